@@ -1,0 +1,6 @@
+"""A fast, differentiable butterfly transform for any phase."""
+
+from ._info import AccuracyWarning
+from ._operator import Operator
+
+__all__ = ["AccuracyWarning", "Operator"]

@@ -1,0 +1,34 @@
+"""What an operator says about its plan."""
+
+import dataclasses
+
+
+class AccuracyWarning(UserWarning):
+    """The requested accuracy was not reached. The message gives the error, cause and cure."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Info:
+    """A summary of a plan, found at `op.info`.
+
+    Attributes:
+        evaluations: Phase evaluations in one apply, padding included.
+        nbytes: Size of the plan's arrays.
+        error: Relative error measured at planning; 0 for a direct sum.
+        tol: The tolerance asked for, or `None` with `degree` and for a direct sum.
+        levels: Number of levels that hold interpolation nodes, on both sides together.
+        orders: Nodes per axis for each of those levels, from the sources to the targets.
+        blocks: Number of blocks that are interpolated.
+        direct_blocks: Number of blocks that are summed directly.
+        precision: Floating-point type of the arithmetic after the phases are reduced.
+    """
+
+    evaluations: int
+    nbytes: int
+    error: float = 0.0
+    tol: float | None = None
+    levels: int = 0
+    orders: tuple[tuple[int, ...], ...] = ()
+    blocks: int = 0
+    direct_blocks: int = 1
+    precision: str = "float64"

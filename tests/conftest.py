@@ -1,0 +1,17 @@
+import os
+import pathlib
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files, which is optional."""
+    folder = pathlib.Path(os.environ.get("JAXFLY_DATA", "missing"))
+    if not folder.is_dir():
+        pytest.skip("JAXFLY_DATA does not name a folder")
+    return folder
