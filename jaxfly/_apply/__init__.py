@@ -1,0 +1,1 @@
+"""The product with a plan, in pure JAX."""

@@ -1,0 +1,214 @@
+"""Couplings and the near field: `out[m] = sum_n K(site_m, site_n) in[n]` on every tile.
+
+Only this stage sees the amplitude, and only this stage is differentiated. The phases in leaves
+and transfers merely demodulate, so a derivative of the kernel can use the same ones.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex
+
+from .._kernel.program import Features
+from .layout import LANES, Coupling, Port
+from .tiles import Context, add, each, live, multiply_add, read
+
+# Up to this many channels are picked by comparisons, which vectorise where stacking does not.
+FEW_CHANNELS = 8
+
+
+def couple(
+    context: Context,
+    side: int,
+    stage: Coupling,
+    source: Complex[Array, "cols n"],
+    target: Complex[Array, "cols2 m"],
+    channels: int,
+) -> Complex[Array, "cols2 m"]:
+    """Adds to `target`, a buffer of `side`. Buffers of side 0 have a column for each channel."""
+    width, inner = stage.ports[side].width, stage.ports[1 - side].width
+    cols = (target if side else source).shape[0]
+
+    def step(target: Array, tiles: Coupling) -> Array:
+        to, of = tiles.ports[side], tiles.ports[1 - side]
+        n = to.at.shape[0]
+        own = context.on_port(side, to, phase_only=False)
+        other = context.on_port(1 - side, of, phase_only=False)
+        g = _incoming(context, 1 - side, of, other, source).reshape(-1, cols, n, inner)
+
+        def block(own: Features, other: Features, k: int) -> tuple[Array, Array]:
+            """Entries (k, channels, tiles, width) for features `other` of shape (k, tiles)."""
+            features = (
+                each(own, lambda v: v[None, None]),
+                each(other, lambda v: v[:, None, :, None]),
+            )
+            return _entries(context, stage, (k, 1, n, width), features)
+
+        def accumulate(total: Array, some: tuple) -> tuple[Array, None]:
+            other, re, im = some
+            if cols == 1:
+                single = [each(other, lambda v, k=k: v[k : k + 1]) for k in range(LANES)]  # type: ignore[misc]
+                entries = [tuple(v[0] for v in block(own, one, 1)) for one in single]
+            else:  # columns share the exponentials
+                z = context.isolated(lambda *f: lax.complex(*block(*f, LANES)), own, other)
+                entries = list(zip(z.real, z.imag, strict=True))
+            terms = [
+                (a[:, None], b[:, None], re[k][..., None], im[k][..., None])
+                for k, (a, b) in enumerate(entries)
+            ]
+            return multiply_add(terms, total), None
+
+        other = each(other, lambda v: jnp.swapaxes(v, 0, 1))
+        if context.cpu:
+            g = jnp.moveaxis(g, -1, 0)
+            steps = jax.tree.map(
+                lambda v: v.reshape(-1, LANES, *v.shape[1:]), (other, g.real, g.imag)
+            )
+            u = jnp.zeros((channels, cols, n, width), g.dtype)
+            if inner == LANES:  # XLA inlines a loop of one step, and fuses the gathers into it
+                u = context.isolated(accumulate, u, jax.tree.map(lambda v: v[0], steps))[0]
+            else:
+                u = lax.scan(accumulate, u, steps)[0]
+        else:
+            g = jnp.broadcast_to(g, (channels, *g.shape[1:]))
+            z = lax.complex(*block(own, other, inner))
+            u = jnp.einsum("kctw,crtk->crtw", z, g, precision="highest")
+        u = sum(u[1:], u[0]) if side else u.reshape(-1, n, width)
+        return add(target, to.at, _demodulated(context, side, to, own, u))
+
+    size = width * channels * cols if context.cpu else width * channels * max(inner, cols)
+    return context.loop(step, target, stage, max(size, inner // 2), _blank)
+
+
+def couple_gradient(
+    context: Context,
+    stage: Coupling,
+    buffers: tuple[Complex[Array, "cols2 m"], Complex[Array, "cols n"]],
+    cotangents: tuple[Features, Features, Features],
+) -> tuple[Features, Features, Features]:
+    """Adds the gradient of `Re(g^T K f)` to `cotangents`.
+
+    These belong to the features of the targets, of the sources and of neither that `K` is
+    linear in. One pass serves any number of parameters.
+    """
+    widths = [port.width for port in stage.ports]
+    cols = buffers[1].shape[0]
+
+    def step(cotangents: tuple, tiles: Coupling) -> tuple:
+        n = tiles.ports[0].at.shape[0]
+        shape = (widths[1], n, widths[0])
+        features = [context.on_port(s, p, phase_only=False) for s, p in enumerate(tiles.ports)]
+        g, f = (
+            _incoming(context, s, p, features[s], buffers[s]) for s, p in enumerate(tiles.ports)
+        )
+        g, f = g.reshape(-1, cols, 1, n, widths[0]), jnp.swapaxes(f, 1, 2)[None, ..., None]
+        spread = (
+            each(features[0], lambda v: v[None]),
+            each(features[1], lambda v: jnp.swapaxes(v, 0, 1)[:, :, None]),
+            each(context.shared, lambda v: v[None, None, None]),
+        )
+
+        def weights(g: Array, f: Array, spread: tuple) -> Array:
+            """g f exp(i phase), (channels, sources, tiles, targets)."""
+            pairs = [(g[:, r].real, g[:, r].imag, f[:, r].real, f[:, r].imag) for r in range(cols)]
+            gf = multiply_add(pairs)
+            phase = context.phase(shape, *map(context.program.for_phase, spread[:2]))
+            return multiply_add([(*context.cis(phase[None]), gf.real, gf.imag)])
+
+        def densities(w: Array, spread: tuple) -> Features:
+            """What each pair adds to each cotangent. The sums come after, as they fuse badly."""
+            every = {k: v for group in spread for k, v in group.items()}
+            linear = {
+                k: jnp.broadcast_to(every[k], (*shape, *every[k].shape[3:]))
+                for group in cotangents
+                for k in group
+            }
+
+            def form(linear: Features) -> tuple[Array, Array]:
+                e = context.program.pairs(
+                    shape, [every | linear], {}, context.plan.mode, context.cpu
+                )
+                total = sum(a * v.real for a, v in zip(e.real, w, strict=True))
+                total -= sum(a * v.imag for a, v in zip(e.imag, w, strict=True))
+                return jnp.sum(total), e.apart
+
+            out, apart = jax.grad(form, has_aux=True)(linear)
+            if not _is_near(stage):
+                return out
+            return each(out, lambda v: jnp.where(jnp.expand_dims(apart, range(3, v.ndim)), v, 0))
+
+        density = context.isolated(densities, context.isolated(weights, g, f, spread), spread)
+        to, of = tiles.ports
+        return (
+            {k: _add_windows(v, to.site, density[k].sum(0)) for k, v in cotangents[0].items()},
+            {
+                k: _add_windows(v, of.site, jnp.swapaxes(density[k].sum(2), 0, 1))
+                for k, v in cotangents[1].items()
+            },
+            {k: v + density[k].sum((0, 1, 2)) for k, v in cotangents[2].items()},
+        )
+
+    return context.loop(step, cotangents, stage, widths[0] * widths[1] // 4, _blank)
+
+
+def _add_windows(array: Array, start: Array, values: Array) -> Array:
+    dims = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (), (0,))
+    return lax.scatter_add(array, start[:, None], values.astype(array.dtype), dims, mode="clip")
+
+
+def _is_near(stage: Coupling) -> bool:
+    return not any(port.buffer for port in stage.ports)
+
+
+def _blank(tiles: Coupling, real: Array) -> Coupling:
+    a, b = (dataclasses.replace(p, count=jnp.where(real, p.count, 0)) for p in tiles.ports)
+    return Coupling((a, b))
+
+
+def _incoming(context: Context, side: int, port: Port, features: Features, buffer: Array) -> Array:
+    return _demodulated(context, side, port, features, read(buffer, port.at, port.width))
+
+
+def _demodulated(
+    context: Context, side: int, port: Port, features: Features, u: Complex[Array, "cols tiles w"]
+) -> Complex[Array, "cols tiles w"]:
+    """`u exp(-i phase(site, direction))`, and zero in the padding."""
+
+    def turn(u: Array, own: Features, other: Features) -> Array:
+        c, s = context.cis(context.phase(u.shape[1:], own, other)[None])
+        return multiply_add([(c, -s, u.real, u.imag)])
+
+    if port.direction is not None:
+        other = each(context.on_directions(side, port.direction), lambda v: v[:, None])
+        u = context.isolated(turn, u, context.program.for_phase(features), other)
+    return jnp.where(live(port)[None], u, 0)
+
+
+def _entries(
+    context: Context, stage: Coupling, shape: tuple[int, ...], features: tuple
+) -> tuple[Array, Array]:
+    """Real and imaginary parts of the kernel, with the channels on axis 1."""
+    entry = context.program.pairs(shape, features, context.shared, context.plan.mode, context.cpu)
+
+    def along_channels(values: list) -> Any:
+        if len(values) > FEW_CHANNELS:
+            out = jnp.concatenate(values, 1)
+        else:
+            out, channel = values[0], jnp.arange(len(values)).reshape(1, -1, 1, 1)
+            for c, value in enumerate(values[1:], 1):
+                out = jnp.where(channel == c, value, out)
+        out = out.astype(context.dtype)
+        # Interpolated blocks hold no coincident points, and their nodes must not be skipped.
+        return jnp.where(entry.apart, out, 0) if _is_near(stage) else out
+
+    c, s = context.cis(entry.phase)
+    if _is_near(stage):
+        c, s = jnp.where(entry.apart, c, 0), jnp.where(entry.apart, s, 0)
+    a = along_channels(entry.real)
+    if not entry.imag:
+        return a * c, a * s
+    b = along_channels(entry.imag)
+    return a * c - b * s, a * s + b * c

@@ -1,0 +1,110 @@
+"""Leaves: from rows to the points of their cluster, and back.
+
+u[i] = sum_r exp(i phase(x_i, y_r)) sum_p L_p(x_i) row_r[p]
+"""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .layout import Leaf
+from .tiles import Context, add, each, live, multiply_add, planes, read, windows
+
+UNROLL = 8
+
+
+def leaf(
+    context: Context,
+    side: int,
+    stage: Leaf,
+    points: Float[Array, "n d"],
+    source: Complex[Array, "cols n"],
+    target: Complex[Array, "cols m"],
+    up: bool,
+) -> Complex[Array, "cols m"]:
+    """Adds the values at the points to `target`, or with `up` the rows by the transpose."""
+    width, directions, cols = stage.points.width, stage.row_at.shape[1], source.shape[0]
+    size = math.prod(len(t) for t in stage.nodes)
+    unroll = min(directions, UNROLL)
+    groups = directions // unroll
+
+    def step(target: Array, tiles: Leaf) -> Array:
+        n, port = tiles.row_at.shape[0], tiles.points
+        t = (windows(points, port.site, width) - tiles.centre[:, None]) / tiles.radius[:, None]
+        t = jnp.where(live(port)[..., None], t, 0).astype(context.dtype)
+        basis = _basis(context, stage, jnp.moveaxis(t, -1, 0))
+        own = each(context.on_port(side, port), lambda v: v[:, None, None])
+        other = each(context.on_directions(side, tiles.direction), lambda v: v[:, None, :, None])
+
+        def merge(g: Array, own: dict, other: dict) -> Array:
+            terms = []
+            for r in range(unroll):
+                some = slice(r * groups, (r + 1) * groups)
+                a, b = g[:, :, 0, some], g[:, :, 1, some]
+                if other is None:
+                    terms.append((1.0, 0.0, a, b))
+                    continue
+                mine = {k: v[:, :, some] for k, v in other.items()}
+                terms.append((*context.cis(context.phase((n, 1, groups, width), own, mine)), a, b))
+            return multiply_add(terms)  # type: ignore[arg-type]
+
+        def fan_out(f: Array, own: dict, other: dict) -> Array:
+            if other is None:
+                return jnp.broadcast_to(f, (n, cols, directions, width))
+            turn = context.cis(context.phase((n, 1, directions, width), own, other))
+            return multiply_add([(*turn, f.real, f.imag)])
+
+        if up:
+            f = jnp.where(live(port)[None], read(source, port.at, width), 0)
+            g = context.isolated(fan_out, jnp.moveaxis(f, 0, 1)[:, :, None], own, other)
+            g = planes(g, 2).reshape(n, -1, width)
+            g = jnp.einsum("tcw,tqw->tcq", g, basis, precision="highest")
+            g = g.reshape(n, cols, 2, directions, size)
+            return add(
+                target, tiles.row_at, jnp.moveaxis(lax.complex(g[:, :, 0], g[:, :, 1]), 1, 0)
+            )
+        g = context.isolated(lambda at: read(source, at, size), tiles.row_at)
+        g = planes(jnp.moveaxis(g, 0, 1), 2).reshape(n, -1, size)
+        g = jnp.einsum("tcq,tqw->tcw", g, basis, precision="highest")
+        u = context.isolated(merge, g.reshape(n, cols, 2, directions, width), own, other)
+        u = jnp.where(live(port)[None, :, None], jnp.moveaxis(u, 1, 0), 0)
+        return add(target, jnp.broadcast_to(port.at[:, None], (n, groups)), u)
+
+    def blank(tiles: Leaf, real: Array) -> Leaf:
+        port = dataclasses.replace(tiles.points, count=jnp.where(real, tiles.points.count, 0))
+        return dataclasses.replace(tiles, points=port)
+
+    tiles = dataclasses.replace(stage, nodes=(), weights=())
+    return context.loop(step, target, tiles, width * max(size, 2 * directions * cols) // 8, blank)
+
+
+def _basis(
+    context: Context, stage: Leaf, t: Float[Array, "d tiles width"]
+) -> Float[Array, "tiles nodes width"]:
+    """The tensor-product Lagrange functions at `t`, by the barycentric formula."""
+    tiny = float(jnp.finfo(t.dtype).eps) ** 2
+
+    def poles(t: Array, nodes: Array, weights: Array) -> Array:
+        gap = t[:, None] - nodes[None, :, None]
+        return weights[None, :, None] / jnp.where(gap == 0, tiny, gap)
+
+    def normalised(v: Array) -> Array:
+        return v * (1 / v.sum(1, keepdims=True))
+
+    def product(*axes: Array) -> Array:
+        out = axes[0]
+        for v in axes[1:]:
+            out = (out[:, :, None] * v[:, None]).reshape(len(v), -1, v.shape[-1])
+        return out
+
+    axes = [
+        normalised(context.isolated(poles, s, nodes.astype(t.dtype), weights.astype(t.dtype)))
+        for s, nodes, weights in zip(t, stage.nodes, stage.weights, strict=True)
+        if len(nodes) > 1
+    ]
+    if len(axes) > 1:
+        return context.isolated(product, *axes)
+    return axes[0] if axes else jnp.ones_like(t[0])[:, None]

@@ -1,0 +1,184 @@
+"""The product as one JAX primitive, whose derivatives and transposes are products again.
+
+Everything follows from the real form `S = Re(g^T K f)`, where `K` is the kernel differentiated
+along some slopes. `S` is linear in each of its *factors*: `g`, `f`, and a tangent of the
+parameters for each slope that is along them. The primitive takes all factors but one, and gives
+the gradient of `S` with respect to that one: `K f`, `K^T g`, or a gradient for the parameters.
+
+- Transposing swaps the missing factor with another.
+- Differentiating along the parameters adds a slope and a factor.
+- Differentiating along the points adds a slope for each axis and weights `g` or `f`.
+
+So every derivative runs the tuned loops, stores nothing in between, and is as accurate as the
+interpolation of its own kernel, even across the flat side of a box.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Complex, Float
+
+from .._kernel.kernel import PARAMS, Formula, Slope
+from .engine import Engine
+from .layout import Plan
+
+
+class Operands(NamedTuple):
+    """`factors` are `g` as (channels, r, M), `f` as (1, r, N), then tangents; one is `None`."""
+
+    plan: Plan
+    fixed: list
+    points: tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
+    theta: Float[Array, " p"]
+    factors: list
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    formula: Formula
+    slopes: tuple[Slope, ...] = ()
+    cpu: bool | None = None  # which form of the loops to use; None goes by the platform
+
+
+form_p = Primitive("jaxfly")
+
+
+def evaluate(form: Form, operands: Operands) -> Complex[Array, "c r n"] | Float[Array, " p"]:
+    leaves, tree = jax.tree.flatten(operands)
+    # Inside shard_map, an operand that all devices share must be marked as varying like the
+    # others. The transpose of that mark is the psum that makes its gradient right.
+    varying = [jax.typeof(leaf).manual_axis_type.varying for leaf in leaves]
+    every = frozenset().union(*varying)
+    leaves = [
+        lax.pcast(leaf, tuple(every - own), to="varying") if every - own else leaf
+        for leaf, own in zip(leaves, varying, strict=True)
+    ]
+    return form_p.bind(*leaves, form=form, tree=tree)
+
+
+def _missing(operands: Operands) -> int:
+    return next(i for i, factor in enumerate(operands.factors) if factor is None)
+
+
+def _with_factor(operands: Operands, index: int, factor: Any) -> Operands:
+    factors = [factor if i == index else old for i, old in enumerate(operands.factors)]
+    return operands._replace(factors=factors)
+
+
+def _channels(form: Form) -> int:
+    return form.formula.jaxpr.out_avals[1].size
+
+
+def _compute(*leaves: Array, form: Form, tree: Any, cpu: bool) -> Array:
+    operands: Operands = jax.tree.unflatten(tree, leaves)
+    missing, (g, f, *tangents) = _missing(operands), operands.factors
+    program = form.formula.program(form.slopes, missing - 2 if missing >= 2 else None)
+    tangents = [jnp.zeros_like(operands.theta) if v is None else v for v in tangents]
+    inputs = (operands.theta, operands.fixed, tangents)
+    cpu = cpu if form.cpu is None else form.cpu
+    engine = Engine(operands.plan, program, operands.points, inputs, cpu)
+    if missing >= 2:
+        return engine.gradient(g, f, missing - 2)
+    return engine.multiply(missing, g if missing else f, _channels(form))
+
+
+def _lowering(ctx: Any, *args: Any, cpu: bool, **params: Any) -> Any:
+    # Lowering sees one device's arrays, so what varies across devices no longer matters.
+    plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in ctx.avals_in]
+    lower = mlir.lower_fun(functools.partial(_compute, cpu=cpu), multiple_results=False)
+    return lower(ctx.replace(avals_in=plain), *args, **params)
+
+
+mlir.register_lowering(form_p, functools.partial(_lowering, cpu=False))
+mlir.register_lowering(form_p, functools.partial(_lowering, cpu=True), platform="cpu")
+
+
+@form_p.def_impl
+@functools.partial(jax.jit, static_argnames=("form", "tree"))
+def _eager(*leaves: Array, form: Form, tree: Any) -> Array:
+    return form_p.bind(*leaves, form=form, tree=tree)
+
+
+@form_p.def_abstract_eval
+def _abstract(*avals: Any, form: Form, tree: Any) -> Any:
+    operands: Operands = jax.tree.unflatten(tree, avals)
+    missing: int = _missing(operands)
+    like: Any = operands.theta if missing >= 2 else operands.factors[1 - missing]
+    shape = like.shape
+    if missing < 2:
+        shape = (1 if missing else _channels(form), shape[1], operands.points[missing].shape[0])
+    whole = like.sharding.update(spec=jax.sharding.PartitionSpec(*[None] * len(shape)))
+    return like.update(shape=shape, weak_type=False, sharding=whole)
+
+
+def _jvp(primals: Any, tangents: Any, *, form: Form, tree: Any) -> tuple[Array, Any]:
+    operands: Operands = jax.tree.unflatten(tree, primals)
+    moves: Operands = jax.tree.unflatten(tree, tangents)
+    missing, terms = _missing(operands), []
+
+    def along(slope: Slope) -> Form:
+        return dataclasses.replace(form, slopes=(*form.slopes, slope))
+
+    def moving(tangent: Any) -> bool:
+        return tangent is not None and not isinstance(tangent, ad.Zero)
+
+    for index, tangent in enumerate(moves.factors):
+        if moving(tangent):
+            terms.append(evaluate(form, _with_factor(operands, index, tangent)))
+    if moving(moves.theta) and operands.theta.size:
+        factors = [*operands.factors, moves.theta]
+        terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
+    for side, tangent in enumerate(moves.points):
+        for axis in range(tangent.shape[1] if moving(tangent) else 0):
+            slope, weight = along(Slope(side, axis)), tangent[None, None, :, axis]
+            if side == missing:
+                terms.append(weight * evaluate(slope, operands))
+            else:
+                weighted = weight * operands.factors[side]
+                terms.append(evaluate(slope, _with_factor(operands, side, weighted)))
+    out = form_p.bind(*primals, form=form, tree=tree)
+    return out, sum(terms[1:], terms[0]) if terms else ad.Zero(jax.typeof(out).to_tangent_aval())
+
+
+def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: Any) -> list:
+    if isinstance(cotangent, ad.Zero):
+        return [None] * len(leaves)
+    operands: Operands = jax.tree.unflatten(tree, leaves)
+    linear = [i for i, v in enumerate(operands.factors) if ad.is_undefined_primal(v)]
+    if len(linear) != 1 or sum(map(ad.is_undefined_primal, leaves)) != 1:
+        raise TypeError(
+            "An operator is linear in `f` only. Use `jax.vjp` for its parameters and points."
+        )
+    swapped = _with_factor(_with_factor(operands, _missing(operands), cotangent), linear[0], None)
+    out = evaluate(form, swapped)
+    return [out if ad.is_undefined_primal(leaf) else None for leaf in leaves]
+
+
+def _batch(leaves: Any, axes: Any, *, form: Form, tree: Any) -> tuple[Array, int]:
+    batched = [i for i, axis in enumerate(axes) if axis is not None]
+    operands: Operands = jax.tree.unflatten(tree, leaves)
+    positions: Operands = jax.tree.unflatten(tree, range(len(leaves)))
+    missing = _missing(operands)
+    if missing < 2 and batched == [positions.factors[1 - missing]]:
+        f = jnp.moveaxis(leaves[batched[0]], axes[batched[0]], 1)  # more right-hand sides
+        c, batch, r, n = f.shape
+        u = evaluate(form, _with_factor(operands, 1 - missing, f.reshape(c, batch * r, n)))
+        return u.reshape(len(u), batch, r, -1), 1
+
+    def one(values: list) -> Array:
+        chosen = dict(zip(batched, values, strict=True))
+        merged = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return evaluate(form, jax.tree.unflatten(tree, merged))
+
+    return lax.map(one, [jnp.moveaxis(leaves[i], axes[i], 0) for i in batched]), 0
+
+
+ad.primitive_jvps[form_p] = _jvp
+ad.primitive_transposes[form_p] = _transpose
+batching.primitive_batchers[form_p] = _batch

@@ -1,0 +1,155 @@
+"""What all stages share: windows of buffers, loops over tiles, and the kernel's values."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
+
+from .._kernel.exponential import cis
+from .._kernel.program import Features, Program
+from .layout import LANES, Plan, Port
+
+# Elements in the largest array of one loop step. On CPU it stays in cache, yet is large enough
+# for XLA to share each operation among cores. Accelerators want all they can get.
+CPU_STEP = 1 << 16
+ACCELERATOR_STEP = 1 << 24
+
+_SKIP = lax.GatherScatterMode.FILL_OR_DROP
+
+
+def windows(
+    array: Shaped[Array, "n *rest"], start: Int[Array, "*s"], width: int
+) -> Shaped[Array, "..."]:
+    """`array[start : start + width]` for each start, which must lie inside."""
+    n = start.ndim
+    dims = lax.GatherDimensionNumbers(tuple(range(n, n + array.ndim)), (), (0,))
+    return lax.gather(array, start[..., None], dims, (width, *array.shape[1:]), mode="clip")
+
+
+def read(
+    buffer: Complex[Array, "cols n"], start: Int[Array, "*s"], width: int
+) -> Complex[Array, "cols *s width"]:
+    """Windows of a buffer; zero where `start` is -1."""
+    dims = lax.GatherDimensionNumbers((0, start.ndim + 1), (), (1,))
+    sizes = (buffer.shape[0], width)
+    return lax.gather(buffer, start[..., None], dims, sizes, mode=_SKIP, fill_value=0)
+
+
+def add(
+    buffer: Complex[Array, "cols n"], start: Int[Array, "*s"], values: Complex[Array, "cols *s w"]
+) -> Complex[Array, "cols n"]:
+    """The transpose of `read`, added to `buffer`."""
+    dims = lax.ScatterDimensionNumbers((0, start.ndim + 1), (), (1,))
+    return lax.scatter_add(buffer, start[..., None], values, dims, mode=_SKIP)
+
+
+def live(port: Port) -> Shaped[Array, "tiles width"]:
+    """Which slots of each window are not padding."""
+    return jnp.arange(port.width, dtype=port.count.dtype)[None] < port.count[:, None]
+
+
+def planes(z: Complex[Array, "*s"], axis: int) -> Float[Array, "..."]:
+    """Real and imaginary parts along a new axis. `stack` is many times slower on CPU."""
+    z = jnp.expand_dims(z, axis)
+    first = lax.broadcasted_iota(jnp.int32, (*z.shape[:axis], 2, *z.shape[axis + 1 :]), axis) == 0
+    return jnp.where(first, z.real, z.imag)
+
+
+def multiply_add(
+    terms: Sequence[tuple[Array, Array, Array, Array]], start: Complex[Array, "..."] | None = None
+) -> Complex[Array, "..."]:
+    """`start + sum((a + ib) (c + id))` in real arithmetic with one output, which fuses best."""
+    re, im = (0.0, 0.0) if start is None else (start.real, start.imag)
+    for a, b, c, d in terms:
+        re, im = re + a * c - b * d, im + a * d + b * c
+    return lax.complex(*jnp.broadcast_arrays(re, im))
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """The kernel on the sites of both sides, and how to compute on this platform."""
+
+    program: Program
+    features: tuple[Features, Features]
+    shared: Features
+    plan: Plan
+    dtype: Any
+    cpu: bool
+    true: Array  # true, but not known to be so at compile time
+
+    def isolated(self, function: Callable, *args: PyTree) -> PyTree:
+        """`function(*args)`, compiled apart from the code that makes its inputs or uses it.
+
+        XLA:CPU fuses gathers and transposes into arithmetic, which then does not vectorise.
+        It drops optimisation barriers before it fuses, but it keeps conditionals.
+        """
+        if not self.cpu:
+            return function(*args)
+        function = jax.jit(function)  # traced once for the shapes and the branch
+        shapes = jax.eval_shape(function, *args)
+        zeros = lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)  # noqa: E731
+        return lax.cond(self.true, function, zeros, *args)
+
+    def loop(self, step: Callable, carry: PyTree, tiles: PyTree, size: int, blank: Callable) -> Any:
+        """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements.
+
+        The last step is filled with copies of a tile, which `blank(tiles, real)` must disable.
+        """
+        n = jax.tree.leaves(tiles)[0].shape[0]
+        most = max((CPU_STEP if self.cpu else ACCELERATOR_STEP) // size, LANES)
+        steps = -(-n // most)
+        each = -(-n // (steps * LANES)) * LANES if n > LANES else n
+
+        def body(i: Array, carry: PyTree) -> PyTree:
+            index = i * each + jnp.arange(each, dtype=jnp.int32)
+            some = jax.tree.map(lambda a: a.at[index].get(mode="clip"), tiles)
+            return step(carry, blank(some, index < n))
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // each)), body, carry)
+
+    def on_windows(self, side: int, start: Array, width: int, phase_only: bool = True) -> Features:
+        features = self.features[side]
+        features = self.program.for_phase(features) if phase_only else features
+        return {k: windows(v, start, width) for k, v in features.items()}
+
+    def on_port(self, side: int, port: Port, phase_only: bool = True) -> Features:
+        """Features `(tiles, width)`. Padding repeats the first point, where all is finite."""
+        features = self.on_windows(side, port.site, port.width, phase_only)
+        if port.buffer:
+            return features
+        keep = live(port)
+        return {
+            k: jnp.where(jnp.expand_dims(keep, range(2, v.ndim)), v, v[:, :1])
+            for k, v in features.items()
+        }
+
+    def on_directions(self, side: int, site: Array | None) -> Features | None:
+        """Features of the reference points that demodulate the rows of `side`."""
+        if site is None:
+            return None
+        features = self.program.for_phase(self.features[1 - side])
+        return {k: v.at[site].get(mode="clip") for k, v in features.items()}
+
+    def phase(self, shape: tuple[int, ...], own: Features, other: Features | None) -> Any:
+        """The phase between broadcast features; zero for rows that have no direction."""
+        if other is None:
+            return jnp.zeros(shape, self.dtype)
+        shared = self.program.for_phase(self.shared)
+        return self.program.pairs(shape, (own, other), shared, self.plan.mode, self.cpu, True)
+
+    def cis(self, phase: Array) -> tuple[Array, Array]:
+        if self.cpu:
+            return cis(phase, self.dtype, self.plan.terms)
+        return jnp.cos(phase).astype(self.dtype), jnp.sin(phase).astype(self.dtype)
+
+
+def each(features: Features | None, function: Callable[[Array], Array]) -> Any:
+    return None if features is None else {k: function(v) for k, v in features.items()}
+
+
+def pad_last(array: Array, width: int) -> Array:
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1])])

@@ -1,0 +1,1 @@
+"""The user's phase and amplitude, traced and rewritten for speed."""

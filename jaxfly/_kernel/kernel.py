@@ -1,0 +1,231 @@
+"""The kernel `A(x, y) exp(i phase(x, y))` as the user gave it, and its derivatives."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, Float, PyTree
+
+from .program import Entry, Program
+from .unroll import components, parts, unrolled
+
+
+def real_dtype() -> np.dtype:
+    """float64 with x64 on, float32 without."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def complex_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.complex128)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """The user's functions and how to call them. Equal kernels share compiled programs."""
+
+    phase: Callable
+    amplitude: Callable | None
+    point_shapes: tuple[tuple[int, ...], tuple[int, ...]]
+    skip_coincident: bool
+
+    @property
+    def dims(self) -> tuple[int, int]:
+        return math.prod(self.point_shapes[0]), math.prod(self.point_shapes[1])
+
+    def __call__(self, x: Array, y: Array, params: PyTree) -> tuple[Array, Array]:
+        args = (x, y) if params is None else (x, y, params)
+        phase = _call("phase", self.phase, args)
+        amplitude = _call("amplitude", self.amplitude, args) if self.amplitude else jnp.ones(())
+        if phase.shape:
+            raise ValueError(
+                f"`phase` must return one number for one pair of points, but returned shape "
+                f"{phase.shape} for points of shapes {x.shape} and {y.shape}. Sum over the "
+                "coordinates, as in `jnp.sum(x * y)`."
+            )
+        if jnp.iscomplexobj(phase):
+            raise TypeError(
+                f"`phase` must be real, but returned {phase.dtype}. Return its real part, and move "
+                "the decay into `amplitude` as `jnp.exp(-imaginary_part)`."
+            )
+        wide = complex_dtype() if jnp.iscomplexobj(amplitude) else real_dtype()
+        return phase.astype(real_dtype()), amplitude.astype(wide)
+
+
+def _call(name: str, function: Callable, args: tuple) -> Array:
+    try:
+        out = function(*args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX. Write it with `jax.numpy` in place of NumPy or "
+            "`math`, and with `jnp.where` in place of `if`."
+        ) from error
+    if out is None:
+        raise TypeError(f"`{name}` returned None. It must return a JAX array.")
+    return jnp.asarray(out)
+
+
+class Slope(NamedTuple):
+    """A direction in which to differentiate: an axis of the point `x` or `y` (side 0 or 1).
+
+    `PARAMS` is the direction of a tangent of the parameters, and `EVERYTHING` of a tangent of
+    the parameters and both points.
+    """
+
+    side: int
+    axis: int
+
+
+PARAMS = Slope(-1, 0)
+EVERYTHING = Slope(-2, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """A traced kernel. It takes its real and complex inputs as one real vector, `theta`.
+
+    Its other inputs, such as integers, are `fixed`. Values that the user's functions captured
+    from an enclosing JAX transformation count as inputs, so they can be differentiated too.
+    Tracing freezes all else that they read, such as globals; `digest` tells those states apart.
+    """
+
+    kernel: Kernel
+    digest: bytes
+    jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
+    params: PyTree = dataclasses.field(compare=False)  # shapes and types only
+    _programs: dict = dataclasses.field(default_factory=dict, compare=False)
+
+    def __reduce__(self) -> tuple:
+        return _retraced, (self.kernel, self.params)
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return self.jaxpr.out_avals[1].shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.jaxpr.in_avals[0].dtype
+
+    def inputs(self, *values: PyTree) -> tuple[Float[Array, " p"], list[Array]]:
+        """`theta` and `fixed`, from the parameters and the captured values."""
+        leaves = jax.tree.leaves(values)
+        pieces = [jnp.zeros(0, self.dtype)]
+        for leaf in filter(_inexact, leaves):
+            halves = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
+            pieces += [half.ravel().astype(self.dtype) for half in halves]
+        return jnp.concatenate(pieces), [leaf for leaf in leaves if not _inexact(leaf)]
+
+    def program(self, slopes: tuple[Slope, ...] = (), linear: int | None = None) -> Program:
+        """The kernel differentiated along each of `slopes`, as a function of a pair of points.
+
+        It takes `(theta, fixed, tangents)`, with a tangent for each slope that needs one.
+        `linear` marks the tangent whose cotangent will be wanted.
+        """
+        if (slopes, linear) not in self._programs:
+            entry: Callable = self.entry
+            for slope in slopes:
+                entry = functools.partial(_differentiated, entry, slope)
+            avals = self.jaxpr.in_avals[2:]
+            size = sum(a.size * (1 + (a.dtype.kind == "c")) for a in avals if _inexact(a))
+            sizes = [size + sum(self.kernel.dims) * (s == EVERYTHING) for s in slopes if s.side < 0]
+            theta, *tangents = (jax.ShapeDtypeStruct((n,), self.dtype) for n in [size, *sizes])
+            fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not _inexact(a)]
+            program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
+            self._programs[slopes, linear] = program
+        return self._programs[slopes, linear]
+
+    def entry(self, x: list, y: list, theta: Array, fixed: list, tangents: list) -> Entry:
+        inputs, others, at = [], iter(fixed), 0
+        for aval in self.jaxpr.in_avals[2:]:
+            if not _inexact(aval):
+                inputs.append(next(others))
+                continue
+            value, at = theta[at : at + aval.size], at + aval.size
+            if aval.dtype.kind == "c":
+                value, at = jax.lax.complex(value, theta[at : at + aval.size]), at + aval.size
+            inputs.append(value.reshape(aval.shape).astype(aval.dtype))
+        points = map(components, (x, y), self.kernel.point_shapes)
+        phase, amplitude = map(parts, unrolled(self.jaxpr, [*points, *inputs], final=False))
+        apart = True
+        if self.kernel.skip_coincident:
+            apart = functools.reduce(
+                jnp.logical_or, [a - b != 0 for a, b in zip(x, y, strict=True)]
+            )
+        is_complex = self.jaxpr.out_avals[1].dtype.kind == "c"
+        real = [jnp.real(a) for a in amplitude.flat]
+        imag = [jnp.imag(a) for a in amplitude.flat] if is_complex else []
+        return Entry(phase[()], real, imag, apart)
+
+
+def _inexact(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _differentiated(
+    entry: Callable, slope: Slope, x: list, y: list, theta: Array, fixed: list, tangents: list
+) -> Entry:
+    """d(A e^{i phase}) = (dA + i A dphase) e^{i phase}: the same phase with a new amplitude."""
+    inner = tangents[:-1] if slope.side < 0 else tangents
+    if slope == PARAMS:
+        at, tangent = theta, tangents[-1]
+    elif slope == EVERYTHING:
+        shift = list(tangents[-1][theta.size :])
+        at, tangent = (theta, x, y), (tangents[-1][: theta.size], shift[: len(x)], shift[len(x) :])  # type: ignore[assignment]
+    else:
+        at, tangent = (x, y)[slope.side][slope.axis], jnp.ones((), theta.dtype)
+
+    def moved(value: Any) -> tuple[tuple, Any]:
+        points, vector = [list(x), list(y)], theta
+        if slope == PARAMS:
+            vector = value
+        elif slope == EVERYTHING:
+            vector, *points = value
+        else:
+            points[slope.side][slope.axis] = value
+        out = entry(*points, vector, fixed, inner)
+        return out[:3], out.apart
+
+    (phase, real, imag), (dphase, dreal, dimag), apart = jax.jvp(
+        moved, (at,), (tangent,), has_aux=True
+    )
+    turned = [dphase * a for a in real]
+    if imag:
+        dreal = [d - dphase * a for d, a in zip(dreal, imag, strict=True)]
+        turned = [d + a for d, a in zip(dimag, turned, strict=True)]
+    return Entry(phase, dreal, turned, apart)
+
+
+def trace(kernel: Kernel, params: PyTree) -> tuple[Formula, list[Array]]:
+    """The kernel's formula for parameters like these, and the values that it captured."""
+    points = [jax.ShapeDtypeStruct(shape, real_dtype()) for shape in kernel.point_shapes]
+    shapes = _shapes(params)
+    closed = jax.make_jaxpr(lambda *args: kernel(*args))(*points, shapes)
+    captured: list[Any] = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
+    if captured:
+        inner = closed
+
+        def explicit(x: Array, y: Array, leaves: list, captured: list) -> list:
+            given = iter(captured)
+            consts = [next(given) if isinstance(c, jax.core.Tracer) else c for c in inner.consts]
+            return unrolled(ClosedJaxpr(inner.jaxpr, consts), [x, y, *leaves], final=False)
+
+        closed = jax.make_jaxpr(explicit)(*points, jax.tree.leaves(shapes), _shapes(captured))
+    digest = hashlib.sha256(str(closed).encode())
+    for const in closed.consts:
+        is_key = jnp.issubdtype(jax.typeof(const).dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(const) if is_key else const).tobytes())
+    return Formula(kernel, digest.digest(), closed, shapes), captured
+
+
+def _shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), tree)
+
+
+def _retraced(kernel: Kernel, params: PyTree) -> Formula:
+    return trace(kernel, params)[0]

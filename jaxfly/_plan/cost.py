@@ -1,0 +1,97 @@
+"""The time of each kind of stage, in nanoseconds, as measured on a two-core CPU.
+
+The constants are fixed, so that plans are reproducible. Only their ratios matter.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._apply.layout import padded
+from .._kernel.program import Mode
+from .._kernel.unroll import ELEMENTWISE
+
+Orders = Sequence[int]
+
+MOST_MERGED = 8  # directions in one transfer tile; more would only lengthen compilation
+_SLOW = {"sqrt": 4, "rsqrt": 4, "div": 3, "exp": 15, "log": 20, "sin": 15, "cos": 15, "tanh": 20}
+_SCALAR = "pow atan2 atan asin acos tan sinh cosh asinh acosh atanh cbrt rem".split()
+
+
+@dataclasses.dataclass(frozen=True)
+class Costs:
+    """Arguments that count points or rows may be arrays."""
+
+    kernel: float  # one entry of a coupling
+    phase: float  # one phase factor
+    move: float  # reading or writing one complex number of a tile
+    flop: float  # one real multiply-add in a small matrix product
+    near: float  # one pair of points in the near field
+
+    @staticmethod
+    def of(operations: Sequence[str], mode: Mode, single: bool) -> "Costs":
+        def weight(name: str) -> int:
+            return 400 if name in _SCALAR or name not in ELEMENTWISE else _SLOW.get(name, 1)
+
+        core = 0.018 * sum(map(weight, operations))
+        wide = 1.0 if single else 2.2
+        kernel = 0.36 * (1.8 if single and mode == "full" else wide)
+        kernel += core * {"full": 2.6, "single": 1.0, "split": 1.3}[mode]
+        return Costs(kernel, kernel, 0.9 * (1 if single else 1.5), 0.012 * wide**1.5, 1.1 * kernel)
+
+    def tile(self, m: Any, n: Any) -> Any:
+        """A coupling tile of `m` by `n` slots."""
+        return m * n * self.kernel + (m + n) * 3 * self.move + 30
+
+    def coupling(self, orders: Sequence[Orders | None], points: Sequence[Any]) -> Any:
+        """A pair of clusters; a side without orders takes part with its points."""
+        m, n = (
+            1.05 * np.maximum(p, 8) + 2 if q is None else padded(math.prod(q))
+            for q, p in zip(orders, points, strict=True)
+        )
+        return self.tile(m, n)
+
+    def transfer(
+        self, coarse: Orders, fine: Orders, radix: Sequence[int] | None, merged: int
+    ) -> float:
+        """One tile. Without a radix it has one child and matrices of its own."""
+        sizes, work = list(coarse), math.prod(coarse) * 0.7 * self.move
+        for k in reversed(range(len(sizes))):
+            sizes[k] = fine[k] * (radix[k] if radix else 1)
+            per_sum = coarse[k] * self.flop * (0.5 if radix else 2)
+            work += math.prod(sizes) * (0.2 * self.move + per_sum)
+        return merged * 2 * work + math.prod(sizes) * ((merged + 1) * self.phase + 4 * self.move)
+
+    def leaf_point(self, orders: Orders) -> float:
+        """What a point costs in a leaf, whatever the number of directions."""
+        return (0.8 * sum(orders) + 0.4 * math.prod(orders) + 8) * self.move
+
+    def leaf_direction(self, orders: Orders) -> float:
+        return self.phase + self.move + 4 * self.flop * math.prod(orders)
+
+    def leaf(self, orders: Orders, points: Any, rows: Any) -> Any:
+        """A cluster of `points` points with `rows` directions."""
+        points = 1.1 * points + 4
+        gather = rows * math.prod(orders) * 2 * self.move * (1 + points / 256)
+        return (
+            points * (self.leaf_point(orders) + rows * self.leaf_direction(orders)) + gather + 500
+        )
+
+    def row(self, orders: Orders, points: Any, directions: Any) -> Any:
+        """An estimate of all that a row costs on its way to the points, `leaf_point` aside.
+
+        It supposes that the orders stay the same while clusters halve and directions pair up.
+        """
+        radix = [2, 2, *[1] * len(orders)][: len(orders)] if len(orders) > 1 else [4]
+        per_halving = self.transfer(orders, orders, radix, 4) / 8
+        at_once = points * self.leaf_direction(orders)
+        halvings = np.log2(np.clip(at_once * np.log(2) / per_halving, 1, np.maximum(directions, 1)))
+        return halvings * per_halving + at_once / 2**halvings + math.prod(orders) * 3 * self.move
+
+
+def stage_overhead(total: float) -> float:
+    """What another stage must save: its launch, and 1% for the time it takes to compile."""
+    return 4e4 + 0.01 * total

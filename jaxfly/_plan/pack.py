@@ -1,0 +1,275 @@
+"""Cuts blocks and cluster bases into the tiles of `_apply.layout`."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from .._apply.layout import Coupling, Leaf, Plan, Port, Side, Transfer, padded
+from .._apply.leaf import UNROLL
+from .basis import Basis, Name, Table
+from .cost import MOST_MERGED
+from .interpolation import tensor_grid
+from .problem import Pairs, Problem, Round
+from .tree import expand
+
+WIDTHS = (8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256)
+
+# For each side, the first point and the number of points of some blocks.
+Ranges = Int[np.ndarray, "2 2 n"]
+
+
+def _int32(values: Any) -> Any:
+    return np.asarray(values, np.int32)
+
+
+def _thinned(*arrays: np.ndarray) -> list[np.ndarray]:
+    """At most a few thousand entries, which is enough to choose a tile's shape."""
+    n = len(arrays[0])
+    some = np.random.default_rng(0).integers(n, size=2000) if n > 2000 else np.arange(n)
+    return [a[some] for a in arrays]
+
+
+def _cut(first: np.ndarray, count: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    """Ranges in pieces of at most `width`: each piece's range, first index and length."""
+    owner, k = expand(np.zeros_like(count), -(-count // width))
+    return owner, first[owner] + k * width, np.minimum(count[owner] - k * width, width)
+
+
+def _slots(first: np.ndarray, count: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices in each piece, filled up with its first, and which of them are real."""
+    real = np.arange(width)[None] < count[:, None]
+    return first[:, None] + np.arange(width)[None] * real, real
+
+
+def _points_port(first: np.ndarray, count: np.ndarray, width: int) -> Port:
+    return Port(_int32(first), _int32(first), _int32(count), None, 0, width)
+
+
+def near_ranges(problem: Problem, near: Sequence[Pairs]) -> Ranges:
+    """The near field as few large blocks: neighbours that touch along a whole side are joined."""
+    ranges = np.concatenate([ranges_of(problem, pairs) for pairs in near], axis=2)
+    for side in (1, 0) if ranges.size else ():
+        (first, count), across = ranges[side], ranges[1 - side]
+        ranges = ranges[..., np.lexsort((first, *across))]
+        (first, count), across = ranges[side], ranges[1 - side]
+        joins = (np.diff(first) == count[:-1]) & np.all(np.diff(across) == 0, axis=0)
+        starts = np.flatnonzero(np.append(True, ~joins))
+        ranges = ranges[..., starts]
+        ranges[side, 1] = np.add.reduceat(count, starts)
+    return ranges
+
+
+def ranges_of(problem: Problem, pairs: Pairs) -> Ranges:
+    sides = zip(problem.trees, *pairs, strict=True)
+    return np.array([[t.starts(a)[c] * t.group, t.points(a, c)] for t, a, c in sides])
+
+
+def _near_stage(ranges: Ranges, widths: Sequence[int]) -> Coupling:
+    block, x_first, x_count = _cut(*ranges[0], widths[0])
+    piece, y_first, y_count = _cut(*ranges[1][:, block], widths[1])
+    x = _points_port(x_first[piece], x_count[piece], widths[0])
+    return Coupling((x, _points_port(y_first, y_count, widths[1])))
+
+
+def direct_plan(m: int, n: int, dims: tuple[int, int]) -> Plan:
+    """One direct block. Tiles grow with the problem, so that their number stays linear."""
+    most = max(256, 4 * math.isqrt(min(m, n)))
+    widths = [padded(-(-k // -(-k // most))) for k in (m, n)]
+    stage = _near_stage(np.array([[[0], [m]], [[0], [n]]]), widths)
+    x, y = (
+        Side(np.zeros((width, d), np.float32), (), (k + width,))  # type: ignore[arg-type]
+        for k, d, width in zip((m, n), dims, widths, strict=True)
+    )
+    return Plan((x, y), (stage,))
+
+
+class Packer:
+    """Lays out the sites and buffers of both sides, then makes the stages."""
+
+    def __init__(self, problem: Problem, bases: Sequence[Basis]):
+        self.problem, self.bases = problem, bases
+        self.lengths = [tree.size * tree.group for tree in problem.trees]
+        self.anchors: list[list[np.ndarray]] = [[], []]
+        self.buffers = [{name: i + 1 for i, name in enumerate(b.tables)} for b in bases]
+        # For each table: the site of each row's first node, and of its reference point.
+        self.sites: list[dict[Name, tuple[np.ndarray, np.ndarray | None]]] = [{}, {}]
+        for side, basis in enumerate(bases):
+            for name, table in basis.tables.items():
+                self.sites[side][name] = self._nodes(side, table), self._references(side, table)
+
+    def _anchor(self, side: int, points: np.ndarray) -> int:
+        at = self.lengths[side] + sum(map(len, self.anchors[side]))
+        self.anchors[side].append(points)
+        return at
+
+    def _nodes(self, side: int, table: Table) -> np.ndarray:
+        grid = tensor_grid([self.problem.scheme(q).nodes for q in table.orders])
+        grid = np.pad(grid, [(0, _width(table) - len(grid)), (0, 0)], "edge")
+        clusters, place = np.unique(table.rows.clusters, return_inverse=True)
+        boxes = self.problem.trees[side].boxes(table.level).take(clusters)
+        nodes = boxes.centre[:, None] + boxes.radius[:, None] * grid[None]
+        return self._anchor(side, nodes.reshape(-1, grid.shape[1])) + place * len(grid)
+
+    def _references(self, side: int, table: Table) -> np.ndarray | None:
+        if not table.directed:
+            return None
+        directions, place = np.unique(table.rows.directions, return_inverse=True)
+        return self._anchor(1 - side, self.bases[side].references(directions)) + place
+
+    def _direction(self, side: int, table: Table, rows: np.ndarray) -> Any:
+        references = self.sites[side][table.name][1]
+        return None if references is None else _int32(references[rows])
+
+    def plan(self, couplings: Sequence[Coupling], **precision: Any) -> Plan:
+        sides = []
+        for side, basis in enumerate(self.bases):
+            tables = basis.tables.values()
+            stages = tuple((self.transfer if t.step else self.leaf)(side, t) for t in tables)
+            # Windows of points may run past the last one.
+            spare = max([WIDTHS[-1], *(c.ports[side].width for c in couplings)])
+            anchors = np.concatenate([*self.anchors[side], np.repeat(basis.tree.root.lo, spare, 0)])
+            sizes = (self.lengths[side] + spare, *(len(t.rows.keys) * _width(t) for t in tables))
+            if max(*sizes, len(anchors) + sizes[0]) >= 2**31:
+                raise MemoryError(
+                    f"A level of this plan has {max(sizes)} values; the limit is 2^31."
+                )
+            sides.append(Side(anchors, stages, sizes))  # type: ignore[arg-type]
+        return Plan((sides[0], sides[1]), tuple(couplings), **precision)
+
+    def near(self, ranges: Ranges) -> Coupling:
+        m, n = _thinned(*ranges[:, 1])
+
+        def cost(widths: tuple[int, ...]) -> float:
+            return np.dot(-(-m // widths[0]), -(-n // widths[1])) * self.problem.costs.tile(*widths)
+
+        widths = min(itertools.product(WIDTHS[1:], repeat=2), key=cost)
+        if (tiles := np.dot(m / widths[0], n / widths[1]) * ranges.shape[2] / len(m)) > 1 << 20:
+            scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
+            widths = tuple(w * scale for w in widths)
+        return _near_stage(ranges, widths)
+
+    def coupling(self, round_: Round, rows: Sequence[tuple[Name, np.ndarray] | None]) -> Coupling:
+        """`rows` has the table and the keys of each side that is interpolated."""
+        tables = [r and b.tables[r[0]] for r, b in zip(rows, self.bases, strict=True)]
+        pair, ports = np.arange(round_.pairs.n), {}
+        for side in (s for s in (0, 1) if rows[s] is None):
+            first, count = ranges_of(self.problem, round_.pairs)[side]
+            (some,), nodes = _thinned(count), _width(tables[1 - side])  # type: ignore[arg-type]
+            width = min(
+                WIDTHS, key=lambda w: -(-some // w).sum() * self.problem.costs.tile(w, nodes)
+            )
+            pair, first, count = _cut(first, count, width)
+            ports[side] = _points_port(first, count, width)
+        for side, (table, entry) in enumerate(zip(tables, rows, strict=True)):
+            if table and entry:
+                row, width = table.find(entry[1])[pair], _width(table)
+                ports[side] = Port(
+                    _int32(self.sites[side][table.name][0][row]),
+                    _int32(row * width),
+                    _int32(np.full(len(row), math.prod(table.orders))),
+                    self._direction(side, table, row),
+                    self.buffers[side][table.name],
+                    width,
+                )
+        return Coupling((ports[0], ports[1]))
+
+    def leaf(self, side: int, table: Table) -> Leaf:
+        tree, costs = self.problem.trees[side], self.problem.costs
+        clusters, row0, rows = np.unique(table.rows.clusters, return_index=True, return_counts=True)
+        points = tree.points(table.level, clusters)
+        m, n = _thinned(points, rows)
+
+        def cost(shape: tuple[int, int]) -> float:
+            tiles = np.dot(-(-m // shape[0]), -(-n // shape[1]))
+            return tiles * costs.leaf(table.orders, *shape)
+
+        directions = (*range(1, UNROLL), *range(UNROLL, 8 * UNROLL + 1, UNROLL))
+        width, depth = min(itertools.product(WIDTHS, directions), key=cost)
+        owner, first, count = _cut(tree.starts(table.level)[clusters] * tree.group, points, width)
+        piece, *some_rows = _cut(row0[owner], rows[owner], depth)
+        row, real = _slots(*some_rows, depth)  # type: ignore[call-arg]
+        boxes = tree.boxes(table.level).take(clusters[owner[piece]])
+        schemes = list(map(self.problem.scheme, table.orders))
+        return Leaf(
+            _points_port(first[piece], count[piece], width),
+            _int32(np.where(real, row * _width(table), -1)),
+            self._direction(side, table, row),
+            boxes.centre,  # type: ignore[arg-type]
+            np.where(boxes.radius > 0, boxes.radius, 1),  # type: ignore[arg-type]
+            tuple(s.nodes for s in schemes),  # type: ignore[misc]
+            tuple(s.weights for s in schemes),  # type: ignore[misc]
+            self.buffers[side][table.name],
+        )
+
+    def transfer(self, side: int, table: Table) -> Transfer:
+        assert table.step
+        basis, tree = self.bases[side], self.problem.trees[side]
+        to = basis.tables[table.step.to]
+        groups, group_of = basis.grouped(table, table.step.directions)
+        halvings = tree.halvings(to.level) - tree.halvings(table.level)
+        radix = (1,) * len(halvings) if tree.tight else tuple((2**halvings).tolist())
+        sizes = np.bincount(group_of)
+
+        def cost(merged: int) -> float:
+            shared = None if tree.tight else radix
+            tile = self.problem.costs.transfer(table.orders, to.orders, shared, merged)
+            return -(-sizes // merged).sum() * tile
+
+        merged = min(range(1, MOST_MERGED + 1), key=cost)
+        group, *some_rows = _cut(np.cumsum(sizes) - sizes, sizes, merged)
+        slots, real = _slots(*some_rows, merged)  # type: ignore[call-arg]
+        parent = np.argsort(group_of, kind="stable")[slots]
+        children, tile = basis.children(table.level, groups.take(group), to.level)
+        found = to.find(children.keys)
+        variant = None
+        if tree.tight:
+            parent, real, child = parent[tile], real[tile], found[:, None]
+            clusters, variant = np.unique(children.clusters, return_inverse=True)
+            matrices = transfer_matrices(basis, table, to, clusters)
+        else:
+            child = np.full((len(group), math.prod(radix)), -1)
+            cells = tree.cells(to.level)[children.clusters] % radix
+            child[tile, np.ravel_multi_index(tuple(cells.T), radix)] = found
+            matrices = _shared_matrices(self.problem.scheme, table, to, radix)
+        present = np.where(child < 0, child.max(1, keepdims=True), child)
+        return Transfer(
+            _int32(np.where(real, parent * _width(table), -1)),
+            self._direction(side, table, parent),
+            _int32(self.sites[side][to.name][0][present]),
+            _int32(np.where(child < 0, -1, child * _width(to))),
+            self._direction(side, to, present[:, 0]),
+            None if variant is None else _int32(variant),
+            tuple(matrices),  # type: ignore[arg-type]
+            radix,
+            self.buffers[side][table.name],
+            self.buffers[side][to.name],
+        )
+
+
+def _width(table: Table) -> int:
+    return padded(math.prod(table.orders))
+
+
+def transfer_matrices(basis: Basis, table: Table, to: Table, clusters: np.ndarray) -> list:
+    """For each axis, the parent's Lagrange functions at the nodes of each of these children."""
+    tree, scheme = basis.tree, basis.problem.scheme
+    child = tree.boxes(to.level).take(clusters)
+    parents = tree.containing(table.level, tree.starts(to.level)[clusters])
+    parent = tree.boxes(table.level).take(parents)
+    radius = np.where(parent.radius > 0, parent.radius, 1)
+    shift, scale = (child.centre - parent.centre) / radius, child.radius / radius
+    return [
+        scheme(p)(shift[:, k, None] + scale[:, k, None] * scheme(q).nodes[None])
+        for k, (p, q) in enumerate(zip(table.orders, to.orders, strict=True))
+    ]
+
+
+def _shared_matrices(scheme: Callable, table: Table, to: Table, radix: tuple[int, ...]) -> list:
+    return [
+        scheme(p)(((2 * np.arange(r)[:, None] + 1 + scheme(q).nodes[None]) / r - 1).ravel())
+        for p, q, r in zip(table.orders, to.orders, radix, strict=True)
+    ]

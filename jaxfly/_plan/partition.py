@@ -1,0 +1,250 @@
+"""Finds the block partition by probing.
+
+The *frontier* holds the pairs of clusters that no block covers yet. A *round* refines it to two
+levels and covers the pairs on which interpolation converges, on one side or on both. A smooth
+kernel takes one round; a singularity takes one for each scale; the rest is summed directly.
+
+Rounds are chosen on a sample of the frontier's entries, as the set that covers it most cheaply.
+Only the coarsest is carried out, on every pair, and then the choice is made anew.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .cost import Orders, stage_overhead
+from .probe import NEVER
+from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
+
+SAMPLES = 128
+MOST_ROUNDS = 16
+SIDES = ((0,), (1,), (0, 1))
+
+
+class Option(NamedTuple):
+    """A possible round: its cost for each sampled entry, and what it costs to have at all."""
+
+    levels: Levels
+    orders: tuple[Orders | None, Orders | None]
+    cost: Float[np.ndarray, " samples"]
+    fixed: float
+
+
+def partition(problem: Problem) -> tuple[Partition, float]:
+    """The partition, and an estimate of the time of an apply."""
+    frontier, rounds, tried, spent = ROOT, [], set(), 0.0
+    while frontier.n and len(tried) < MOST_ROUNDS:
+        sample = _Sample(problem, frontier, spent, tried)
+        chosen = sample.choose()
+        if not chosen:
+            break
+        tried.add(_kind(chosen[0]))
+        pairs = problem.refined(frontier, chosen[0].levels)
+        covered, orders, cost = _cover(problem, sample, pairs, chosen)
+        if covered.any():
+            rounds.append(Round(pairs.take(covered), orders))
+            frontier, spent = pairs.take(~covered), spent + cost
+    spent += problem.costs.near * problem.points(frontier).prod(0, dtype=float).sum()
+    return Partition(rounds, [frontier]), spent
+
+
+def _kind(option: Option) -> tuple:
+    return option.levels, *(q is None for q in option.orders)
+
+
+class _Sample:
+    """Random entries of the frontier, and what each would cost in each possible round."""
+
+    def __init__(self, problem: Problem, frontier: Pairs, spent: float, tried: set):
+        self.problem, self.frontier, self.spent, self.tried = problem, frontier, spent, tried
+        rng = np.random.default_rng(len(tried))
+        points = problem.points(frontier)
+        mass = np.cumsum(points.prod(0, dtype=float))
+        self.entries = float(mass[-1])
+        pairs = frontier.take(
+            np.searchsorted(mass, (np.arange(SAMPLES) + 0.5) / SAMPLES * mass[-1])
+        )
+        self.elements, self.involved = [], []
+        for side, tree in enumerate(problem.trees):
+            starts, clusters = tree.starts(frontier.levels[side]), pairs.clusters[side]
+            self.elements.append(rng.integers(starts[clusters], starts[clusters + 1]))
+            first = np.unique(frontier.clusters[side], return_index=True)[1]
+            self.involved.append(float(points[side, first].sum()))
+        self.direct = np.full(SAMPLES, problem.costs.near * self.entries / SAMPLES)
+        self.clusters = functools.cache(self._clusters)
+        self._needs: dict[tuple[int, Levels], np.ndarray] = {}
+
+    def _clusters(self, side: int, level: int) -> Int[np.ndarray, " samples"]:
+        return self.problem.trees[side].containing(level, self.elements[side])
+
+    def pairs(self, levels: Levels) -> Pairs:
+        return Pairs(levels, np.stack([self.clusters(s, levels[s]) for s in (0, 1)]))
+
+    def levels(self, side: int) -> list[int]:
+        """Levels on which the sampled clusters have shrunk noticeably."""
+        tree, kept, last = self.problem.trees[side], [], np.inf
+        for level in range(self.frontier.levels[side], tree.depth + 1):
+            size = np.exp(np.log(tree.points(level, self.clusters(side, level))).mean())
+            if size < last / 1.3:
+                kept.append(level)
+                last = size
+            if size < 5 * tree.group:
+                break
+        tree.hulls(kept[-1])  # the coarser levels are made from it
+        return kept
+
+    def needs(self, side: int, levels: Levels) -> Int[np.ndarray, "samples d"]:
+        if (side, levels) not in self._needs:
+            pairs, tree = self.pairs(levels), self.problem.trees[side]
+            need = np.full((SAMPLES, tree.root.lo.shape[1]), NEVER)
+            hope = tree.points(levels[side], pairs.clusters[side]) >= 4
+            for (s, finer), known in self._needs.items():
+                if s == side and finer[0] >= levels[0] and finer[1] >= levels[1]:
+                    deep = tree.points(finer[side], self.clusters(side, finer[side])) >= 4
+                    hope &= ~deep | (known.max(1) < NEVER)
+            if hope.any():
+                hope &= self.problem.allowed(pairs)
+                distinct, back = np.unique(pairs.clusters[:, hope], axis=1, return_inverse=True)
+                need[hope] = self.problem.needs(side, Pairs(levels, distinct))[back.ravel()]
+            self._needs[side, levels] = need
+        return self._needs[side, levels]
+
+    def price(self, orders: tuple, points: Int[np.ndarray, "2 n"]) -> Float[np.ndarray, " n"]:
+        """The cost of pairs with these orders, their share of the cluster bases included."""
+        costs = self.problem.costs
+        cost = costs.coupling(orders, points) + np.zeros(points.shape[1])
+        for side, q in enumerate(orders):
+            if q is not None:
+                directions = self.entries / self.involved[side] / points[1 - side]
+                cost += costs.row(q, points[side], directions)
+        return cost
+
+    def options(self, lattice: Iterable[Levels]) -> Iterator[Option]:
+        for levels in sorted(lattice, reverse=True):
+            points = self.problem.points(self.pairs(levels))
+            share = self.entries / SAMPLES / points.prod(0, dtype=float)
+            for sides in SIDES:
+                need = np.hstack([self.needs(side, levels) for side in sides])
+                for least in order_choices(need, (1, 0.85, 0.6)):
+                    orders = _by_side(self.problem, sides, least)
+                    cost = share * self.price(orders, points)
+                    cost[np.any(need > least, axis=1)] = np.inf
+                    fixed = sum(
+                        self.involved[s] * self.problem.costs.leaf_point(orders[s]) for s in sides
+                    )
+                    option = Option(levels, orders, cost, fixed)
+                    if np.any(cost < self.direct) and _kind(option) not in self.tried:
+                        yield option
+
+    def choose(self) -> list[Option]:
+        """The cheapest nested rounds, coarsest first: on every other level, then beside those."""
+        ladders = [self.levels(side) for side in (0, 1)]
+        lattice = set(itertools.product(*({*v[::2], v[-1]} for v in ladders)))
+        options = list(self.options(lattice))
+        chosen = self.cheapest(options)
+        for _ in range(2):
+            beside: set = set()
+            for option in chosen[:2]:
+                at = [v.index(level) for v, level in zip(ladders, option.levels, strict=True)]
+                around = (v[max(i - 1, 0) : i + 2] for v, i in zip(ladders, at, strict=True))
+                beside.update(itertools.product(*around))
+            options += self.options(beside - lattice)
+            lattice |= beside
+            chosen = self.cheapest(options)
+        return chosen
+
+    def cheapest(self, options: list[Option]) -> list[Option]:
+        """Facility location by local search, from the best few single rounds on each scale."""
+        if not options:
+            return []
+        cost = np.array([o.cost for o in options])
+        levels = np.array([o.levels for o in options])
+        stages = np.array([1 + sum(q is not None for q in o.orders) for o in options])
+        fixed = np.array([o.fixed for o in options])
+        fixed = fixed + stages * stage_overhead(
+            self.spent + np.minimum(cost.min(0), self.direct).sum()
+        )
+
+        def total(some: list[int]) -> float:
+            return np.min([self.direct, *cost[some]], axis=0).sum() + fixed[some].sum()
+
+        def extended(some: list[int]) -> list[int]:
+            value = np.minimum(np.min([self.direct, *cost[some]], axis=0), cost).sum(1) + fixed
+            for i in some:
+                value[np.prod(levels - levels[i], axis=1) < 0] = np.inf
+            return [*some, int(value.argmin())]
+
+        def improved(some: list[int]) -> list[int]:
+            while True:
+                fewer = [some[:i] + some[i + 1 :] for i in range(len(some))]
+                best = min([*fewer, *map(extended, [some, *fewer])], key=total)
+                if total(best) >= total(some) * (1 - 1e-9):
+                    return some
+                some = best
+
+        gain = np.maximum(self.direct - cost, 0).sum(1) - fixed
+        starts = [[i] for i in np.argsort(-gain)[:1]]
+        mean = np.where(np.isfinite(cost), cost, 0).sum(1) / np.isfinite(cost).sum(1)
+        broad = np.isfinite(cost).mean(1) > 0.4
+        starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
+        best = min(map(improved, [[], *starts]), key=total)
+        # Refining far is only worth it for a clear gain over the direct sum, which is exact.
+        if total(best) > 0.8 * self.direct.sum():
+            return []
+        return sorted((options[i] for i in best), key=lambda o: (o.levels, o.cost.min()))
+
+
+def order_choices(need: Int[np.ndarray, "n k"], fractions: tuple) -> list[tuple[int, ...]]:
+    """The least orders that serve about these fractions of the rows that converge at all."""
+    need = need[need.max(1) < NEVER]
+    if not len(need):
+        return []
+    rising = np.maximum.accumulate(need[np.argsort(need.prod(1, dtype=float), kind="stable")])
+    return sorted({tuple(rising[math.ceil(p * len(need)) - 1].tolist()) for p in fractions})
+
+
+def _by_side(problem: Problem, sides: tuple[int, ...], orders: tuple[int, ...]) -> tuple:
+    dx, dy = (tree.root.lo.shape[1] for tree in problem.trees)
+    return orders[:dx] if 0 in sides else None, orders[-dy:] if 1 in sides else None
+
+
+def _cover(
+    problem: Problem, sample: _Sample, pairs: Pairs, chosen: list[Option]
+) -> tuple[np.ndarray, tuple, float]:
+    """Probes every pair for the first round: those it covers, its orders, and its cost."""
+    option, points = chosen[0], problem.points(pairs)
+    entries = points.prod(0, dtype=float)
+    sides = tuple(side for side, q in enumerate(option.orders) if q is not None)
+    problem.afford(8.0 * pairs.n * sum(math.prod(option.orders[s] or ()) for s in sides) / 4)
+    hope = problem.allowed(pairs)
+    hope &= sample.price(option.orders, points) < problem.costs.near * entries + 100
+    needs = []
+    for side in sides:
+        guess = option.orders[side] or ()
+        need = np.full((pairs.n, len(guess)), NEVER)
+        lines = problem.lines(hope.sum())
+        need[hope] = problem.needs(side, pairs.take(hope), guess, lines, len(sides) == 2)
+        hope &= need.max(1) < NEVER
+        needs.append(need)
+    need = np.hstack(needs)
+
+    # The sample may have missed the hardest pairs. Higher orders can cost less than leaving them.
+    later = np.min([sample.direct, *(o.cost for o in chosen[1:])], axis=0)
+    left = ~np.isfinite(option.cost)
+    own = np.mean(option.cost[~left])
+    per_entry = (later[left].mean() if left.any() else 4 * own) * SAMPLES / sample.entries
+    overhead = option.fixed + 3 * stage_overhead(sample.spent + own * SAMPLES)
+
+    def outcome(least: tuple[int, ...]) -> tuple[float, np.ndarray, tuple, float]:
+        covered, orders = np.all(need <= least, axis=1), _by_side(problem, sides, least)
+        cost = sample.price(orders, points[:, covered]).sum() + option.fixed
+        rest = per_entry * entries[~covered].sum() + overhead * (not covered.all())
+        return cost + rest, covered, orders, cost
+
+    outcomes = map(outcome, order_choices(need, (1, 0.99, 0.95, 0.85, 0.7, 0.5, 0.01)))
+    return min(outcomes, key=lambda o: o[0], default=(0, hope, (None, None), 0.0))[1:]

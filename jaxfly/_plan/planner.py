@@ -1,0 +1,206 @@
+"""From points and a kernel to a plan: trees, precision, partition, cluster bases, tiles."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._apply.layout import Plan
+from .._kernel.exponential import terms_for
+from .._kernel.kernel import Formula
+from .._kernel.program import Mode
+from . import paper
+from .basis import Basis, Name
+from .cost import Costs
+from .interpolation import chebyshev
+from .pack import Packer, Ranges, near_ranges
+from .partition import partition
+from .probe import NEVER, Probe
+from .problem import Pairs, Partition, Problem, Round
+from .steps import cheapest_step
+from .survey import Survey
+from .tree import Boxes, Elements, Tree, in_proportion, widest_first
+
+# Below this many points on both sides together, float32 saves too little time to be worth its
+# rounding errors in dot tests, finite differences and tight solves.
+SINGLE_FROM = 1 << 15
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What the user asked for, then what a further attempt changes."""
+
+    tol: float
+    degree: int | None
+    eta: float | None
+    depth: int | None
+    memory_limit: float
+    x64: bool
+    stored_near: float | None = None  # the cost of a pair of elements, if the caller sums those
+    caution: float = 1.0  # divides the error of each interpolation, and multiplies the probes
+    rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    """A plan on the host, with all that it was made from."""
+
+    plan: Plan
+    problem: Problem
+    rounds: list[Round]
+    rows: list[list[tuple[Name, np.ndarray] | None]]
+    bases: list[Basis]
+    near: Ranges
+
+
+class Planner:
+    """`formula` and `surveys` are in float64, whatever the apply will use."""
+
+    def __init__(self, formula: Formula, surveys: Sequence[Survey], elements: Sequence[Elements]):
+        self.formula, self.surveys, self.elements = formula, surveys, elements
+        self.points = sum(len(e.boxes.lo) * e.group for e in elements)
+        self._trees: tuple[Tree, Tree] | None = None
+
+    def noise(self, mode: Mode) -> float:
+        return max(s.noise[mode] for s in self.surveys)
+
+    def draft(self, settings: Settings) -> Draft:
+        # Below the rounding errors, more nodes buy nothing and no probe would pass.
+        floor = max(4 * self.noise("full"), 1e-14, 0 if settings.x64 else self.noise("single") / 3)
+        eps = max(min(settings.tol, 0.1) / 2 / settings.caution, floor)
+        fixed = settings.degree is not None
+        probe = Probe(self.formula, self.surveys, max(paper.REFERENCE_EPS, floor) if fixed else eps)
+        trees = self._trees = self._trees or self._grow(probe, settings)
+        mode, single = self._precision(settings)
+        costs = Costs.of(
+            self.formula.program().operations, mode if settings.x64 else "single", single
+        )
+        if settings.stored_near is not None:
+            near = settings.stored_near / (trees[0].group * trees[1].group)
+            costs = dataclasses.replace(costs, near=near)
+        rough: Any = settings.rough and [
+            r[t.order] for r, t in zip(settings.rough, trees, strict=True)
+        ]
+        scheme = chebyshev if fixed else probe.scheme
+        budget = int(Problem.line_budget * min(settings.caution, 30))
+        problem = Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
+
+        (rounds, near_pairs), choose = self._partition(problem, settings)
+        bases = [Basis(problem, side) for side in (0, 1)]
+        rows = [
+            [
+                q
+                and basis.enter(
+                    r.pairs, tuple(q), fixed or _needs_direction(problem, r, basis.side)
+                )
+                for q, basis in zip(r.orders, bases, strict=True)
+            ]
+            for r in rounds
+        ]
+        for basis in bases:
+            basis.complete(choose)
+        packer, ranges = Packer(problem, bases), near_ranges(problem, near_pairs)
+        couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]  # type: ignore[arg-type]
+        if ranges.size and settings.stored_near is None:
+            couplings.append(packer.near(ranges))
+        if mode == "single" and (ranges.size or len(rounds) > 1):
+            mode = "split"  # small blocks see differences that the survey's random pairs do not
+        terms = None if fixed or settings.caution > 1 else terms_for(eps / 10)
+        if terms and single:
+            terms = min(terms, terms_for(1e-7))
+        plan = packer.plan(couplings, mode=mode, single=single, terms=terms)
+        return Draft(plan, problem, rounds, rows, bases, ranges)  # type: ignore[arg-type]
+
+    def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
+        """The blocks, and the rule that picks each transfer."""
+        degree, eta, depth = settings.degree, settings.eta, settings.depth
+        if eta is not None:
+            # A given depth is the paper's set-up, where the parabolic condition is only assumed.
+            wavenumber = max(s.wavenumber for s in self.surveys) if depth is None else 0.0
+            depth = paper.default_depth(problem) if depth is None else depth
+            blocks = paper.geometric_partition(problem, eta, depth, wavenumber)
+        elif degree is not None:
+            blocks = paper.probed_partition(problem, depth)
+        else:
+            found, time = partition(problem)
+            return found, functools.partial(cheapest_step, total=time)
+        if degree is None:
+            time = problem.costs.near * sum(problem.points(p).prod(0).sum() for p in blocks[1])
+            return paper.with_tolerance(problem, *blocks), functools.partial(
+                cheapest_step, total=time
+            )
+        step = functools.partial(paper.tier_step, depth=depth, probed=eta is None)
+        return paper.with_degree(problem, *blocks, degree), step
+
+    def _precision(self, settings: Settings) -> tuple[Mode, bool]:
+        """The mode of the kernel's core, and whether the rest runs in float32."""
+        if not settings.x64:
+            return "full", True
+        in_range = all(1e-12 < s.magnitude < 1e12 for s in self.surveys)
+        wanted = settings.degree is None and settings.caution == 1 and self.points >= SINGLE_FROM
+        if not (wanted and in_range and settings.tol >= 1e-6):
+            return "full", False
+        modes: tuple[Mode, ...] = ("single", "split")
+        return next((m for m in modes if 10 * self.noise(m) <= settings.tol), "full"), True
+
+    def _grow(self, probe: Probe, settings: Settings) -> tuple[Tree, Tree]:
+        roots = [e.boxes.hulls(np.zeros(1, int)) for e in self.elements]
+        singular, trees = self._singular(probe, roots), []
+        for side, (elements, root) in enumerate(zip(self.elements, roots, strict=True)):
+            variation = np.max([s.variation[side] for s in self.surveys], axis=0)
+            if settings.degree is not None or settings.eta is not None:
+                tight = True if settings.eta is not None else None
+                tree = Tree(elements, widest_first(1.0 * (root.radius[0] > 0)), tight)
+            elif singular:
+                tree = Tree(elements, widest_first(root.radius[0]))
+            else:
+                tree = Tree(elements, in_proportion(variation, side == 1))
+                if tree.tight and len(variation) > 1:  # the extents say little about such a cloud
+                    tree = Tree(elements, widest_first(variation, side == 1))
+            trees.append(tree)
+        return trees[0], trees[1]
+
+    def _singular(self, probe: Probe, roots: list[Boxes]) -> bool:
+        """Whether the kernel is rough at x = y, in which case boxes should be cubes."""
+        if roots[0].lo.shape != roots[1].lo.shape or roots[0].distance(roots[1])[0] > 0:
+            return False
+        centres = (
+            self.elements[0].boxes.take(np.arange(8) * len(self.elements[0].boxes.lo) // 8).centre
+        )
+        small = Boxes(centres - 1e-4 * roots[0].radius, centres + 1e-4 * roots[0].radius)
+        rough = probe.orders(0, small, small, small.hi).max(1) == NEVER
+        return self.elements[0].clearance is not None or bool(rough.mean() > 0.5)
+
+    def has_structure(self, problem: Problem) -> bool:
+        """Whether interpolation converges on boxes so small that a butterfly could not pay."""
+        rng = np.random.default_rng(0)
+        x, y = (t.level_with(np.sqrt(t.size) / 2) for t in problem.trees)
+        clusters = [
+            t.containing(level, rng.integers(t.size, size=32))
+            for t, level in zip(problem.trees, (x, y), strict=True)
+        ]
+        needs = [problem.needs(side, Pairs((x, y), np.array(clusters))) for side in (0, 1)]
+        return any(np.mean(need.max(1) < NEVER) > 0.5 for need in needs)
+
+
+def _needs_direction(problem: Problem, round_: Round, side: int) -> bool:
+    """False if the round converges without demodulation, so each cluster needs only one row."""
+    pairs, orders = round_.pairs, round_.orders[side]
+    if len(np.unique(pairs.clusters[side])) == pairs.n:
+        return True
+    some = pairs.take(np.random.default_rng(0).integers(pairs.n, size=64))
+    return any(
+        np.any(
+            problem.needs(side, p, orders, problem.lines(pairs.n), all(round_.orders), False)
+            > orders
+        )
+        for p in (some, pairs)
+    )
+
+
+def point_elements(points: Float[np.ndarray, "n d"], apart: bool) -> Elements:
+    """`apart` keeps blocks whose boxes touch from being interpolated."""
+    return Elements(Boxes(points, points), clearance=np.zeros(len(points)) if apart else None)

@@ -1,0 +1,282 @@
+"""Plans a kernel sum, verifies it against exact sums, and tries again where it misses."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from . import _checks
+from ._apply.engine import workspace
+from ._info import AccuracyWarning, Info
+from ._kernel.kernel import Kernel, trace
+from ._operator import Operator
+from ._plan.planner import Draft, Planner, Settings, point_elements
+from ._plan.survey import not_finite, survey
+from ._plan.tree import Elements
+from ._sum import Cloud, KernelSum, direct_info, evaluations, nbytes
+
+MEMORY_LIMIT = 8e9
+ATTEMPTS = 4
+ROWS, SPIKES = 256, 32
+# With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
+SMALLEST = 1 << 17
+# A direct sum of more entries than this is slow enough to be worth a warning.
+LARGE = 1 << 21
+
+Points = tuple[Float[np.ndarray, "M dx"], Float[np.ndarray, "N dy"]]
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Planning runs in float64 on the CPU, whatever the apply runs in."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+def direct_sum(kernel: Kernel, points: Sequence[Any], params: PyTree) -> KernelSum:
+    params = _checks.params(params, "params")
+    formula, captured = trace(kernel, params)
+    x, y = (Cloud(jnp.asarray(p, formula.dtype)) for p in points)
+    return KernelSum((x, y), params, captured, None, formula, direct_info((x, y)))
+
+
+def coincidences(kernel: Kernel, points: Points, params: PyTree) -> bool:
+    """Whether skipped pairs exist. Raises if they should be skipped and are not."""
+    x, y = points
+    if kernel.dims[0] != kernel.dims[1] or not (len(x) and len(y)):
+        return False
+    if not kernel.skip_coincident:
+        some = x[np.linspace(0, len(x) - 1, 16).astype(int)]
+        if _finite_on_diagonal(kernel, some, params).all():
+            return False
+    keys = [
+        np.ascontiguousarray(p + 0.0).view(f"V{p.itemsize * p.shape[1]}").ravel() for p in points
+    ]
+    shared = x[np.isin(*keys)]
+    if len(shared) and not kernel.skip_coincident:
+        for point in shared[~_finite_on_diagonal(kernel, shared, params)][:1]:
+            raise not_finite(point, point)
+    return kernel.skip_coincident and len(shared) > 0
+
+
+def _finite_on_diagonal(
+    kernel: Kernel, points: np.ndarray, params: PyTree
+) -> Bool[np.ndarray, " n"]:
+    def finite(p: jax.Array) -> jax.Array:
+        phase, amplitude = kernel(*(p.reshape(shape) for shape in kernel.point_shapes), params)
+        return jnp.isfinite(phase) & jnp.isfinite(amplitude).all()
+
+    return np.asarray(jax.jit(jax.vmap(finite))(points))
+
+
+class Verdict(NamedTuple):
+    error: float
+    rough: list[Bool[np.ndarray, " _"]]  # points of each side whose own rows are far off
+
+
+class Job:
+    """One call of `butterfly`. `values` are the parameters, then those of `valid_for`."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Points,
+        values: Sequence[PyTree],
+        settings: Settings,
+        elements: Sequence[Elements] | None = None,
+    ):
+        self.points, self.settings = points, settings
+        self.direct = direct_sum(kernel, points, values[0])
+        _checks.concrete(**{"a value that the kernel reads": self.direct.captured})
+        self.values = [_checks.like_params(v, self.direct.params, "valid_for") for v in values]
+        if not min(self.direct.shape):
+            return
+        with on_host():
+            truth = direct_sum(kernel, points, values[0])
+            self.truths = [truth.with_params(v) for v in values]
+            apart = coincidences(kernel, points, truth.params)
+            surveys = [survey(t.formula, t.formula.inputs(t.params), *points) for t in self.truths]
+        if len({t.formula for t in self.truths}) > 1:
+            raise TypeError(
+                "`valid_for` has a complex or real value where `params` has a real or integer one. "
+                "Give `params` the wider type."
+            )
+        elements = elements or [point_elements(p, apart) for p in points]
+        self.planner = Planner(truth.formula, surveys, elements)
+
+    def draft(self, settings: Settings) -> Draft:
+        with on_host():
+            return self.planner.draft(settings)
+
+    def built(self, draft: Draft) -> KernelSum:
+        clouds = []
+        for tree, points in zip(draft.problem.trees, self.points, strict=True):
+            order = (tree.order[:, None] * tree.group + np.arange(tree.group)[None]).ravel()
+            place = np.empty(len(order), np.int32)
+            place[order] = np.arange(len(order))
+            moved: Any = np.any(np.diff(order) < 0) and (order.astype(np.int32), place)
+            clouds.append(Cloud(points[order], *(moved or ())))  # type: ignore[arg-type]
+        plan, (x, y) = jax.tree.map(jnp.asarray, (draft.plan, clouds))
+        size = nbytes((plan, x, y))
+        draft.problem.afford(size + workspace(plan, 8 if plan.single else 16))
+        tables = [*draft.bases[1].tables.values()][::-1] + [*draft.bases[0].tables.values()]
+        info = Info(
+            evaluations=evaluations(plan),
+            nbytes=size,
+            tol=self.settings.tol if self.settings.degree is None else None,
+            levels=len(tables),
+            orders=tuple(table.orders for table in tables),
+            blocks=sum(r.pairs.n for r in draft.rounds),
+            direct_blocks=draft.near.shape[2],
+            precision="float32" if plan.single else "float64",
+        )
+        return dataclasses.replace(self.direct, clouds=(x, y), plan=plan, info=info)
+
+    def run(self) -> KernelSum:
+        settings, (m, n) = self.settings, self.direct.shape
+        if not m * n:
+            return self.direct
+        if m * n < SMALLEST and settings.degree is None and settings.eta is None:
+            return self._fall_back()
+        best, last = None, np.inf
+        for attempt in range(ATTEMPTS):
+            draft = self.draft(settings)
+            if not draft.rounds:
+                with on_host():
+                    hopeless = m * n > LARGE and not self.planner.has_structure(draft.problem)
+                return self._fall_back("is noisy, or too oscillatory for these points" * hopeless)
+            matrix = self.built(draft)
+            sides = [side for side in (0, 1) if draft.bases[side].tables]
+            verdict = self._verify(matrix, (0, 1) if attempt else sides)
+            if settings.degree is not None:
+                return _reporting(matrix, verdict.error)
+            if verdict.error <= settings.tol and not any(map(np.any, verdict.rough)):
+                return _reporting(matrix, verdict.error)
+            if verdict.error < 8 * self._floor() and not any(map(np.any, verdict.rough)):
+                best = _reporting(matrix, verdict.error)
+                if self._floor() > settings.tol / 4 or verdict.error > last / 2:
+                    break
+            last = verdict.error
+            old = settings.rough or verdict.rough
+            rough = (old[0] | verdict.rough[0], old[1] | verdict.rough[1])
+            caution = settings.caution * (
+                1 if any(map(np.any, verdict.rough)) and not attempt else 5
+            )
+            settings = dataclasses.replace(settings, caution=caution, rough=rough)
+        # Rounding sets the limit for a direct sum too. It is worth its time only if it meets tol.
+        if best and self._floor() > settings.tol / 2:
+            return self._warned(best)
+        if best and m * n > 1000 * LARGE:
+            return self._warned(best)
+        return self._fall_back("has features that interpolation misses" * (m * n > LARGE))
+
+    def _floor(self) -> float:
+        """The relative error that rounding alone gives a direct sum."""
+        return self.planner.noise("full" if self.settings.x64 else "single") + (
+            2e-15 if self.settings.x64 else 2e-7
+        )
+
+    def _fall_back(self, reason: str = "") -> KernelSum:
+        if reason:
+            warnings.warn(
+                f"The kernel {reason}, so the operator falls back to direct sums: it is exact, but "
+                "takes time in proportion to M * N. `jaxfly.direct` does so without this warning.",
+                stacklevel=4,
+            )
+        matrix = dataclasses.replace(
+            self.direct, info=direct_info(self.direct.clouds, self.settings.tol)
+        )
+        if self.settings.degree is not None or self._floor() < self.settings.tol / 10:
+            return matrix
+        # A float64 sum has nothing better to be compared with.
+        error = self._floor() if self.settings.x64 else self._verify(matrix, (0,)).error
+        matrix = _reporting(matrix, error)
+        return self._warned(matrix) if error > self.settings.tol else matrix
+
+    def _warned(self, matrix: KernelSum) -> KernelSum:
+        phase = max(s.largest_phase for s in self.planner.surveys)
+        cause = f"rounding in float64, with phases up to {phase:.1e} rad"
+        cure = "Ask for a larger `tol`, or subtract a reference from the phase."
+        if not self.settings.x64:
+            cause = cause.replace("float64", "float32")
+            cure = (
+                'Call `jax.config.update("jax_enable_x64", True)` first, or ask for a larger `tol`.'
+            )
+        warnings.warn(
+            f"tol={self.settings.tol:.1e} cannot be met: the error is {matrix.info.error:.1e}. "
+            f"The cause is {cause}. {cure}",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+        return matrix
+
+    def _verify(self, matrix: KernelSum, sides: Sequence[int]) -> Verdict:
+        """Checks the product that ends on each of `sides`, twice over.
+
+        Sampled rows of a random vector see every column. All rows of a vector with a few spikes
+        see every row, and so find single points on which the kernel is odd.
+        """
+        rng = np.random.default_rng(2)
+        error, rough = 0.0, [np.zeros(n, bool) for n in matrix.shape]
+        limit = max(self.settings.tol, 4 * self._floor())
+        for value, truth in zip(self.values, self.truths, strict=True):
+            for side in sides:
+                op = _facing(matrix.with_params(value), side)
+                f = rng.standard_normal((*op._in_shape, 2)).view(complex)[..., 0]
+                rows = self._spread(rng, side, ROWS)
+                with on_host():
+                    exact = np.asarray(_facing(truth.restricted(side, rows), side) @ f)
+                self._check_finite(truth, side, rows, exact)
+                error = max(error, _relative(np.asarray(op @ f)[rows] - exact, exact))
+
+                spikes = self._spread(rng, 1 - side, SPIKES)
+                sparse = np.zeros_like(f)
+                sparse[spikes] = f[spikes]
+                with on_host():
+                    exact = np.asarray(
+                        _facing(truth.restricted(1 - side, spikes), side) @ f[spikes]
+                    )
+                self._check_finite(truth, side, np.arange(len(exact)), exact)
+                miss = np.asarray(op @ sparse) - exact
+                size, off = (np.abs(v).reshape(len(v), -1).max(1) for v in (exact, miss))
+                rough[side] |= ~(off <= 30 * limit * np.maximum(size, size.mean()))
+        if max(r.mean() for r in rough) > 0.05:  # not a few odd points, but a plan too coarse
+            return Verdict(max(error, 30 * limit), [r & False for r in rough])
+        return Verdict(error, rough)
+
+    def _spread(self, rng: np.random.Generator, side: int, count: int) -> np.ndarray:
+        """Random points, among them the outermost, where bands are widest."""
+        points = self.points[side]
+        extremes = np.unique([points.argmin(0), points.argmax(0)])[: count // 8]
+        rest = rng.choice(len(points), min(count, len(points)), replace=False)
+        return np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
+
+    def _check_finite(self, truth: KernelSum, side: int, rows: np.ndarray, u: np.ndarray) -> None:
+        for row in rows[~np.isfinite(u).reshape(len(u), -1).all(1)][:1]:
+            with on_host():
+                op = _facing(truth.restricted(side, np.array([row])), 1 - side)
+                entries = np.asarray(op @ np.ones(op._in_shape))
+            column = np.argmin(np.isfinite(entries).reshape(len(entries), -1).all(1))
+            i, j = (column, row) if side else (row, column)
+            raise not_finite(self.points[0][i], self.points[1][j])
+
+
+def _facing(matrix: KernelSum, side: int) -> Operator:
+    """The operator whose results lie on `side`."""
+    return Operator(matrix, side == 1)
+
+
+def _relative(miss: np.ndarray, exact: np.ndarray) -> float:
+    scale = np.abs(exact).max() or 1.0
+    error = np.linalg.norm(miss / scale) / (np.linalg.norm(exact / scale) or 1.0)
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def _reporting(matrix: KernelSum, error: float) -> KernelSum:
+    return dataclasses.replace(matrix, info=dataclasses.replace(matrix.info, error=error))
