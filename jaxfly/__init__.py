@@ -1,7 +1,16 @@
 """A fast, differentiable butterfly transform for any phase."""
 
+import importlib
+from types import ModuleType
+
 from ._butterfly import butterfly, direct, helmholtz
 from ._info import AccuracyWarning
 from ._operator import Operator
 
 __all__ = ["AccuracyWarning", "Operator", "butterfly", "direct", "helmholtz"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("bem", "imaging", "plot"):  # loaded on first use, so the core never needs them
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,7 @@ from ._info import Info
 from ._kernel.kernel import Formula, trace
 from ._plan.pack import direct_plan
 from ._pytree import pytree, static
-
-if TYPE_CHECKING:
-    from ._structure import Structure
+from ._structure import Structure
 
 
 @pytree
@@ -67,6 +65,10 @@ class KernelSum:
     def dtype(self) -> np.dtype:
         return np.result_type(self.formula.dtype, np.complex64)
 
+    @property
+    def full_plan(self) -> Plan:
+        return self.plan or direct_plan(*self.shape, self.formula.kernel.dims)
+
     def multiply(
         self, f: Inexact[Array, "... r"], transpose: bool, cpu: bool | None = None
     ) -> Inexact[Array, "... r"]:
@@ -77,10 +79,9 @@ class KernelSum:
             return jnp.zeros(shape, self.dtype)
         f = jnp.moveaxis(f.reshape(len(f), -1, f.shape[-1]), 0, -1)
         f = self.clouds[of].sort(f, 2).astype(self.dtype)
-        plan = self.plan or direct_plan(*self.shape, self.formula.kernel.dims)
         theta, fixed = self.formula.inputs(self.params, self.captured)
         points = (self.clouds[0].points, self.clouds[1].points)
-        plan = jax.tree.map(jnp.asarray, plan)
+        plan = jax.tree.map(jnp.asarray, self.full_plan)
         operands = Operands(plan, fixed, points, theta, [f, None] if transpose else [None, f])
         u = evaluate(Form(self.formula, cpu=cpu), operands)
         return jnp.moveaxis(self.clouds[to].unsort(u, 2), -1, 0).reshape(shape)
@@ -122,9 +123,7 @@ class KernelSum:
 
         return shard(self, mesh)
 
-    def structure(self) -> "Structure":
-        from ._structure import Structure
-
+    def structure(self) -> Structure:
         return Structure(self)
 
 

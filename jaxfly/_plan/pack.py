@@ -50,17 +50,25 @@ def _points_port(first: np.ndarray, count: np.ndarray, width: int) -> Port:
 
 
 def near_ranges(problem: Problem, near: Sequence[Pairs]) -> Ranges:
-    """The near field as few large blocks: neighbours that touch along a whole side are joined."""
+    """The near field as few large blocks."""
     ranges = np.concatenate([ranges_of(problem, pairs) for pairs in near], axis=2)
-    for side in (1, 0) if ranges.size else ():
-        (first, count), across = ranges[side], ranges[1 - side]
-        ranges = ranges[..., np.lexsort((first, *across))]
-        (first, count), across = ranges[side], ranges[1 - side]
+    return joined_ranges(ranges, (1, 0), np.zeros(ranges.shape[2], int))[0]
+
+
+def joined_ranges(
+    ranges: Ranges, sides: Sequence[int], labels: Int[np.ndarray, " n"]
+) -> tuple[Ranges, Int[np.ndarray, " joined"]]:
+    """Joins blocks of one label that touch along a whole edge, and gives one member of each."""
+    kept = np.arange(len(labels))
+    for side in sides if ranges.size else ():
+        order = np.lexsort((ranges[side, 0], *ranges[1 - side], labels[kept]))
+        ranges, kept = ranges[..., order], kept[order]
+        (first, count), across = ranges[side], np.vstack([ranges[1 - side], labels[kept]])
         joins = (np.diff(first) == count[:-1]) & np.all(np.diff(across) == 0, axis=0)
         starts = np.flatnonzero(np.append(True, ~joins))
-        ranges = ranges[..., starts]
+        ranges, kept = ranges[..., starts], kept[starts]
         ranges[side, 1] = np.add.reduceat(count, starts)
-    return ranges
+    return ranges, kept
 
 
 def ranges_of(problem: Problem, pairs: Pairs) -> Ranges:
