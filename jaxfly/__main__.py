@@ -67,7 +67,7 @@ def save(image: Complex[np.ndarray, "n n"], half_width: float, title: str, path:
     axes = figure.subplots()
     decibels = 20 * np.log10(np.maximum(np.abs(image) / np.abs(image).max(), 1e-6))
     extent = (-half_width, half_width, -half_width, half_width)
-    shown = axes.imshow(decibels, "gray", vmin=-50, vmax=0, origin="lower", extent=extent)
+    shown = axes.imshow(decibels, "gray", vmin=-55, vmax=0, origin="lower", extent=extent)
     axes.set(xlabel="x (m)", ylabel="y (m)", title=title)
     figure.colorbar(shown, label="dB below the brightest pixel", shrink=0.85)
     figure.savefig(path, dpi=120)
@@ -96,8 +96,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     half_width = 50 * args.size / 512
     try:
         scene = simulate(half_width) if args.gotcha is None else read_gotcha(args.gotcha)
-    except (FileNotFoundError, ValueError) as error:
-        parser.error(str(error))
+    except (FileNotFoundError, ValueError) as problem:
+        parser.error(str(problem))
     title = "Simulated scene" if args.gotcha is None else "AFRL Gotcha data"
     echoes, track, frequencies = scene
     axis = np.linspace(-half_width, half_width, args.size)

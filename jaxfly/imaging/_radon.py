@@ -1,0 +1,262 @@
+"""The hyperbolic Radon transform: a butterfly to frequencies, then an FFT to times."""
+
+import dataclasses
+import math
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jax.scipy.special import erfc
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact, Int
+
+from .. import _checks
+from .._butterfly import butterfly, direct
+from .._info import Info
+from .._operator import Operator
+from .._pytree import pytree, static
+from ._inputs import table
+
+if TYPE_CHECKING:
+    from .._structure import Structure
+
+# The share of the band over which the spectrum falls to zero. A sharp edge would ring for so
+# long that no amount of padding kept late arrivals out of the early samples.
+ROLL_OFF = 0.1
+
+
+def hyperbolic_radon(
+    times: ArrayLike,
+    offsets: ArrayLike,
+    slownesses: ArrayLike,
+    *,
+    fmax: float | None = None,
+    tol: float = 1e-3,
+) -> Operator:
+    """A real operator from a flattened `(slowness, time)` panel to an `(offset, time)` gather.
+
+    The sample at `(p, tau)` becomes a pulse at `t = sqrt(tau**2 + (p * h)**2)` on the trace at
+    offset `h`, and `op.T` stacks along those curves. The pulse keeps frequencies up to
+    `0.9 * fmax` unchanged, and its spectrum falls from there to zero at `fmax` as a raised
+    cosine. Arrivals after the end of the record are lost; they do not wrap around.
+
+    `op.params` is `{"offsets": ..., "slownesses": ...}`, and results are differentiable in both.
+
+    Args:
+        times: Evenly spaced times in seconds, from 0 or later, for both panel and gather.
+        offsets: In metres, of any order, spacing and sign.
+        slownesses: Reciprocal velocities in seconds per metre, of any order and spacing.
+        fmax: The highest frequency in hertz, by default the Nyquist frequency. Set it just above
+            the band of the data, because the work grows with it.
+        tol: As in `butterfly`, relative to the sum of the pulses in the time domain.
+
+    Warns:
+        UserWarning: If every curve leaves the record, which points to a mix of units.
+
+    Example:
+        >>> times = 0.01 * np.arange(64)
+        >>> op = jaxfly.imaging.hyperbolic_radon(times, [-800, 0], [1 / 2000])
+        >>> gather = (op @ np.eye(64)[30]).reshape(2, 64)
+        >>> times[np.argmax(gather, axis=1)].round(2).tolist()
+        [0.5, 0.3]
+    """
+    start, step, count = _time_axis(table(times, "times"))
+    offsets, slownesses = table(offsets, "offsets"), table(slownesses, "slownesses")
+    tol, nyquist = _checks.positive(tol, "tol", "1e-3"), 0.5 / step
+    fmax = nyquist if fmax is None else _checks.positive(fmax, "fmax", "60.0")
+    span = step * (count - 1)
+    if not 0.5 / (span + step) <= fmax <= nyquist * (1 + 1e-6):
+        raise ValueError(
+            f"`fmax` is {fmax:g} Hz, but a record of {span:g} s in steps of {step:g} s holds "
+            f"{0.5 / (span + step):g} to {nyquist:g} Hz. Give `fmax` in hertz and `times` in "
+            "seconds, or leave `fmax` out."
+        )
+    fmax, end = min(fmax, nyquist), start + span
+    _check_reach(start, end, offsets, slownesses)
+
+    # After this long the pulse is below tol / 2 of its peak, and in a sum it matters far less.
+    ringing = (4 * np.pi * ROLL_OFF**2 * max(tol, 1e-12)) ** (-1 / 3) / fmax
+    latest = math.hypot(end, np.abs(offsets).max() * np.abs(slownesses).max())
+    fade = None
+    if latest > end + span + 2 * ringing:  # drop such arrivals in place of padding for them
+        latest = end + span + 2 * ringing
+        fade = np.array([end + ringing, latest])
+    period = scipy.fft.next_fast_len(math.ceil((latest - start + ringing) / step), real=True)
+    band = Band(start, step, count, fmax, period)
+    spectra = butterfly(
+        _phase,
+        _grid(np, np.abs(offsets), band.frequencies()),
+        _grid(np, np.abs(slownesses), band.times()),
+        fade,
+        amplitude=None if fade is None else _fading,
+        tol=0.8 * tol,
+    )
+    params = _checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
+    return Operator(Radon(params, spectra, band, dataclasses.replace(spectra.info, tol=tol)))
+
+
+def _time_axis(times: Float[np.ndarray, " n"]) -> tuple[float, float, int]:
+    if len(times) < 2 or not 0 <= times[0] < times[-1]:
+        raise ValueError(
+            f"`times` has {len(times)} values from {times[0]:g} to {times[-1]:g}, but must rise "
+            "from 0 or later. Pass `start + dt * np.arange(n)`, and cut off negative times."
+        )
+    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    worst = np.argmax(np.abs(times - even))
+    if abs(times[worst] - even[worst]) > 1e-4 * step + 3e-7 * times[-1]:  # float32 may pass
+        raise ValueError(
+            f"`times` must be evenly spaced, but has {times[worst]:g} at index {worst} where "
+            f"{even[worst]:g} belongs. Resample the traces."
+        )
+    return float(times[0]), float(step), len(times)
+
+
+def _check_reach(start: float, end: float, offsets: np.ndarray, slownesses: np.ndarray) -> None:
+    if offsets.any() and slownesses.any():
+        offset, slowness = (np.abs(v[v != 0]).min() for v in (offsets, slownesses))
+        if (first := math.hypot(start, offset * slowness)) > end:
+            warnings.warn(
+                f"Every curve leaves the record: slowness {slowness:g} reaches offset {offset:g} "
+                f"at {first:g}, and `times` ends at {end:g}. Check the units: `slownesses` are "
+                "reciprocal velocities, such as 1 / 2000 for `offsets` in metres.",
+                stacklevel=3,
+            )
+
+
+def _grid(xp: Any, slow: Any, fast: Any) -> Any:
+    return xp.stack(xp.meshgrid(slow, fast, indexing="ij"), -1).reshape(-1, 2)
+
+
+def _arrival(x: Float[Array, " 2"], y: Float[Array, " 2"]) -> Float[Array, ""]:
+    # The tiny term keeps derivatives finite at zero time and offset.
+    return jnp.sqrt((y[1] ** 2 + 1e-24) + x[0] ** 2 * y[0] ** 2)
+
+
+def _phase(x: Float[Array, " 2"], y: Float[Array, " 2"], fade: Any = None) -> Float[Array, ""]:
+    return -2 * jnp.pi * x[1] * _arrival(x, y)
+
+
+def _fading(x: Float[Array, " 2"], y: Float[Array, " 2"], fade: Array) -> Float[Array, ""]:
+    """Falls smoothly from 1 to 0 between the two times of `fade`."""
+    return erfc(10 * (_arrival(x, y) - fade[0]) / (fade[1] - fade[0]) - 5) / 2
+
+
+def _no_phase(x: Array, y: Array, fmax: Array) -> Float[Array, ""]:
+    return jnp.zeros(())
+
+
+def _pulse(x: Float[Array, " 2"], y: Float[Array, " 2"], fmax: Array) -> Float[Array, ""]:
+    """The inverse Fourier transform of the raised cosine, without its removable poles."""
+    cycles = fmax * (x[1] - _arrival(x, y))
+    envelope = jnp.sinc(ROLL_OFF * cycles + 0.5) + jnp.sinc(ROLL_OFF * cycles - 0.5)
+    return (2 - ROLL_OFF) * fmax * jnp.sinc((2 - ROLL_OFF) * cycles) * jnp.pi / 4 * envelope
+
+
+@dataclasses.dataclass(frozen=True)
+class Band:
+    """The `count` samples of a trace, and the spectrum of its padded `period` samples."""
+
+    start: float
+    step: float
+    count: int
+    fmax: float
+    period: int
+
+    def times(self) -> Float[np.ndarray, " count"]:
+        return self.start + self.step * np.arange(self.count)
+
+    def frequencies(self) -> Float[np.ndarray, " k"]:
+        every = np.fft.rfftfreq(self.period, self.step)
+        return every[every < self.fmax * (1 - 1e-12)]
+
+    def weights(self) -> Inexact[np.ndarray, "1 k 1"]:
+        """The raised cosine, times the shift that puts `start` at the first sample."""
+        f = self.frequencies()
+        taper = np.sin(np.pi / 2 * np.minimum((1 - f / self.fmax) / ROLL_OFF, 1)) ** 2
+        return (taper * np.exp(2j * np.pi * f * self.start))[None, :, None]
+
+
+@pytree
+class Radon:
+    """`spectra` maps the panel to `(offset, frequency)`. It is `None` in the exact sum."""
+
+    params: dict[str, Array]
+    spectra: Operator | None
+    band: Band = static()
+    info: Info = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = (len(self.params[name]) * self.band.count for name in ("offsets", "slownesses"))
+        return m, n
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.params["offsets"].dtype
+
+    def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Inexact[Array, "m r"]:
+        if self.spectra is None:
+            return self.exact_rows(np.arange(self.shape[transpose]), f, transpose)
+        if jnp.iscomplexobj(f):
+            both = self.multiply(jnp.concatenate([f.real, f.imag], 1), transpose)
+            return jax.lax.complex(*jnp.split(both, 2, axis=1))
+        band, weights = self.band, self.band.weights()
+        traces, k, r = len(self.params["offsets"]), weights.size, f.shape[1]
+        if transpose:
+            # Every frequency but zero stands for its negative too.
+            weights = weights * np.where(np.arange(k), 2, 1)[:, None] / band.period
+            spectra = jnp.fft.rfft(f.reshape(traces, band.count, r), band.period, axis=1)
+            return (self.spectra.T @ (weights * spectra[:, :k].conj()).reshape(traces * k, r)).real
+        spectra = weights * (self.spectra @ f).reshape(traces, k, r)
+        gather = jnp.fft.irfft(spectra, band.period, axis=1)[:, : band.count]
+        return gather.reshape(self.shape[0], r)
+
+    def exact_rows(
+        self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
+    ) -> Inexact[Array, "k r"]:
+        """Sums pulses in the time domain, so that `op.error()` also sees wrap-around."""
+        x, y = (_grid(jnp, self.params[v], self.band.times()) for v in ("offsets", "slownesses"))
+        x, y = (x, y[rows]) if transpose else (x[rows], y)
+        op = direct(_no_phase, x, y, self.band.fmax, amplitude=_pulse)
+        u = self.band.step * ((op.T if transpose else op) @ f)
+        return u if jnp.iscomplexobj(f) else u.real
+
+    def with_params(self, params: dict[str, ArrayLike]) -> "Radon":
+        new = _checks.like_params(params, self.params, "params")
+        if any(map(jnp.iscomplexobj, new.values())):
+            raise TypeError("`params` holds complex values, but offsets and slownesses are real.")
+        spectra = self.spectra and self.spectra.with_points(
+            _grid(jnp, jnp.abs(new["offsets"]), self.band.frequencies()),
+            _grid(jnp, jnp.abs(new["slownesses"]), self.band.times()),
+        )
+        return dataclasses.replace(self, params=new, spectra=spectra)
+
+    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Radon":
+        raise TypeError(
+            "A Radon operator keeps its geometry in `params`. Write "
+            '`op.with_params({**op.params, "slownesses": new})`, or the same with "offsets".'
+        )
+
+    def exact(self) -> "Radon":
+        size = sum(v.size * v.dtype.itemsize for v in self.params.values())
+        info = Info(math.prod(self.shape), size, tol=self.info.tol, precision=self.dtype.name)
+        return dataclasses.replace(self, spectra=None, info=info)
+
+    def shard(self, mesh: jax.sharding.Mesh) -> "Radon":
+        return dataclasses.replace(self, spectra=self._planned("shard").shard(mesh))
+
+    def structure(self) -> "Structure":
+        """That of the butterfly, from `(slowness, time)` to `(offset, frequency)`."""
+        return self._planned("structure").structure()
+
+    def _planned(self, method: str) -> Operator:
+        if self.spectra is None:
+            raise TypeError(f"The exact Radon sum has no plan. Call `{method}` without `exact()`.")
+        return self.spectra
