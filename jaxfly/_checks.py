@@ -50,6 +50,13 @@ def numbers(value: Any, name: str) -> Any:
     return array
 
 
+def placed(array: Any, dtype: Any) -> Array:
+    """A JAX array of a strong type. Unlike `jnp.asarray`, this compiles nothing."""
+    if isinstance(array, jax.Array):
+        return jnp.asarray(array, dtype)
+    return jax.device_put(np.asarray(array, dtype))
+
+
 def points(value: Any, name: str) -> Any:
     """Points as `(n,)` or `(n, d)`: in float64 on the host, unless they are traced."""
     array = numbers(value, name)
@@ -72,7 +79,7 @@ def like_points(value: Any, shape: tuple[int, ...], name: str) -> Float[Array, "
             f"`{name}` has shape {array.shape}, but the operator was made for {shape}. "
             "Make a new operator for other points."
         )
-    return jnp.asarray(array)
+    return placed(array, real_dtype())
 
 
 def params(value: PyTree, name: str) -> PyTree:
@@ -81,8 +88,8 @@ def params(value: PyTree, name: str) -> PyTree:
     def leaf(path: Any, item: Any) -> Array:
         array = numbers(item, name + jax.tree_util.keystr(path))
         if jnp.issubdtype(array.dtype, jnp.inexact):
-            return jnp.asarray(array, complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
-        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype, True))
+            return placed(array, complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
+        return placed(array, jax.dtypes.canonicalize_dtype(array.dtype, True))
 
     return jax.tree.map_with_path(leaf, value)
 

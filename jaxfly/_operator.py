@@ -146,7 +146,7 @@ class Operator:
     def _checked(self, f: ArrayLike) -> Inexact[Array, "..."]:
         if isinstance(f, Operator):
             raise TypeError("Operators do not compose with @. Write `a @ (b @ f)`.")
-        f = jnp.asarray(f)
+        f = f if isinstance(f, np.ndarray) and f.dtype.kind in "iufc" else jnp.asarray(f)  # type: ignore[assignment]
         shape = self._in_shape
         if f.shape[: len(shape)] != shape or f.ndim > len(shape) + 1:
             columns = ", ".join(map(str, shape))

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from . import _checks
 from ._apply.engine import workspace
 from ._info import AccuracyWarning, Info
-from ._kernel.kernel import Kernel, trace
+from ._kernel.kernel import Formula, Kernel, trace
 from ._operator import Operator
 from ._plan.planner import Draft, Planner, Settings, point_elements
 from ._plan.survey import not_finite, survey
@@ -42,7 +42,7 @@ def on_host() -> Iterator[None]:
 def direct_sum(kernel: Kernel, points: Sequence[Any], params: PyTree) -> KernelSum:
     params = _checks.params(params, "params")
     formula, captured = trace(kernel, params)
-    x, y = (Cloud(jnp.asarray(p, formula.dtype)) for p in points)
+    x, y = (Cloud(_checks.placed(p, formula.dtype)) for p in points)
     return KernelSum((x, y), params, captured, None, formula, direct_info((x, y)))
 
 
@@ -75,6 +75,9 @@ def _finite_on_diagonal(
     return np.asarray(jax.jit(jax.vmap(finite))(points))
 
 
+_inputs = jax.jit(Formula.inputs, static_argnums=0)
+
+
 class Verdict(NamedTuple):
     error: float
     rough: list[Bool[np.ndarray, " _"]]  # points of each side whose own rows are far off
@@ -101,7 +104,7 @@ class Job:
             truth = direct_sum(kernel, points, values[0])
             self.truths = [truth.with_params(v) for v in values]
             apart = coincidences(kernel, points, truth.params)
-            surveys = [survey(t.formula, t.formula.inputs(t.params), *points) for t in self.truths]
+            surveys = [survey(t.formula, _inputs(t.formula, t.params), *points) for t in self.truths]
         if len({t.formula for t in self.truths}) > 1:
             raise TypeError(
                 "`valid_for` has a complex or real value where `params` has a real or integer one. "
@@ -122,7 +125,7 @@ class Job:
             place[order] = np.arange(len(order))
             moved: Any = np.any(np.diff(order) < 0) and (order.astype(np.int32), place)
             clouds.append(Cloud(points[order], *(moved or ())))  # type: ignore[arg-type]
-        plan, (x, y) = jax.tree.map(jnp.asarray, (draft.plan, clouds))
+        plan, (x, y) = jax.device_put((draft.plan, clouds))
         size = nbytes((plan, x, y))
         draft.problem.afford(size + workspace(plan, 8 if plan.single else 16))
         tables = [*draft.bases[1].tables.values()][::-1] + [*draft.bases[0].tables.values()]
@@ -231,7 +234,7 @@ class Job:
                 f = rng.standard_normal((*op._in_shape, 2)).view(complex)[..., 0]
                 rows = self._spread(rng, side, ROWS)
                 with on_host():
-                    exact = np.asarray(_facing(truth.restricted(side, rows), side) @ f)
+                    exact = np.asarray(_facing(self._part(truth, side, rows), side) @ f)
                 self._check_finite(truth, side, rows, exact)
                 error = max(error, _relative(np.asarray(op @ f)[rows] - exact, exact))
 
@@ -240,7 +243,7 @@ class Job:
                 sparse[spikes] = f[spikes]
                 with on_host():
                     exact = np.asarray(
-                        _facing(truth.restricted(1 - side, spikes), side) @ f[spikes]
+                        _facing(self._part(truth, 1 - side, spikes), side) @ f[spikes]
                     )
                 self._check_finite(truth, side, np.arange(len(exact)), exact)
                 miss = np.asarray(op @ sparse) - exact
@@ -249,6 +252,9 @@ class Job:
         if max(r.mean() for r in rough) > 0.05:  # not a few odd points, but a plan too coarse
             return Verdict(max(error, 30 * limit), [r & False for r in rough])
         return Verdict(error, rough)
+
+    def _part(self, truth: KernelSum, side: int, index: np.ndarray) -> KernelSum:
+        return truth.with_cloud(side, Cloud(jax.device_put(self.points[side][index])))
 
     def _spread(self, rng: np.random.Generator, side: int, count: int) -> np.ndarray:
         """Random points, among them the outermost, where bands are widest."""
@@ -260,7 +266,7 @@ class Job:
     def _check_finite(self, truth: KernelSum, side: int, rows: np.ndarray, u: np.ndarray) -> None:
         for row in rows[~np.isfinite(u).reshape(len(u), -1).all(1)][:1]:
             with on_host():
-                op = _facing(truth.restricted(side, np.array([row])), 1 - side)
+                op = _facing(self._part(truth, side, np.array([row])), 1 - side)
                 entries = np.asarray(op @ np.ones(op._in_shape))
             column = np.argmin(np.isfinite(entries).reshape(len(entries), -1).all(1))
             i, j = (column, row) if side else (row, column)

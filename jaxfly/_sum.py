@@ -89,14 +89,14 @@ class KernelSum:
     def exact_rows(
         self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "... r"], transpose: bool
     ) -> Inexact[Array, "k ... r"]:
-        return self.restricted(int(transpose), rows).multiply(f, transpose)
+        cloud = self.clouds[transpose]
+        some = Cloud(cloud.points[rows if cloud.place is None else cloud.place[rows]])
+        return self.with_cloud(transpose, some).multiply(f, transpose)
 
-    def restricted(self, side: int, index: Any) -> "KernelSum":
-        """The direct sum with only some points of one side."""
-        clouds = list(self.clouds)
-        place = clouds[side].place
-        clouds[side] = Cloud(clouds[side].points[index if place is None else place[index]])
-        return dataclasses.replace(self, clouds=(clouds[0], clouds[1]), plan=None)
+    def with_cloud(self, side: int, cloud: Cloud) -> "KernelSum":
+        """The direct sum with other points on one side."""
+        clouds = (self.clouds[0], cloud) if side else (cloud, self.clouds[1])
+        return dataclasses.replace(self, clouds=clouds, plan=None)
 
     def with_params(self, params: PyTree) -> "KernelSum":
         params = _checks.like_params(params, self.params, "params")

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
 
 from .._kernel.exponential import cis
@@ -89,10 +90,13 @@ class Context:
         """
         if not self.cpu:
             return function(*args)
-        function = jax.jit(function)  # traced once for the shapes and the branch
-        shapes = jax.eval_shape(function, *args)
-        zeros = lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)  # noqa: E731
-        return lax.cond(self.true, function, zeros, *args)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+        def skip(*_: Array) -> list[Array]:
+            return [lax.empty(a.shape, a.dtype) for a in traced.out_avals]
+
+        out = lax.cond(self.true, jaxpr_as_fun(traced), skip, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
     def loop(self, step: Callable, carry: PyTree, tiles: PyTree, size: int, blank: Callable) -> Any:
         """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements.
@@ -104,12 +108,16 @@ class Context:
         steps = -(-n // most)
         each = -(-n // (steps * LANES)) * LANES if n > LANES else n
 
-        def body(i: Array, carry: PyTree) -> PyTree:
-            index = i * each + jnp.arange(each, dtype=jnp.int32)
-            some = jax.tree.map(lambda a: a.at[index].get(mode="clip"), tiles)
-            return step(carry, blank(some, index < n))
+        steps = -(-n // each)
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // each)), body, carry)
+        def filled(a: Array) -> Array:
+            spare = jnp.broadcast_to(a[-1:], (steps * each - n, *a.shape[1:]))
+            return lax.concatenate([a, spare], 0)
+
+        if steps * each > n:
+            tiles = blank(jax.tree.map(filled, tiles), jnp.arange(steps * each, dtype=jnp.int32) < n)
+        tiles = jax.tree.map(lambda a: a.reshape(steps, each, *a.shape[1:]), tiles)
+        return lax.scan(lambda carry, some: (step(carry, some), None), carry, tiles)[0]
 
     def on_windows(self, side: int, start: Array, width: int, phase_only: bool = True) -> Features:
         features = self.features[side]
@@ -132,7 +140,7 @@ class Context:
         if site is None:
             return None
         features = self.program.for_phase(self.features[1 - side])
-        return {k: v.at[site].get(mode="clip") for k, v in features.items()}
+        return {k: v.at[site].get(mode="clip", wrap_negative_indices=False) for k, v in features.items()}
 
     def phase(self, shape: tuple[int, ...], own: Features, other: Features | None) -> Any:
         """The phase between broadcast features; zero for rows that have no direction."""

@@ -144,8 +144,10 @@ class Basis:
             out[levels == level] = self.other.hulls(level).take(clusters).centre
         return out
 
-    def needs(self, level: int, rows: Rows, guess: tuple[int, ...]) -> Int[np.ndarray, "n d"]:
+    def needs(
+        self, level: int, rows: Rows, guess: tuple[int, ...], lines: int | None = None
+    ) -> Int[np.ndarray, "n d"]:
         """Probes every row."""
-        own, lines = self.tree.boxes(level).take(rows.clusters), self.problem.lines(len(rows.keys))
-        reference = self.references(rows.directions)
+        own, reference = self.tree.boxes(level).take(rows.clusters), self.references(rows.directions)
+        lines = lines or self.problem.lines(len(rows.keys))
         return self.problem.probe.orders(self.side, own, rows.content, reference, guess, lines)

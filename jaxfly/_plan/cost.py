@@ -65,31 +65,34 @@ class Costs:
             work += math.prod(sizes) * (0.2 * self.move + per_sum)
         return merged * 2 * work + math.prod(sizes) * ((merged + 1) * self.phase + 4 * self.move)
 
+    def nodes(self, orders: Orders) -> float:
+        """The features on a cluster's nodes, which mostly cost fresh memory."""
+        return math.prod(orders) * (8 + 8 * len(orders))
+
     def leaf_point(self, orders: Orders) -> float:
         """What a point costs in a leaf, whatever the number of directions."""
-        return (0.8 * sum(orders) + 0.4 * math.prod(orders) + 8) * self.move
+        return (0.4 * sum(orders) + 0.2 * math.prod(orders) + 8) * self.move
 
     def leaf_direction(self, orders: Orders) -> float:
-        return self.phase + self.move + 4 * self.flop * math.prod(orders)
+        return self.phase + self.move + 3 * self.flop * math.prod(orders)
 
     def leaf(self, orders: Orders, points: Any, rows: Any) -> Any:
         """A cluster of `points` points with `rows` directions."""
         points = 1.1 * points + 4
         gather = rows * math.prod(orders) * 2 * self.move * (1 + points / 256)
-        return (
-            points * (self.leaf_point(orders) + rows * self.leaf_direction(orders)) + gather + 500
-        )
+        each = self.leaf_point(orders) + rows * self.leaf_direction(orders)
+        return points * each + gather + 300
+
+    def halving(self, orders: Orders) -> float:
+        """What it costs a row to halve its cluster and pair its direction, at the same orders."""
+        radix = [2, 2, *[1] * len(orders)][: len(orders)] if len(orders) > 1 else [4]
+        return self.transfer(orders, orders, radix, 4) / 8
 
     def row(self, orders: Orders, points: Any, directions: Any) -> Any:
-        """An estimate of all that a row costs on its way to the points, `leaf_point` aside.
-
-        It supposes that the orders stay the same while clusters halve and directions pair up.
-        """
-        radix = [2, 2, *[1] * len(orders)][: len(orders)] if len(orders) > 1 else [4]
-        per_halving = self.transfer(orders, orders, radix, 4) / 8
-        at_once = points * self.leaf_direction(orders)
-        halvings = np.log2(np.clip(at_once * np.log(2) / per_halving, 1, np.maximum(directions, 1)))
-        return halvings * per_halving + at_once / 2**halvings + math.prod(orders) * 3 * self.move
+        """An estimate of all that a row costs on its way to the points, `leaf_point` aside."""
+        each, at_once = self.halving(orders), points * self.leaf_direction(orders)
+        halvings = np.log2(np.clip(at_once * np.log(2) / each, 1, np.maximum(directions, 1)))
+        return halvings * each + at_once / 2**halvings + math.prod(orders) * 3 * self.move
 
 
 def stage_overhead(total: float) -> float:

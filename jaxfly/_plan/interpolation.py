@@ -10,7 +10,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import gammaln
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Scheme:
     """`L_j(t) = (w_j / (t - t_j)) / sum_m (w_m / (t - t_m))`."""
 

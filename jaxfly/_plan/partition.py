@@ -23,6 +23,7 @@ from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
 
 SAMPLES = 128
 MOST_ROUNDS = 16
+UPWARD = 1.25  # stages are slower from the points than towards them
 SIDES = ((0,), (1,), (0, 1))
 
 
@@ -121,7 +122,7 @@ class _Sample:
         for side, q in enumerate(orders):
             if q is not None:
                 directions = self.entries / self.involved[side] / points[1 - side]
-                cost += costs.row(q, points[side], directions)
+                cost += costs.row(q, points[side], directions) * (1, UPWARD)[side]
         return cost
 
     def options(self, lattice: Iterable[Levels]) -> Iterator[Option]:

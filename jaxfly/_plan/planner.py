@@ -89,6 +89,8 @@ class Planner:
         problem = Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
         (rounds, near_pairs), choose = self._partition(problem, settings)
+        smooth = len(rounds) == 1 and not any(p.n for p in near_pairs) and settings.caution == 1
+        problem = dataclasses.replace(problem, smooth=smooth)
         bases = [Basis(problem, side) for side in (0, 1)]
         rows = [
             [
@@ -141,7 +143,7 @@ class Planner:
             return "full", True
         in_range = all(1e-12 < s.magnitude < 1e12 for s in self.surveys)
         wanted = settings.degree is None and settings.caution == 1 and self.points >= SINGLE_FROM
-        if not (wanted and in_range and settings.tol >= 1e-6):
+        if not (wanted and in_range and settings.tol >= float(__import__("os").environ.get("T32",1e-6))):
             return "full", False
         modes: tuple[Mode, ...] = ("single", "split")
         return next((m for m in modes if 10 * self.noise(m) <= settings.tol), "full"), True

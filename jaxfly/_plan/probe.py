@@ -6,10 +6,12 @@ points in the other. Interpolation from the nodes is compared with the values be
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._kernel.exponential import cis
@@ -21,7 +23,10 @@ from .tree import Boxes
 NEVER = 1000  # the order of an axis on which interpolation does not converge
 FEW_LINES = 4
 
-_POINTS, _LINES = 8, 2048  # the shape of one call of the compiled kernel
+# One compiled program serves every probe: it loops over as many blocks of lines, and as many
+# groups of points on them, as it is told to.
+_BLOCKS, _LINES, _POINTS = 16, 256, 8
+_TESTS = 4
 
 
 class Probe:
@@ -30,7 +35,14 @@ class Probe:
     def __init__(self, formula: Formula, surveys: Sequence[Survey], eps: float):
         self.formula, self.surveys, self.eps = formula, surveys, eps
         self._rng = np.random.default_rng(1)
-        self._ladder = functools.cache(self._build_ladder)
+        points, most = (64, 41) if min(formula.kernel.dims) == 1 else (40, 25)
+        # Every order is tested on values resampled from one fine Chebyshev grid. The grid is
+        # stretched to end on the faces of the box, where a kink may sit.
+        grid = chebyshev(points)
+        end = grid.nodes[-1]
+        tests = [_test(self.scheme(q)) for q in range(1, most + 1)]
+        self._grid = grid.nodes / end
+        self._ladder = jax.device_put(np.concatenate([test @ grid(t * end) for t, test in tests]))
 
     def scheme(self, q: int) -> Scheme:
         return prolate(q, self.eps)
@@ -53,11 +65,11 @@ class Probe:
         out = np.ones((n, d), int)
         count = min(lines, 2 + 2 ** min(d + other.lo.shape[1] - 1, 8))
         for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)):
-            for first in range(0, n, step := 8 * _LINES // count):
+            for first in range(0, n, step := max(_BLOCKS * _LINES // count, 1)):
                 some = np.arange(first, min(first + step, n))
                 near = None if reference is None else np.tile(reference[some], (count, 1))
                 geometry = (*self._lines(own.take(some), other.take(some), k, count), near)
-                need = self._along(side, geometry, None if guess is None else guess[k], d)
+                need = self._along(side, geometry, None if guess is None else guess[k])
                 out[some, k] = need.reshape(count, -1).max(0)
         return out
 
@@ -86,72 +98,51 @@ class Probe:
         half[..., axis] = own.radius[:, axis]
         return tuple(v.reshape(count * n, -1) for v in (centre, half, point))
 
-    def _along(self, side: int, geometry: tuple, guess: int | None, d: int) -> np.ndarray:
-        need = np.full(len(geometry[0]), guess or NEVER)
-        again = np.arange(len(need))
-        if guess:
-            t, test = _test(self.scheme(guess))
-            again = np.flatnonzero(~self._passes(side, geometry, t, test).all(0))
-        if len(again):
-            t, tests = self._ladder(d == 1)
-            passes = self._passes(side, [v if v is None else v[again] for v in geometry], t, tests)
-            passes = passes.reshape(-1, 4, len(again)).all(1)
-            passes = passes[:-1] & passes[1:]  # one order may pass by chance
-            least = np.where(passes.any(0), passes.argmax(0) + 1, NEVER)
-            need[again] = np.maximum(least, guess + 1) if guess else least
+    def _along(self, side: int, geometry: tuple, guess: int | None) -> Int[np.ndarray, " n"]:
+        if not guess:
+            return self._run(side, geometry, None)
+        need = self._run(side, geometry, guess)
+        if len(again := np.flatnonzero(need == NEVER)):
+            least = self._run(side, [v if v is None else v[again] for v in geometry], None)
+            need[again] = np.maximum(least, guess + 1)
         return need
 
-    def _build_ladder(self, long: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The tests of every order, on values resampled from one fine Chebyshev grid."""
-        points, most = (64, 41) if long else (40, 25)
-        # The grid is stretched to end on the faces of the box, where a kink may sit.
-        grid = chebyshev(points)
-        end = grid.nodes[-1]
-        tests = [_test(self.scheme(q)) for q in range(1, most + 1)]
-        return grid.nodes / end, np.concatenate([test @ grid(t * end) for t, test in tests])
+    def _run(self, side: int, geometry: Sequence, order: int | None) -> Int[np.ndarray, " n"]:
+        """For each line: `order` if that passes, or without one the least that does."""
+        n, size = len(geometry[0]), len(self._grid)
+        t, test = _test(self.scheme(order)) if order else (self._grid, np.zeros((_TESTS, size)))
+        groups = -(-len(t) // _POINTS)
+        t, test = np.resize(t, size), np.pad(test, [(0, 0), (0, size - len(t))])
 
-    def _passes(
-        self, side: int, geometry: Sequence, t: np.ndarray, tests: np.ndarray
-    ) -> np.ndarray:
-        """Whether each test, a row of weights on the points `t`, is within `eps` on each line."""
-        n = len(geometry[0])
-        extra = -len(t) % _POINTS
-        t, tests = np.pad(t, (0, extra), "edge"), np.pad(tests, [(0, 0), (0, extra)])
-        out = np.ones((len(tests), n), bool)
-        for first in range(0, n, _LINES):
-            size = min(_LINES, n - first)
-            centre, half, point, reference = (
-                np.pad(v[first : first + size].T, [(0, 0), (0, _LINES - size)])
-                for v in (*geometry[:3], geometry[2] if geometry[3] is None else geometry[3])
-            )
-            ends = [(centre, centre, half), (point, reference, np.zeros_like(point))]
-            lines = ends[::-1] if side else ends
-            for s in self.surveys:
-                constants = (geometry[3] is not None, s.inputs, s.tangent, s.mix)
-                calls = [
-                    _values(self.formula, lines, u, *constants) for u in t.reshape(-1, _POINTS)
-                ]
-                value, slope = (
-                    np.concatenate([np.asarray(call[i])[:, :size] for call in calls])
-                    for i in (0, 1)
-                )
-                out[:, first : first + size] &= self._within(tests, value, slope)
-        return out
+        def blocks(v: np.ndarray) -> np.ndarray:
+            out = np.zeros((v.shape[1], _BLOCKS * _LINES))
+            out[:, :n] = v.T
+            return out.reshape(-1, _BLOCKS, _LINES).swapaxes(0, 1)
 
-    def _within(self, tests: np.ndarray, value: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        def squares(z: np.ndarray) -> np.ndarray:
-            z = np.square(z.view(float))
-            return z[:, 0::2] + z[:, 1::2]
-
-        with np.errstate(all="ignore"):
-            # Entries far below the typical size, which `mix` makes 1, need less relative accuracy.
-            scale = np.maximum(squares(value[::3]).mean(0), 0.01)
-            steep = np.maximum(scale, 16 * squares(slope[::3]).mean(0))
-            ok = squares(tests @ value.view(float)) <= self.eps**2 * scale
-            ok &= ~(squares(tests @ slope.view(float)) > self.eps**2 * steep)
-            return ok & np.isfinite(scale)
+        centre, half, point = map(blocks, geometry[:3])
+        directed = geometry[3] is not None
+        reference = blocks(geometry[3]) if directed else point
+        lines = [(centre, centre, half), (point, reference, np.zeros_like(point))]
+        task = _Task(-(-n // _LINES), groups, order or 0, directed, self.eps, t, test, self._ladder)
+        needs = [
+            _needs(self.formula, lines[:: -1 if side else 1], task, (s.inputs, s.tangent, s.mix))
+            for s in self.surveys
+        ]
+        return np.max(needs, axis=0).ravel()[:n]
 
 
+class _Task(NamedTuple):
+    blocks: int
+    groups: int
+    order: int  # 0 asks for the least order on the ladder that passes
+    directed: bool
+    eps: float
+    t: Float[np.ndarray, " points"]
+    test: Float[np.ndarray, "tests points"]
+    ladder: Float[Array, "orders*tests points"]
+
+
+@functools.cache
 def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     """Points, and four rows of weights on them that each estimate the mean square error."""
     q = len(scheme.nodes)
@@ -163,6 +154,47 @@ def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def _needs(formula: Formula, lines: list, task: _Task, kernel: tuple) -> Int[Array, "blocks lines"]:
+    def passes(tests: Array, values: Array) -> Array:
+        def squares(v: Array) -> tuple[Array, Array]:
+            return v[:, 0] ** 2 + v[:, 1] ** 2, v[:, 2] ** 2 + v[:, 3] ** 2
+
+        size, steepness = (sum(v) / _POINTS for v in squares(values[:_POINTS]))
+        # Entries far below the typical size, which `mix` makes 1, need less relative accuracy.
+        scale = jnp.maximum(size, 0.01)
+        miss, slip = squares(jnp.tensordot(tests, values, 1))
+        ok = (miss <= task.eps**2 * scale[None]) & (scale < jnp.inf)[None]
+        ok &= ~(slip > task.eps**2 * jnp.maximum(scale, 16 * steepness)[None])
+        return functools.reduce(jnp.logical_and, [ok[k::_TESTS] for k in range(_TESTS)])
+
+    def given(values: Array) -> Array:
+        return jnp.where(passes(task.test, values)[0], task.order, NEVER)
+
+    def least(values: Array) -> Array:
+        ok = passes(task.ladder, values)
+        ok = ok[:-1] & ok[1:]  # one order may pass by chance
+        return jnp.where(ok, jnp.arange(1, len(ok) + 1)[:, None], NEVER).min(0)
+
+    def block(i: Array, out: Array) -> Array:
+        some = jax.tree.map(lambda v: v[i], lines)
+
+        def group(k: Array, values: Array) -> Array:
+            t = lax.dynamic_slice_in_dim(task.t, k * _POINTS, _POINTS)
+            # The conditional keeps the slicing out of the arithmetic, which then vectorises.
+            nothing = lambda *_: [jnp.zeros((_POINTS, _LINES), complex)] * 2  # noqa: E731
+            compute = functools.partial(_values, formula)
+            z, w = lax.cond(k >= 0, compute, nothing, some, t, task.directed, *kernel)
+            part = jnp.arange(4)[None, :, None]
+            z = jnp.where(part < 2, z[:, None], w[:, None])
+            z = jnp.where(part % 2 == 0, z.real, z.imag)
+            return lax.dynamic_update_slice_in_dim(values, z, k * _POINTS, 0)
+
+        values = lax.fori_loop(0, task.groups, group, jnp.zeros((len(task.t), 4, _LINES)))
+        return out.at[i].set(lax.cond(task.order > 0, given, least, values))
+
+    return lax.fori_loop(0, task.blocks, block, jnp.zeros((_BLOCKS, _LINES), int))
+
+
 def _values(
     formula: Formula,
     lines: list,
@@ -193,6 +225,6 @@ def _values(
         pairs = list(zip(mix, e.real, e.imag or [0.0] * len(mix), strict=True))  # type: ignore[attr-defined]
         a = sum(m.real * re - m.imag * im for m, re, im in pairs)
         b = sum(m.real * im + m.imag * re for m, re, im in pairs)
-        return jax.lax.complex(a * c - b * s, a * s + b * c)
+        return lax.complex(a * c - b * s, a * s + b * c)
 
     return [turned(value), turned(slope)]

@@ -55,8 +55,9 @@ class Problem:
     scheme: Callable[[int], Scheme]
     costs: Costs
     memory_limit: float
-    line_budget: int = 300_000  # for each axis, in one check of a whole table
+    line_budget: int = 60_000  # for each axis, in one check of a whole table
     rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None
+    smooth: bool = False  # one round covers everything, so a sample of rows stands for all
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
         return np.stack([t.points(*w) for t, *w in zip(self.trees, *pairs, strict=True)])

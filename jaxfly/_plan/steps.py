@@ -13,9 +13,11 @@ from jaxtyping import Int
 from .basis import UNDIRECTED, Basis, Rows, Step, Table, row_keys
 from .cost import MOST_MERGED, stage_overhead
 from .partition import order_choices
+from .probe import NEVER
 from .tree import joined
 
-SAMPLES = 24
+SAMPLES = 16
+ENOUGH = 512  # rows that stand for all, where the kernel is smooth throughout
 MOST_CHILDREN = 16
 
 
@@ -60,6 +62,12 @@ def cheapest_step(basis: Basis, table: Table, total: float) -> Step | None:
     cost, guess, level, m = min(priced, key=lambda p: p[0])
     if cost >= prices.leaf:
         return None
+    if basis.problem.smooth and len(m.sizes) > ENOUGH:
+        some = m.groups.take(np.linspace(0, len(m.sizes) - 1, ENOUGH).astype(int))
+        first, count = basis.tree.descendants(table.level, some.clusters, level)
+        rows = Rows(row_keys(first + rng.integers(count), some.directions), some.content)
+        if (orders := basis.needs(level, rows, guess, 6).max(0)).max() < NEVER:
+            return Step((level, m.level), m.directions, tuple(orders.tolist()))
     need = group_needs(basis, table, m, level, guess)
     cost, orders = prices.best(level, m, need)
     if cost >= prices.leaf:
@@ -83,13 +91,13 @@ def group_needs(
 
 
 def _merges(basis: Basis, table: Table) -> Iterator[Merge]:
-    last = np.inf
+    last, clusters = np.inf, 1 + np.count_nonzero(np.diff(table.rows.clusters))
     for level in range(table.name[1], -1, -1):
         m = merge(basis, table, level)
         if len(m.sizes) < last / 1.3:
             last = len(m.sizes)
             yield m
-        if m.sizes.mean() > 0.7 * MOST_MERGED or len(m.sizes) == len(np.unique(m.groups.clusters)):
+        if m.sizes.mean() > 0.7 * MOST_MERGED or len(m.sizes) == clusters:
             return
 
 
@@ -102,6 +110,7 @@ class _Prices:
         self.clusters, self.rows = np.unique(table.rows.clusters, return_counts=True)
         self.points = tree.points(table.level, self.clusters)
         self.leaf = self.costs.leaf(table.orders, self.points, self.rows).sum()
+        self._counts: dict[int, tuple] = {}
         self.levels, self.children, last = [], {}, 0.0
         for level in range(table.level, tree.depth + 1):
             self.children[level] = tree.descendants(table.level, self.clusters, level)[1]
@@ -123,22 +132,32 @@ class _Prices:
 
     def best(self, level: int, m: Merge, need: Int[np.ndarray, "n d"]) -> tuple[float, tuple]:
         """The least cost from here on, and its orders, for groups that need these orders."""
-        owner = np.searchsorted(self.clusters, m.groups.clusters)
-        merged = int(min(np.ceil(np.quantile(m.sizes, 0.8)), MOST_MERGED))
-        groups, tiles = (np.bincount(owner, w) for w in (None, -(-m.sizes // merged)))
+        if m.level not in self._counts:
+            owner = np.searchsorted(self.clusters, m.groups.clusters)
+            merged = int(min(np.ceil(np.quantile(m.sizes, 0.8)), MOST_MERGED))
+            counts = (np.bincount(owner, w) for w in (None, -(-m.sizes // merged)))
+            self._counts[m.level] = merged, *counts
+        merged, groups, tiles = self._counts[m.level]
         children, outcomes = self.children[level], [(np.inf, ())]
-        for orders in order_choices(need, (1, 0.9, 0.7)):
+        for orders in order_choices(need, (1,) if self.basis.problem.smooth else (1, 0.9, 0.7)):
             stay = np.any(need > orders, axis=1).mean()
             rows = groups + stay * (self.rows - groups)
             cost = self.transfer(level, orders, merged, tiles + stay * (self.rows - tiles))
-            points = self.points / children
-            at_once = np.dot(children, self.costs.leaf(orders, points, rows))
-            later = np.dot(children * rows, self.costs.row(orders, points, rows))
-            later += 1.1 * self.points.sum() * self.costs.leaf_point(orders)
-            # The estimate for further steps is hopeful, so it never beats a leaf by little.
-            cost += at_once if later > 0.8 * at_once else later
-            outcomes.append((cost + self.overhead, orders))
+            cost += children.sum() * self.costs.nodes(orders) + self.overhead
+            outcomes.append((cost + self.later(orders, children, rows), orders))
         return min(outcomes)
+
+    def later(self, orders: tuple, clusters: np.ndarray, rows: np.ndarray) -> float:
+        """The cost of a table if further steps halve its clusters and pair its directions."""
+        step = max(len(rows) // 256, 1)
+        share = np.dot(clusters, rows) / np.dot(clusters[::step], rows[::step])
+        clusters, rows, points = clusters[::step], rows[::step], (self.points / clusters)[::step]
+        halvings = np.arange(int(np.log2(rows.max())) + 1)[:, None]
+        split = 2.0**halvings
+        leaves = self.costs.leaf(orders, points[None] / split, np.maximum(rows[None] / split, 1))
+        each = split * leaves + (split - 1) * 1.3 * self.costs.nodes(orders)
+        each += halvings * rows[None] * self.costs.halving(orders)
+        return np.min(share * each @ clusters + (halvings[:, 0] + 2) // 3 * self.overhead)
 
     def undirected_step(self) -> Step | None:
         """Rows without a direction join the next such table, if there is one."""

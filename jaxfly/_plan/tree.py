@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 FINEST = 50  # halvings of one axis that float64 can tell apart
 _WORD = 26
-_SMALL = 4  # clusters of at most this many elements need no deeper level
+_SMALL = 6  # clusters of at most this many elements need no deeper level
 
 
 class Boxes(NamedTuple):
@@ -105,7 +105,8 @@ class Tree:
         self.axes: list[int] = []
         extent = 2 * self.root.radius
         unit = (elements.boxes.centre - self.root.lo) / np.where(extent > 0, extent, 1)
-        self._cells = np.minimum((unit.T * 2.0**FINEST).astype(np.int64), 2**FINEST - 1)
+        cells = (unit.T * 2.0**FINEST).astype(np.int64, order="C")
+        self._cells = np.minimum(cells, 2**FINEST - 1)
         self.order, self._parting = self._sort(iter(axes))
         self.depth = len(self.axes)
         self._elements = elements.boxes.take(self.order)
@@ -123,12 +124,14 @@ class Tree:
         order, parting = np.arange(self.size), np.full(self.size - 1, 255, np.uint8)
         while word := list(itertools.islice(axes, min(_WORD, 254 - len(self.axes)))):
             code = np.zeros(self.size, np.int64)
-            for k in word:
-                self.axes.append(k)
-                code = 2 * code + ((self._cells[k] >> (FINEST - self.axes.count(k))) & 1)
+            for k, run in itertools.groupby(word):
+                bits = len(list(run))
+                self.axes += [k] * bits
+                code <<= bits
+                code |= (self._cells[k] >> (FINEST - self.axes.count(k))) & (2**bits - 1)
             cluster = np.concatenate([[0], np.cumsum(parting < 255)])
             code = code[order]
-            step = np.argsort(cluster << _WORD | code, kind="stable")
+            step = np.argsort(cluster << _WORD | code)
             order, code = order[step], code[step]
             differing = np.frexp(code[:-1] ^ code[1:])[1]
             new = (parting == 255) & (differing > 0)
