@@ -3,11 +3,20 @@
 import importlib
 from types import ModuleType
 
+from ._adapters import as_lineax, as_scipy
 from ._butterfly import butterfly, direct, helmholtz
 from ._info import AccuracyWarning
 from ._operator import Operator
 
-__all__ = ["AccuracyWarning", "Operator", "butterfly", "direct", "helmholtz"]
+__all__ = [
+    "AccuracyWarning",
+    "Operator",
+    "as_lineax",
+    "as_scipy",
+    "butterfly",
+    "direct",
+    "helmholtz",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,11 +1,14 @@
 """The operator that users hold: one interface over every kind of matrix in the library."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
@@ -16,6 +19,9 @@ if TYPE_CHECKING:
     from ._structure import Structure
 
 SAMPLED_ROWS = 256
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 class Matrix(Protocol):
@@ -123,10 +129,10 @@ class Operator:
 
         Uses the current parameters and points, and a fixed random `f` if none is given.
         """
-        return _error(self, None if f is None else self._checked(f))
+        return _top_level(_error)(self, None if f is None else self._checked(f))
 
     def __matmul__(self, f: ArrayLike) -> Inexact[Array, "..."]:
-        return _product(self, self._checked(f))
+        return _top_level(_product)(self, self._checked(f))
 
     def __repr__(self) -> str:
         info = self.info
@@ -134,6 +140,11 @@ class Operator:
         if info.blocks:
             method = f"{info.blocks} blocks on {info.levels} levels, error={info.error:.1e}"
         return f"Operator(shape={self.shape}, {method}, {info.evaluations:.2g} evaluations)"
+
+    def _repr_html_(self) -> str:
+        from ._html import summary
+
+        return summary(self)
 
     @property
     def _in_shape(self) -> tuple[int, ...]:
@@ -164,14 +175,26 @@ class Operator:
         return f[..., None] if f.ndim == len(self._in_shape) else f
 
 
-@jax.jit
+def _top_level(function: Callable) -> Callable:
+    """`function` under `jit`, with 512-bit vectors on CPU where JAX lets us ask for them.
+
+    Only the outermost `jit` takes compiler options.
+    """
+    return _jitted(function, get_opaque_trace_state() == _UNTRACED)
+
+
+@functools.cache
+def _jitted(function: Callable, outermost: bool) -> Callable:
+    options = {"xla_cpu_prefer_vector_width": 512} if outermost else None
+    return jax.jit(function, compiler_options=options)
+
+
 def _product(op: Operator, f: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     u = op._matrix.multiply(op._columns(f), op._transposed)
     u = u.conj() if op._conjugated else u
     return u[..., 0] if f.ndim == len(op._in_shape) else u
 
 
-@jax.jit
 def _error(op: Operator, f: Any) -> Float[Array, ""]:
     if f is None:
         f = jax.random.normal(jax.random.key(0), op._in_shape, op.dtype)

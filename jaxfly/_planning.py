@@ -1,42 +1,31 @@
 """Plans a kernel sum, verifies it against exact sums, and tries again where it misses."""
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, PyTree
 
 from . import _checks
 from ._apply.engine import workspace
 from ._info import AccuracyWarning, Info
 from ._kernel.kernel import Formula, Kernel, trace
-from ._operator import Operator
 from ._plan.planner import Draft, Planner, Settings, point_elements
 from ._plan.survey import not_finite, survey
 from ._plan.tree import Elements
 from ._sum import Cloud, KernelSum, direct_info, evaluations, nbytes
+from ._verify import Points, Verdict, Verifier, on_host
 
 MEMORY_LIMIT = 8e9
 ATTEMPTS = 4
-ROWS, SPIKES = 256, 32
 # With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
 SMALLEST = 1 << 17
 # A direct sum of more entries than this is slow enough to be worth a warning.
 LARGE = 1 << 21
-
-Points = tuple[Float[np.ndarray, "M dx"], Float[np.ndarray, "N dy"]]
-
-
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """Planning runs in float64 on the CPU, whatever the apply runs in."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
 
 
 def direct_sum(kernel: Kernel, points: Sequence[Any], params: PyTree) -> KernelSum:
@@ -78,11 +67,6 @@ def _finite_on_diagonal(
 _inputs = jax.jit(Formula.inputs, static_argnums=0)
 
 
-class Verdict(NamedTuple):
-    error: float
-    rough: list[Bool[np.ndarray, " _"]]  # points of each side whose own rows are far off
-
-
 class Job:
     """One call of `butterfly`. `values` are the parameters, then those of `valid_for`."""
 
@@ -104,12 +88,15 @@ class Job:
             truth = direct_sum(kernel, points, values[0])
             self.truths = [truth.with_params(v) for v in values]
             apart = coincidences(kernel, points, truth.params)
-            surveys = [survey(t.formula, _inputs(t.formula, t.params), *points) for t in self.truths]
+            surveys = [
+                survey(t.formula, _inputs(t.formula, t.params), *points) for t in self.truths
+            ]
         if len({t.formula for t in self.truths}) > 1:
             raise TypeError(
                 "`valid_for` has a complex or real value where `params` has a real or integer one. "
                 "Give `params` the wider type."
             )
+        self.verifier = Verifier(points, self.truths, self.values)
         elements = elements or [point_elements(p, apart) for p in points]
         self.planner = Planner(truth.formula, surveys, elements)
 
@@ -220,68 +207,7 @@ class Job:
         return matrix
 
     def _verify(self, matrix: KernelSum, sides: Sequence[int]) -> Verdict:
-        """Checks the product that ends on each of `sides`, twice over.
-
-        Sampled rows of a random vector see every column. All rows of a vector with a few spikes
-        see every row, and so find single points on which the kernel is odd.
-        """
-        rng = np.random.default_rng(2)
-        error, rough = 0.0, [np.zeros(n, bool) for n in matrix.shape]
-        limit = max(self.settings.tol, 4 * self._floor())
-        for value, truth in zip(self.values, self.truths, strict=True):
-            for side in sides:
-                op = _facing(matrix.with_params(value), side)
-                f = rng.standard_normal((*op._in_shape, 2)).view(complex)[..., 0]
-                rows = self._spread(rng, side, ROWS)
-                with on_host():
-                    exact = np.asarray(_facing(self._part(truth, side, rows), side) @ f)
-                self._check_finite(truth, side, rows, exact)
-                error = max(error, _relative(np.asarray(op @ f)[rows] - exact, exact))
-
-                spikes = self._spread(rng, 1 - side, SPIKES)
-                sparse = np.zeros_like(f)
-                sparse[spikes] = f[spikes]
-                with on_host():
-                    exact = np.asarray(
-                        _facing(self._part(truth, 1 - side, spikes), side) @ f[spikes]
-                    )
-                self._check_finite(truth, side, np.arange(len(exact)), exact)
-                miss = np.asarray(op @ sparse) - exact
-                size, off = (np.abs(v).reshape(len(v), -1).max(1) for v in (exact, miss))
-                rough[side] |= ~(off <= 30 * limit * np.maximum(size, size.mean()))
-        if max(r.mean() for r in rough) > 0.05:  # not a few odd points, but a plan too coarse
-            return Verdict(max(error, 30 * limit), [r & False for r in rough])
-        return Verdict(error, rough)
-
-    def _part(self, truth: KernelSum, side: int, index: np.ndarray) -> KernelSum:
-        return truth.with_cloud(side, Cloud(jax.device_put(self.points[side][index])))
-
-    def _spread(self, rng: np.random.Generator, side: int, count: int) -> np.ndarray:
-        """Random points, among them the outermost, where bands are widest."""
-        points = self.points[side]
-        extremes = np.unique([points.argmin(0), points.argmax(0)])[: count // 8]
-        rest = rng.choice(len(points), min(count, len(points)), replace=False)
-        return np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
-
-    def _check_finite(self, truth: KernelSum, side: int, rows: np.ndarray, u: np.ndarray) -> None:
-        for row in rows[~np.isfinite(u).reshape(len(u), -1).all(1)][:1]:
-            with on_host():
-                op = _facing(self._part(truth, side, np.array([row])), 1 - side)
-                entries = np.asarray(op @ np.ones(op._in_shape))
-            column = np.argmin(np.isfinite(entries).reshape(len(entries), -1).all(1))
-            i, j = (column, row) if side else (row, column)
-            raise not_finite(self.points[0][i], self.points[1][j])
-
-
-def _facing(matrix: KernelSum, side: int) -> Operator:
-    """The operator whose results lie on `side`."""
-    return Operator(matrix, side == 1)
-
-
-def _relative(miss: np.ndarray, exact: np.ndarray) -> float:
-    scale = np.abs(exact).max() or 1.0
-    error = np.linalg.norm(miss / scale) / (np.linalg.norm(exact / scale) or 1.0)
-    return float(error) if np.isfinite(error) else np.inf
+        return self.verifier.verdict(matrix, sides, max(self.settings.tol, 4 * self._floor()))
 
 
 def _reporting(matrix: KernelSum, error: float) -> KernelSum:

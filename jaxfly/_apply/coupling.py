@@ -5,12 +5,13 @@ and transfers merely demodulate, so a derivative of the kernel can use the same 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, PyTree
 
 from .._kernel.program import Features
 from .layout import LANES, Coupling, Port
@@ -64,14 +65,8 @@ def couple(
         other = each(other, lambda v: jnp.swapaxes(v, 0, 1))
         if context.cpu:
             g = jnp.moveaxis(g, -1, 0)
-            steps = jax.tree.map(
-                lambda v: v.reshape(-1, LANES, *v.shape[1:]), (other, g.real, g.imag)
-            )
             u = jnp.zeros((channels, cols, n, width), g.dtype)
-            if inner == LANES:  # XLA inlines a loop of one step, and fuses the gathers into it
-                u = context.isolated(accumulate, u, jax.tree.map(lambda v: v[0], steps))[0]
-            else:
-                u = lax.scan(accumulate, u, steps)[0]
+            u = _fold(context, accumulate, u, (other, g.real, g.imag))
         else:
             g = jnp.broadcast_to(g, (channels, *g.shape[1:]))
             z = lax.complex(*block(own, other, inner))
@@ -85,73 +80,94 @@ def couple(
 
 def couple_gradient(
     context: Context,
+    side: int,
     stage: Coupling,
-    buffers: tuple[Complex[Array, "cols2 m"], Complex[Array, "cols n"]],
-    cotangents: tuple[Features, Features, Features],
-) -> tuple[Features, Features, Features]:
-    """Adds the gradient of `Re(g^T K f)` to `cotangents`.
+    buffers: tuple[Complex[Array, "channels m"], Complex[Array, "1 n"]],
+    cotangents: tuple[Features, Features],
+) -> tuple[Features, Features]:
+    """Adds the gradient of `Re(g^T K f)` to `cotangents`, for the `buffers` of `g` and `f`.
 
-    These belong to the features of the targets, of the sources and of neither that `K` is
-    linear in. One pass serves any number of parameters.
+    The cotangents belong to features that `K` is linear in: some of `side`, and some shared by
+    all pairs. Their number depends on the formula, not on the number of parameters.
     """
-    widths = [port.width for port in stage.ports]
-    cols = buffers[1].shape[0]
+    width = stage.ports[side].width
 
     def step(cotangents: tuple, tiles: Coupling) -> tuple:
-        n = tiles.ports[0].at.shape[0]
-        shape = (widths[1], n, widths[0])
-        features = [context.on_port(s, p, phase_only=False) for s, p in enumerate(tiles.ports)]
-        g, f = (
-            _incoming(context, s, p, features[s], buffers[s]) for s, p in enumerate(tiles.ports)
-        )
-        g, f = g.reshape(-1, cols, 1, n, widths[0]), jnp.swapaxes(f, 1, 2)[None, ..., None]
-        spread = (
-            each(features[0], lambda v: v[None]),
-            each(features[1], lambda v: jnp.swapaxes(v, 0, 1)[:, :, None]),
-            each(context.shared, lambda v: v[None, None, None]),
-        )
+        to, of = tiles.ports[side], tiles.ports[1 - side]
+        own = context.on_port(side, to, phase_only=False)
+        other = context.on_port(1 - side, of, phase_only=False)
+        mine = _incoming(context, side, to, own, buffers[side])[:, None]
+        theirs = _incoming(context, 1 - side, of, other, buffers[1 - side]).transpose(2, 0, 1)
+        mine, shared = (mine.real, mine.imag), context.shared
+        fixed = each(own, lambda v: v[None]) | each(shared, lambda v: v[None, None, None])
 
-        def weights(g: Array, f: Array, spread: tuple) -> Array:
-            """g f exp(i phase), (channels, sources, tiles, targets)."""
-            pairs = [(g[:, r].real, g[:, r].imag, f[:, r].real, f[:, r].imag) for r in range(cols)]
-            gf = multiply_add(pairs)
-            phase = context.phase(shape, *map(context.program.for_phase, spread[:2]))
-            return multiply_add([(*context.cis(phase[None]), gf.real, gf.imag)])
-
-        def densities(w: Array, spread: tuple) -> Features:
-            """What each pair adds to each cotangent. The sums come after, as they fuse badly."""
-            every = {k: v for group in spread for k, v in group.items()}
-            linear = {
-                k: jnp.broadcast_to(every[k], (*shape, *every[k].shape[3:]))
-                for group in cotangents
-                for k in group
-            }
+        def densities(other: Features, re: Array, im: Array) -> Features:
+            """What each pair adds to each cotangent, for `other` of shape (k, tiles)."""
+            shape = (len(re), len(to.at), width)
+            every = fixed | each(other, lambda v: v[:, :, None])
+            re, im = (jnp.moveaxis(v, 0, 1)[..., None] for v in (re, im))
+            gf = multiply_add([(*mine, re, im)])
 
             def form(linear: Features) -> tuple[Array, Array]:
-                e = context.program.pairs(
-                    shape, [every | linear], {}, context.plan.mode, context.cpu
-                )
+                mode = context.plan.mode
+                e = context.program.pairs(shape, [every | linear], {}, mode, context.cpu)
+                w = multiply_add([(*context.cis(e.phase[None]), gf.real, gf.imag)])
                 total = sum(a * v.real for a, v in zip(e.real, w, strict=True))
                 total -= sum(a * v.imag for a, v in zip(e.imag, w, strict=True))
                 return jnp.sum(total), e.apart
 
+            linear = {k: jnp.broadcast_to(every[k], (*shape, *every[k].shape[3:])) for k in keys}
             out, apart = jax.grad(form, has_aux=True)(linear)
             if not _is_near(stage):
                 return out
             return each(out, lambda v: jnp.where(jnp.expand_dims(apart, range(3, v.ndim)), v, 0))
 
-        density = context.isolated(densities, context.isolated(weights, g, f, spread), spread)
-        to, of = tiles.ports
+        keys = [*cotangents[0], *cotangents[1]]
+        # Two real sums share one complex accumulator, and so one evaluation of the kernel.
+        plain = [k for k in keys if fixed[k].ndim == 3 and not jnp.iscomplexobj(fixed[k])]
+        twins = list(zip(plain[0::2], plain[1::2], strict=False))
+        alone = [k for k in keys if not any(k in twin for twin in twins)]
+
+        def accumulate(totals: tuple, some: tuple) -> tuple[tuple, None]:
+            sums = totals[1] | {
+                k: p
+                for z, t in zip(totals[0], twins, strict=True)
+                for k, p in zip(t, (z.real, z.imag), strict=True)
+            }
+            for k in range(LANES):
+                density = densities(*jax.tree.map(lambda v, k=k: v[k : k + 1], some))
+                sums = {key: v + density[key][0] for key, v in sums.items()}
+            return packed(sums), None
+
+        def packed(sums: Features) -> tuple:
+            return [lax.complex(sums[a], sums[b]) for a, b in twins], {k: sums[k] for k in alone}
+
+        steps = each(other, lambda v: jnp.swapaxes(v, 0, 1)), theirs.real, theirs.imag
+        if context.cpu:
+            zeros = {
+                k: jnp.zeros((len(to.at), width, *fixed[k].shape[3:]), fixed[k].dtype) for k in keys
+            }
+            pairs, sums = _fold(context, accumulate, packed(zeros), steps)
+            for z, (a, b) in zip(pairs, twins, strict=True):
+                sums |= {a: z.real, b: z.imag}
+        else:
+            sums = each(densities(*steps), lambda v: v.sum(0))
         return (
-            {k: _add_windows(v, to.site, density[k].sum(0)) for k, v in cotangents[0].items()},
-            {
-                k: _add_windows(v, of.site, jnp.swapaxes(density[k].sum(2), 0, 1))
-                for k, v in cotangents[1].items()
-            },
-            {k: v + density[k].sum((0, 1, 2)) for k, v in cotangents[2].items()},
+            {k: _add_windows(v, to.site, sums[k]) for k, v in cotangents[0].items()},
+            {k: v + sums[k].sum((0, 1)) for k, v in cotangents[1].items()},
         )
 
-    return context.loop(step, cotangents, stage, widths[0] * widths[1] // 4, _blank)
+    inner = stage.ports[1 - side].width
+    size = max(width, inner // 2) if context.cpu else width * inner * len(buffers[0])
+    return context.loop(step, cotangents, stage, size, _blank)
+
+
+def _fold(context: Context, accumulate: Callable, total: PyTree, steps: PyTree) -> PyTree:
+    """Accumulates over the leading axis of `steps`, `LANES` at a time."""
+    steps = jax.tree.map(lambda v: v.reshape(-1, LANES, *v.shape[1:]), steps)
+    if len(jax.tree.leaves(steps)[0]) == 1:  # XLA would inline the loop and fuse the gathers in
+        return context.isolated(accumulate, total, jax.tree.map(lambda v: v[0], steps))[0]
+    return lax.scan(accumulate, total, steps)[0]
 
 
 def _add_windows(array: Array, start: Array, values: Array) -> Array:

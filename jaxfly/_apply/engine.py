@@ -1,5 +1,6 @@
 """Runs a plan: up one cluster basis, across the couplings, and down the other."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -11,7 +12,7 @@ from .._kernel.program import Program
 from .coupling import couple, couple_gradient
 from .layout import Leaf, Plan, Transfer
 from .leaf import leaf
-from .tiles import Context
+from .tiles import Context, isolated
 from .transfer import transfer
 
 # Right-hand sides go through in groups, whose buffers take at most this many bytes together.
@@ -34,14 +35,12 @@ class Engine:
     ):
         self.plan, self.inputs, self.cpu = plan, inputs, cpu
         self.lengths = len(points[0]), len(points[1])
-        self.sites = [
-            jnp.concatenate([p, side.anchors.astype(p.dtype)])
-            for p, side in zip(points, plan.sides, strict=True)
-        ]
+        true = plan.couplings[0].ports[0].count[0] >= 0
+        parts = [(p, s.anchors.astype(p.dtype)) for p, s in zip(points, plan.sides, strict=True)]
+        self.sites = [isolated(true, jnp.concatenate, both) for both in parts]
         dtype = jnp.dtype(jnp.float32) if plan.single else points[0].dtype
         self.complex = jnp.result_type(dtype, 1j)
         x, y, shared = self._features(program, inputs)
-        true = plan.couplings[0].ports[0].count[0] >= 0
         self.context = Context(program, (x, y), shared, plan, dtype, cpu, true)
 
     def _features(self, program: Program, inputs: tuple) -> tuple:
@@ -60,7 +59,7 @@ class Engine:
             u = self.down(side, self.across(side, sources, {}, cols, channels), cols)
             return u.reshape(-1, f.shape[1], u.shape[-1]).astype(scale.dtype) * scale
 
-        (groups,) = self._groups(channels, f)
+        groups = self._groups(channels, f)
         u = group(groups[0])[None] if len(groups) == 1 else lax.map(group, groups)
         u = jnp.moveaxis(u, 0, 1)
         return u.reshape(len(u), -1, u.shape[-1])[:, : f.shape[1]]
@@ -78,16 +77,23 @@ class Engine:
 
         features, pull_back = jax.vjp(linear, tangents[tangent])
 
-        def group(pair: tuple[Array, Array]) -> Array:
-            (g, a), (f, b) = (self._normalised(v, None) for v in pair)
-            buffers = [self.up(s, v.reshape(-1, v.shape[-1])) for s, v in enumerate((g, f))]
-            total = jax.tree.map(jnp.zeros_like, features)
-            for stage in self.plan.couplings:
-                g, f = (own[port.buffer] for own, port in zip(buffers, stage.ports, strict=True))
-                total = couple_gradient(self.context, stage, (g, f), total)
-            return pull_back(total)[0] * (a * b).real.reshape(())
+        # Shared features go along with a side that has to be summed anyway.
+        sides = [side for side in (0, 1) if features[side]] or [0] * bool(features[2])
 
-        return lax.map(group, tuple(self._groups(len(g), g, f))).sum(0)
+        def column(pair: tuple[Array, Array]) -> Array:
+            (g, a), (f, b) = (self._normalised(v[:, None]) for v in pair)
+            buffers = [self.up(side, v[:, 0]) for side, v in enumerate((g, f))]
+            total = list(jax.tree.map(jnp.zeros_like, features))
+            for stage, side in itertools.product(self.plan.couplings, sides):
+                g, f = (own[port.buffer] for own, port in zip(buffers, stage.ports, strict=True))
+                some = total[side], total[2] if side == sides[0] else {}
+                total[side], shared = couple_gradient(self.context, side, stage, (g, f), some)
+                total[2] = total[2] | shared
+            return pull_back(tuple(total))[0] * (a * b).real.reshape(())
+
+        if f.shape[1] == 1:
+            return column((g[:, 0], f[:, 0]))
+        return lax.map(column, (jnp.moveaxis(g, 1, 0), jnp.moveaxis(f, 1, 0))).sum(0)
 
     def up(self, side: int, f: Complex[Array, "cols n"]) -> Buffers:
         """Every buffer of `side`, by the transposes of its stages."""
@@ -125,24 +131,20 @@ class Engine:
             return buffers[index]
         return jnp.zeros((cols, self.plan.sides[side].sizes[index]), self.complex)
 
-    def _normalised(self, f: Array, axes: tuple[int, ...] | None = (0, 2)) -> tuple[Array, Array]:
+    def _normalised(self, f: Complex[Array, "c r n"]) -> tuple[Array, Complex[Array, "1 r 1"]]:
         """`f` in the buffers' type, scaled by a power of two so that float32 can hold it."""
         if f.dtype == self.complex:
             return f, jnp.ones((1, 1, 1), f.dtype)
-        largest = jnp.maximum(jnp.abs(f.real), jnp.abs(f.imag)).max(axes, keepdims=True)
+        largest = jnp.maximum(jnp.abs(f.real), jnp.abs(f.imag)).max((0, 2), keepdims=True)
         power = jnp.clip(jnp.frexp(largest)[1], -1000, 1000)
         one = jnp.ones_like(largest)
         return (f * jnp.ldexp(one, -power)).astype(self.complex), jnp.ldexp(one, power) + 0j
 
-    def _groups(self, channels: int, *vectors: Array) -> list[Complex[Array, "groups c r n"]]:
-        r = vectors[0].shape[1]
+    def _groups(self, channels: int, f: Array) -> Complex[Array, "groups c r n"]:
         each = workspace(self.plan, self.complex.itemsize) * channels
-        count = -(-r // min(max(GROUP_BYTES // each, 1), LARGEST_GROUP))
-        padding = [(0, 0), (0, -r % count), (0, 0)]
-        return [
-            jnp.moveaxis(jnp.pad(v, padding).reshape(len(v), count, -1, v.shape[-1]), 1, 0)
-            for v in vectors
-        ]
+        count = -(-f.shape[1] // min(max(GROUP_BYTES // each, 1), LARGEST_GROUP))
+        f = jnp.pad(f, [(0, 0), (0, -f.shape[1] % count), (0, 0)])
+        return jnp.moveaxis(f.reshape(len(f), count, -1, f.shape[-1]), 1, 0)
 
 
 def workspace(plan: Plan, itemsize: int) -> int:

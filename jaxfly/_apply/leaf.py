@@ -4,6 +4,7 @@ u[i] = sum_r exp(i phase(x_i, y_r)) sum_p L_p(x_i) row_r[p]
 """
 
 import dataclasses
+import functools
 import math
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ def leaf(
     def step(target: Array, tiles: Leaf) -> Array:
         n, port = tiles.row_at.shape[0], tiles.points
         t = (windows(points, port.site, width) - tiles.centre[:, None]) / tiles.radius[:, None]
-        t = jnp.where(live(port)[..., None], t, 0).astype(context.dtype)
+        t = jnp.where(live(port)[..., None], t, 0)
         basis = _basis(context, stage, jnp.moveaxis(t, -1, 0))
         own = each(context.on_port(side, port), lambda v: v[:, None, None])
         other = each(context.on_directions(side, tiles.direction), lambda v: v[:, None, :, None])
@@ -60,12 +61,10 @@ def leaf(
         if up:
             f = jnp.where(live(port)[None], read(source, port.at, width), 0)
             g = context.isolated(fan_out, jnp.moveaxis(f, 0, 1)[:, :, None], own, other)
-            g = planes(g, 2).reshape(n, -1, width)
-            g = jnp.einsum("tcw,tqw->tcq", g, basis, precision="highest")
-            g = g.reshape(n, cols, 2, directions, size)
-            return add(
-                target, tiles.row_at, jnp.moveaxis(lax.complex(g[:, :, 0], g[:, :, 1]), 1, 0)
-            )
+            g = planes(g.transpose(0, 3, 1, 2), 2).reshape(n, width, -1)
+            g = context.isolated(functools.partial(jnp.matmul, precision="highest"), basis, g)
+            g = g.reshape(n, size, 2, cols, directions).transpose(2, 3, 0, 4, 1)
+            return add(target, tiles.row_at, lax.complex(g[0], g[1]))
         g = context.isolated(lambda at: read(source, at, size), tiles.row_at)
         g = planes(jnp.moveaxis(g, 0, 1), 2).reshape(n, -1, size)
         g = jnp.einsum("tcq,tqw->tcw", g, basis, precision="highest")
@@ -85,11 +84,11 @@ def _basis(
     context: Context, stage: Leaf, t: Float[Array, "d tiles width"]
 ) -> Float[Array, "tiles nodes width"]:
     """The tensor-product Lagrange functions at `t`, by the barycentric formula."""
-    tiny = float(jnp.finfo(t.dtype).eps) ** 2
+    tiny = float(jnp.finfo(context.dtype).eps) ** 2
 
     def poles(t: Array, nodes: Array, weights: Array) -> Array:
-        gap = t[:, None] - nodes[None, :, None]
-        return weights[None, :, None] / jnp.where(gap == 0, tiny, gap)
+        gap = (t[:, None] - nodes[None, :, None]).astype(context.dtype)
+        return weights[None, :, None].astype(context.dtype) / jnp.where(gap == 0, tiny, gap)
 
     def normalised(v: Array) -> Array:
         return v * (1 / v.sum(1, keepdims=True))
@@ -107,4 +106,4 @@ def _basis(
     ]
     if len(axes) > 1:
         return context.isolated(product, *axes)
-    return axes[0] if axes else jnp.ones_like(t[0])[:, None]
+    return axes[0] if axes else jnp.ones_like(t[0], context.dtype)[:, None]

@@ -1,18 +1,20 @@
 """What all stages share: windows of buffers, loops over tiles, and the kernel's values."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
 
 from .._kernel.exponential import cis
 from .._kernel.program import Features, Program
-from .layout import LANES, Plan, Port
+from .layout import LANES, Plan, Port, padded
 
 # Elements in the largest array of one loop step. On CPU it stays in cache, yet is large enough
 # for XLA to share each operation among cores. Accelerators want all they can get.
@@ -70,6 +72,28 @@ def multiply_add(
     return lax.complex(*jnp.broadcast_arrays(re, im))
 
 
+def isolated(true: Array, function: Callable, *args: PyTree) -> PyTree:
+    """`function(*args)`, compiled apart from the code that makes its inputs or uses it.
+
+    XLA:CPU fuses gathers and transposes into arithmetic, which then does not vectorise. It drops
+    optimisation barriers before it fuses, but keeps a conditional on a `true` it cannot foresee.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    leaves = jax.tree.leaves(args)
+
+    # Axes of length one stay behind, or XLA would order them anew and copy the array.
+    def run(*squeezed: Array) -> list[Array]:
+        inputs = [v.reshape(leaf.shape) for v, leaf in zip(squeezed, leaves, strict=True)]
+        return [v.squeeze() for v in map(jnp.asarray, jaxpr_as_fun(traced)(*inputs))]
+
+    def skip(*_: Array) -> list[Array]:
+        return [lax.empty(a.shape, a.dtype).squeeze() for a in traced.out_avals]
+
+    out = lax.cond(true, run, skip, *(leaf.squeeze() for leaf in leaves))
+    out = [v.reshape(a.shape) for v, a in zip(out, traced.out_avals, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+
 @dataclasses.dataclass(frozen=True)
 class Context:
     """The kernel on the sites of both sides, and how to compute on this platform."""
@@ -83,41 +107,27 @@ class Context:
     true: Array  # true, but not known to be so at compile time
 
     def isolated(self, function: Callable, *args: PyTree) -> PyTree:
-        """`function(*args)`, compiled apart from the code that makes its inputs or uses it.
-
-        XLA:CPU fuses gathers and transposes into arithmetic, which then does not vectorise.
-        It drops optimisation barriers before it fuses, but it keeps conditionals.
-        """
-        if not self.cpu:
-            return function(*args)
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-
-        def skip(*_: Array) -> list[Array]:
-            return [lax.empty(a.shape, a.dtype) for a in traced.out_avals]
-
-        out = lax.cond(self.true, jaxpr_as_fun(traced), skip, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), out)
+        return isolated(self.true, function, *args) if self.cpu else function(*args)
 
     def loop(self, step: Callable, carry: PyTree, tiles: PyTree, size: int, blank: Callable) -> Any:
         """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements.
 
-        The last step is filled with copies of a tile, which `blank(tiles, real)` must disable.
+        The last step overlaps the one before, so `blank(tiles, new)` must disable the repeats.
         """
         n = jax.tree.leaves(tiles)[0].shape[0]
         most = max((CPU_STEP if self.cpu else ACCELERATOR_STEP) // size, LANES)
         steps = -(-n // most)
-        each = -(-n // (steps * LANES)) * LANES if n > LANES else n
+        each = min(padded(-(-n // steps)), n)
+        if each == n:
+            return step(carry, tiles)
 
-        steps = -(-n // each)
+        def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
+            start = jnp.minimum(first, n - each)
+            take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+            some = jax.tree.map(lambda a: take(a, start, each), tiles)
+            return step(carry, blank(some, start + np.arange(each, dtype=np.int32) >= first)), None
 
-        def filled(a: Array) -> Array:
-            spare = jnp.broadcast_to(a[-1:], (steps * each - n, *a.shape[1:]))
-            return lax.concatenate([a, spare], 0)
-
-        if steps * each > n:
-            tiles = blank(jax.tree.map(filled, tiles), jnp.arange(steps * each, dtype=jnp.int32) < n)
-        tiles = jax.tree.map(lambda a: a.reshape(steps, each, *a.shape[1:]), tiles)
-        return lax.scan(lambda carry, some: (step(carry, some), None), carry, tiles)[0]
+        return lax.scan(body, carry, np.arange(0, n, each, dtype=np.int32))[0]
 
     def on_windows(self, side: int, start: Array, width: int, phase_only: bool = True) -> Features:
         features = self.features[side]
@@ -140,7 +150,9 @@ class Context:
         if site is None:
             return None
         features = self.program.for_phase(self.features[1 - side])
-        return {k: v.at[site].get(mode="clip", wrap_negative_indices=False) for k, v in features.items()}
+        return {
+            k: v.at[site].get(mode="clip", wrap_negative_indices=False) for k, v in features.items()
+        }
 
     def phase(self, shape: tuple[int, ...], own: Features, other: Features | None) -> Any:
         """The phase between broadcast features; zero for rows that have no direction."""
@@ -157,7 +169,3 @@ class Context:
 
 def each(features: Features | None, function: Callable[[Array], Array]) -> Any:
     return None if features is None else {k: function(v) for k, v in features.items()}
-
-
-def pad_last(array: Array, width: int) -> Array:
-    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1])])

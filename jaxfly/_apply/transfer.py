@@ -83,7 +83,8 @@ def transfer(
         if up:
             g = grid(jnp.moveaxis(read(source, tiles.child_at, nodes), 0, -1))
             g = context.isolated(fan_out, jnp.moveaxis(g, 1, 2), own, old, new)
-            g = planes(g, 1).reshape(*(m.shape[-2] for m in matrices), -1, n)
+            g = context.isolated(lambda g: planes(g, 1), g)
+            g = g.reshape(*(m.shape[-2] for m in matrices), -1, n)
             g = _interpolate(context, [jnp.swapaxes(m, 0, 1) for m in factors], g)
             g = g.reshape(-1, 2, merged, cols, n)
             return add(target, tiles.parent_at, lax.complex(g[:, 0], g[:, 1]).transpose(2, 3, 1, 0))

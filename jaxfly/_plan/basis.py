@@ -148,6 +148,9 @@ class Basis:
         self, level: int, rows: Rows, guess: tuple[int, ...], lines: int | None = None
     ) -> Int[np.ndarray, "n d"]:
         """Probes every row."""
-        own, reference = self.tree.boxes(level).take(rows.clusters), self.references(rows.directions)
+        own, reference = (
+            self.tree.boxes(level).take(rows.clusters),
+            self.references(rows.directions),
+        )
         lines = lines or self.problem.lines(len(rows.keys))
         return self.problem.probe.orders(self.side, own, rows.content, reference, guess, lines)

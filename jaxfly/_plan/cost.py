@@ -14,6 +14,8 @@ from .._apply.layout import padded
 from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
 
+LAUNCH = 4e4  # of one stage
+
 Orders = Sequence[int]
 
 MOST_MERGED = 8  # directions in one transfer tile; more would only lengthen compilation
@@ -88,13 +90,18 @@ class Costs:
         radix = [2, 2, *[1] * len(orders)][: len(orders)] if len(orders) > 1 else [4]
         return self.transfer(orders, orders, radix, 4) / 8
 
+    def halvings(self, orders: Orders, points: Any, directions: Any) -> Any:
+        """How many of those pay."""
+        gain = points * self.leaf_direction(orders) * np.log(2) / self.halving(orders)
+        return np.log2(np.clip(gain, 1, np.maximum(directions, 1)))
+
     def row(self, orders: Orders, points: Any, directions: Any) -> Any:
         """An estimate of all that a row costs on its way to the points, `leaf_point` aside."""
-        each, at_once = self.halving(orders), points * self.leaf_direction(orders)
-        halvings = np.log2(np.clip(at_once * np.log(2) / each, 1, np.maximum(directions, 1)))
-        return halvings * each + at_once / 2**halvings + math.prod(orders) * 3 * self.move
+        n = self.halvings(orders, points, directions)
+        leaf = points / 2**n * self.leaf_direction(orders)
+        return n * self.halving(orders) + leaf + math.prod(orders) * 3 * self.move
 
 
 def stage_overhead(total: float) -> float:
-    """What another stage must save: its launch, and 1% for the time it takes to compile."""
-    return 4e4 + 0.01 * total
+    """What a further stage must save of an apply's `total` time to be worth compiling."""
+    return 3e5 + 0.03 * total

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .cost import Orders, stage_overhead
+from .cost import LAUNCH, Orders, stage_overhead
 from .probe import NEVER
 from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
 
@@ -34,6 +34,7 @@ class Option(NamedTuple):
     orders: tuple[Orders | None, Orders | None]
     cost: Float[np.ndarray, " samples"]
     fixed: float
+    stages: float
 
 
 def partition(problem: Problem) -> tuple[Partition, float]:
@@ -125,6 +126,11 @@ class _Sample:
                 cost += costs.row(q, points[side], directions) * (1, UPWARD)[side]
         return cost
 
+    def depth(self, side: int, orders: Orders, points: Int[np.ndarray, "2 n"]) -> float:
+        """About how many stages lead from a round's rows to the points."""
+        directions = self.entries / self.involved[side] / points[1 - side].mean()
+        return 1 + self.problem.costs.halvings(orders, points[side].mean(), directions) // 3
+
     def options(self, lattice: Iterable[Levels]) -> Iterator[Option]:
         for levels in sorted(lattice, reverse=True):
             points = self.problem.points(self.pairs(levels))
@@ -138,7 +144,8 @@ class _Sample:
                     fixed = sum(
                         self.involved[s] * self.problem.costs.leaf_point(orders[s]) for s in sides
                     )
-                    option = Option(levels, orders, cost, fixed)
+                    stages = 1 + sum(self.depth(s, orders[s], points) for s in sides)
+                    option = Option(levels, orders, cost, fixed, stages)
                     if np.any(cost < self.direct) and _kind(option) not in self.tried:
                         yield option
 
@@ -165,14 +172,14 @@ class _Sample:
             return []
         cost = np.array([o.cost for o in options])
         levels = np.array([o.levels for o in options])
-        stages = np.array([1 + sum(q is not None for q in o.orders) for o in options])
-        fixed = np.array([o.fixed for o in options])
-        fixed = fixed + stages * stage_overhead(
-            self.spent + np.minimum(cost.min(0), self.direct).sum()
-        )
+        overhead = stage_overhead(self.spent + np.minimum(cost.min(0), self.direct).sum())
+        fixed = np.array([o.fixed + o.stages * overhead for o in options])
+        # A slow direct sum is worth two stages of compiling, whatever they save.
+        waived = 0 if self.spent else 2 * (overhead - LAUNCH)
 
         def total(some: list[int]) -> float:
-            return np.min([self.direct, *cost[some]], axis=0).sum() + fixed[some].sum()
+            entries = np.min([self.direct, *cost[some]], axis=0).sum()
+            return entries + fixed[some].sum() - waived * bool(some)
 
         def extended(some: list[int]) -> list[int]:
             value = np.minimum(np.min([self.direct, *cost[some]], axis=0), cost).sum(1) + fixed

@@ -62,6 +62,8 @@ class Planner:
     def __init__(self, formula: Formula, surveys: Sequence[Survey], elements: Sequence[Elements]):
         self.formula, self.surveys, self.elements = formula, surveys, elements
         self.points = sum(len(e.boxes.lo) * e.group for e in elements)
+        self.roots = [e.boxes.hulls(np.zeros(1, int)) for e in elements]
+        self._at_diagonal = False
         self._trees: tuple[Tree, Tree] | None = None
 
     def noise(self, mode: Mode) -> float:
@@ -70,10 +72,18 @@ class Planner:
     def draft(self, settings: Settings) -> Draft:
         # Below the rounding errors, more nodes buy nothing and no probe would pass.
         floor = max(4 * self.noise("full"), 1e-14, 0 if settings.x64 else self.noise("single") / 3)
-        eps = max(min(settings.tol, 0.1) / 2 / settings.caution, floor)
+        eps = max(min(settings.tol, 0.05) / settings.caution, floor)
         fixed = settings.degree is not None
         probe = Probe(self.formula, self.surveys, max(paper.REFERENCE_EPS, floor) if fixed else eps)
-        trees = self._trees = self._trees or self._grow(probe, settings)
+        if not self._trees:
+            self._at_diagonal = self._singular(probe)
+            self._trees = self._grow(settings)
+        trees = self._trees
+        if self._at_diagonal and not fixed:
+            # Orders are set by the nearest corners of the nearest boxes. Most entries do far better.
+            probe = Probe(
+                self.formula, self.surveys, max(eps, 3 * min(settings.tol, 0.01) / settings.caution)
+            )
         mode, single = self._precision(settings)
         costs = Costs.of(
             self.formula.program().operations, mode if settings.x64 else "single", single
@@ -110,7 +120,7 @@ class Planner:
             couplings.append(packer.near(ranges))
         if mode == "single" and (ranges.size or len(rounds) > 1):
             mode = "split"  # small blocks see differences that the survey's random pairs do not
-        terms = None if fixed or settings.caution > 1 else terms_for(eps / 10)
+        terms = None if fixed or settings.caution > 1 else terms_for(eps / 20)
         if terms and single:
             terms = min(terms, terms_for(1e-7))
         plan = packer.plan(couplings, mode=mode, single=single, terms=terms)
@@ -143,20 +153,19 @@ class Planner:
             return "full", True
         in_range = all(1e-12 < s.magnitude < 1e12 for s in self.surveys)
         wanted = settings.degree is None and settings.caution == 1 and self.points >= SINGLE_FROM
-        if not (wanted and in_range and settings.tol >= float(__import__("os").environ.get("T32",1e-6))):
+        if not (wanted and in_range and settings.tol >= 1e-6):
             return "full", False
         modes: tuple[Mode, ...] = ("single", "split")
         return next((m for m in modes if 10 * self.noise(m) <= settings.tol), "full"), True
 
-    def _grow(self, probe: Probe, settings: Settings) -> tuple[Tree, Tree]:
-        roots = [e.boxes.hulls(np.zeros(1, int)) for e in self.elements]
-        singular, trees = self._singular(probe, roots), []
-        for side, (elements, root) in enumerate(zip(self.elements, roots, strict=True)):
+    def _grow(self, settings: Settings) -> tuple[Tree, Tree]:
+        trees = []
+        for side, (elements, root) in enumerate(zip(self.elements, self.roots, strict=True)):
             variation = np.max([s.variation[side] for s in self.surveys], axis=0)
             if settings.degree is not None or settings.eta is not None:
                 tight = True if settings.eta is not None else None
                 tree = Tree(elements, widest_first(1.0 * (root.radius[0] > 0)), tight)
-            elif singular:
+            elif self._at_diagonal:
                 tree = Tree(elements, widest_first(root.radius[0]))
             else:
                 tree = Tree(elements, in_proportion(variation, side == 1))
@@ -165,8 +174,9 @@ class Planner:
             trees.append(tree)
         return trees[0], trees[1]
 
-    def _singular(self, probe: Probe, roots: list[Boxes]) -> bool:
+    def _singular(self, probe: Probe) -> bool:
         """Whether the kernel is rough at x = y, in which case boxes should be cubes."""
+        roots = self.roots
         if roots[0].lo.shape != roots[1].lo.shape or roots[0].distance(roots[1])[0] > 0:
             return False
         centres = (

@@ -163,8 +163,12 @@ class Tree:
         self, level: int, cluster: Int[np.ndarray, " n"], deeper: int
     ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """The first descendant of each cluster on the level `deeper`, and how many it has."""
-        edges = np.searchsorted(self.starts(deeper), self.starts(level))
-        return edges[cluster], edges[cluster + 1] - edges[cluster]
+        own, theirs = self.starts(level), self.starts(deeper)
+        if len(cluster) > len(own):
+            edges = np.searchsorted(theirs, own)
+            return edges[cluster], edges[cluster + 1] - edges[cluster]
+        first, end = (np.searchsorted(theirs, own[c]) for c in (cluster, cluster + 1))
+        return first, end - first
 
     def halvings(self, level: int) -> Int[np.ndarray, " d"]:
         return np.bincount(np.array(self.axes[:level], int), minlength=len(self._cells))
