@@ -1,0 +1,328 @@
+"""Scattering from a sound-soft obstacle.
+
+The scattered field is `(D - i eta S) density`, with the double and single layer potentials. The
+total field vanishes on the surface if `(1/2 + K - i eta V) density = -incident`, which has one
+solution at every real wavenumber. An open surface has no inside, and takes `S` alone.
+"""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from .. import _checks
+from .._butterfly import direct
+from .._info import AccuracyWarning, Info
+from .._operator import Operator
+from .._planning import MEMORY_LIMIT
+from .._pytree import pytree, static
+from . import _repair
+from ._cells import Patches, Refiner, point_cells
+from ._close import Quadrature, packed
+from ._dense import summed
+from ._extras import required
+from ._galerkin import Galerkin, Surface
+from ._green import SINGLE, Layer
+from ._layers import checked_wavenumbers, layer_settings, planned, within
+from ._mesh import Mesh, corners, radii
+from ._rules import far_rule, finer, rule_points, triangle_rule
+
+RESTART = 20
+
+
+def sound_soft(
+    mesh: Mesh,
+    kappa: ArrayLike,
+    *,
+    tol: float = 1e-4,
+    degree: int | None = None,
+    depth: int | None = None,
+    valid_for: Sequence[ArrayLike] = (),
+    memory_limit: float = MEMORY_LIMIT,
+    progress: bool = True,
+) -> "Scatterer":
+    """Plans the scattering from an obstacle on which the total field vanishes.
+
+    Arguments are those of `single_layer`. Time goes as `exp(-1j * omega * t)`. The mesh may have
+    several bodies, oriented in any way.
+
+    Example:
+        >>> ball = jaxfly.bem.sound_soft(jaxfly.bem.sphere(6), kappa=0.01)
+        >>> solution = ball.solve(lambda x: jnp.exp(0.01j * x[2]))
+        >>> round(float(solution.far_field([0, 0, 1]).real), 1)  # minus the radius
+        -1.0
+    """
+    kappas = checked_wavenumbers(mesh, kappa, valid_for)
+    settings, layer = layer_settings(tol, degree, depth, memory_limit), SINGLE
+    if mesh.is_closed:
+        same = _repair.identified(mesh.vertices, mesh.triangles)
+        flip = np.any(_repair.oriented(mesh.vertices, same) != same, axis=1, keepdims=True)
+        mesh = Mesh(mesh.vertices, np.where(flip, mesh.triangles[:, ::-1], mesh.triangles))
+        # This eta keeps the condition number low at both ends of the spectrum.
+        eta = max(float(abs(kappas[0])) / 2, math.sqrt(4 * np.pi / mesh.areas.sum()))
+        layer = Layer(-1j * math.copysign(eta, kappas[0].real), True)
+    matrix = planned(mesh, layer, kappas[0], kappas[1:], settings, progress)
+    return Scatterer(matrix, _Planned(mesh, settings.tol, max(map(abs, kappas))))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Planned:
+    """What is still known on the host when the vertices and the wavenumber are traced."""
+
+    mesh: Mesh
+    tol: float
+    wavenumber: float
+
+
+@pytree
+class Scatterer:
+    """An obstacle at one wavenumber, as an immutable pytree. `sound_soft` makes one."""
+
+    _matrix: Galerkin
+    _planned: _Planned = static()
+
+    @property
+    def info(self) -> Info:
+        """Cost, size and measured error of the boundary operator."""
+        return self._matrix.info
+
+    def error(self) -> Float[Array, ""]:
+        """The boundary operator's error at the current wavenumber and vertices."""
+        return Operator(self._matrix).error()
+
+    def with_params(self, kappa: ArrayLike) -> "Scatterer":
+        """The same plan at another wavenumber: traceable and differentiable."""
+        return dataclasses.replace(self, _matrix=self._matrix.with_params(kappa))
+
+    def with_points(self, vertices: ArrayLike) -> "Scatterer":
+        """The same plan with moved vertices: traceable and differentiable."""
+        return dataclasses.replace(self, _matrix=self._matrix.with_points(vertices, None))
+
+    def solve(
+        self,
+        incident: Callable[[Float[Array, "3"]], ArrayLike],
+        *,
+        tol: float | None = None,
+        max_iterations: int = 500,
+        throw: bool = True,
+    ) -> "Solution":
+        """Solves for one incident field, by lineax's GMRES.
+
+        Args:
+            incident: A JAX function from one point to the incident field there. The solution is
+                differentiable in whatever it closes over.
+            tol: The relative residual at which to stop; by default the plan's `tol`.
+            max_iterations: The most applies of the operator, rounded up to a multiple of 20.
+            throw: Raise if this solve, or one for a derivative, does not converge. Otherwise
+                only `Solution.converged` tells, and only of this solve.
+
+        Raises:
+            RuntimeError: If GMRES does not reach `tol`, also under `jit`.
+        """
+        tol = _checks.positive(self._planned.tol if tol is None else tol, "tol", "1e-4")
+        cycles = math.ceil(_checks.positive(max_iterations, "max_iterations", "500") / RESTART)
+        load = -_means(incident, self._matrix.surface, finer(self._matrix.size))
+        required("lineax", "Solving")
+        solve = required("equinox", "Solving").filter_jit(_solve)
+        density, (converged, iterations) = solve(self._matrix, load, tol, cycles, bool(throw))
+        m = self._matrix
+        return Solution(
+            density, converged, iterations, m.surface, m.params, m.layer, m.single, self._planned
+        )
+
+    def __repr__(self) -> str:
+        return f"Scatterer({self._planned.mesh!r}, {Operator(self._matrix)!r})"
+
+
+def _means(incident: Callable, surface: Surface, size: int) -> Complex[Array, " n"]:
+    if not callable(incident):
+        raise TypeError(
+            "`incident` must be a function of one point, such as "
+            f"`lambda x: jnp.exp(1j * kappa * x[2])`, but is {incident!r:.80}."
+        )
+    points = rule_points(surface.corners, size)
+    try:
+        values = jax.vmap(jax.vmap(lambda x: jnp.asarray(incident(x))))(points)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "`incident` cannot be traced by JAX. Write it with `jax.numpy` in place of NumPy."
+        ) from error
+    if values.ndim != 2:
+        raise ValueError(
+            f"`incident` must return one number for a point, but returned shape {values.shape[2:]}. "
+            "Use `jax.vmap` over `solve` for several fields."
+        )
+    weights = jnp.asarray(triangle_rule(size)[1], points.dtype)
+    means = (values * weights[None]).sum(1).astype(jnp.result_type(points, 1j))
+    return _checks.numbers(means, "incident")
+
+
+def _solve(matrix: Galerkin, load: Array, tol: float, cycles: int, throw: bool) -> tuple:
+    import equinox as eqx
+    import lineax as lx
+
+    # In an orthonormal basis, GMRES minimises the residual in L2 of the surface.
+    root = jnp.sqrt(matrix.surface.areas)
+
+    def apply(v: Array) -> Array:
+        return (Operator(matrix) @ (v / root)) / root + matrix.layer.double * v / 2
+
+    def gmres(apply: Callable, b: Array) -> tuple:
+        # lineax also waits for a cycle that changes the solution by less than `atol`. Dividing the
+        # unknown by a large power of two leaves the residual as the only test, and saves that cycle.
+        unit = 2.0**24 if matrix.layer.double else 2.0**36 / jnp.sqrt(jnp.sum(root**2))
+        norm = jnp.linalg.norm(b)
+        norm = jnp.where(norm == 0, 1, norm)
+        shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
+        operator = lx.FunctionLinearOperator(lambda v: unit * apply(v), shape)
+        solver = lx.GMRES(0, tol, jnp.linalg.norm, max_steps=cycles + 1, restart=RESTART)
+        out = lx.linear_solve(operator, b / norm, solver, throw=False)
+        v = out.value * unit
+        converged = jnp.linalg.norm(apply(v) - b / norm) <= 2 * tol
+        if throw:
+            v = eqx.error_if(
+                v,
+                ~converged,
+                f"GMRES did not converge to tol={tol:.1e} in {cycles * RESTART} iterations. Raise "
+                "`max_iterations` or `tol`, check that the incident field is finite and that the "
+                "mesh is closed, or pass `throw=False` to get the last iterate.",
+            )
+        return v * norm, (converged, (out.stats["num_steps"] - 1) * RESTART)
+
+    v, report = lax.custom_linear_solve(apply, load * root, gmres, gmres, has_aux=True)
+    return v / root, report
+
+
+@pytree
+class Solution:
+    """A scattered field.
+
+    Attributes:
+        density: The density of the layer potential on each triangle.
+        converged: Whether GMRES reached its tolerance.
+        iterations: How many it took, in whole cycles of 20.
+    """
+
+    density: Complex[Array, " n"]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    _surface: Surface
+    _kappa: Inexact[Array, ""]
+    _layer: Layer = static()
+    _single: bool = static()
+    _planned: _Planned = static()
+
+    def field(self, points: ArrayLike) -> Complex[Array, "..."]:
+        """The scattered field at points `(..., 3)` off the surface, however near to it.
+
+        Add the incident field for the total one. Inside a body the result has no meaning. The sum
+        is direct, and `points` must be concrete, since those near the surface get their own rules.
+        """
+        if _checks.is_traced(points):
+            raise TypeError(
+                "`points` is traced, but `field` picks its quadrature from them. Let the jitted "
+                "function close over a NumPy array of points."
+            )
+        x, shape = _vectors(points, "points")
+        if not len(x):
+            return jnp.zeros(shape, self.density.dtype)
+        mesh, tol, wavenumber = self._planned.mesh, self._planned.tol, self._planned.wavenumber
+        if not _checks.is_traced(self._surface.vertices):
+            mesh = Mesh(self._surface.vertices, mesh.triangles)
+        rule = far_rule(mesh, wavenumber, self._layer.power, tol)
+        pairs = within(x, mesh, rule.reach)
+        quadrature = (
+            _point_rules(x, mesh, pairs, wavenumber, self._layer, tol) if len(pairs) else None
+        )
+        return _field(
+            self, jnp.asarray(x, self._surface.vertices.dtype), quadrature, rule.size
+        ).reshape(shape)
+
+    def far_field(self, directions: ArrayLike) -> Complex[Array, "..."]:
+        """The pattern `F`: at a large distance `r`, the field is `F * exp(1j * kappa * r) / r`.
+
+        Args:
+            directions: Vectors `(..., 3)` of any length but zero.
+        """
+        x, shape = _vectors(directions, "directions")
+        if not _checks.is_traced(x) and not np.any(x, axis=1).all():
+            raise ValueError("`directions` has a zero vector. Each must point somewhere.")
+        plan = self._planned
+        size = far_rule(plan.mesh, plan.wavenumber, 0, plan.tol / 2).size
+        return _far_field(self, jnp.asarray(x, self._surface.vertices.dtype), size).reshape(shape)
+
+    def __repr__(self) -> str:
+        return f"Solution(converged={self.converged}, iterations={self.iterations})"
+
+
+def _vectors(value: Any, name: str) -> tuple[Any, tuple[int, ...]]:
+    array = _checks.numbers(value, name)
+    if array.shape[-1:] != (3,):
+        raise ValueError(f"`{name}` has shape {array.shape}, but must be (..., 3).")
+    return _checks.points(array.reshape(-1, 3), name), array.shape[:-1]
+
+
+def _point_rules(
+    x: np.ndarray, mesh: Mesh, pairs: np.ndarray, wavenumber: float, layer: Layer, tol: float
+) -> Quadrature:
+    """Each point counts as one more triangle, whose corners coincide."""
+    (i, j), n = pairs.T, len(mesh.triangles)
+    scale = np.maximum(np.linalg.norm(x[i] - mesh.centres[j], axis=1), radii(mesh)[j] / 2)
+    some, i = np.unique(i, return_inverse=True)
+    patches = Patches(np.concatenate([corners(mesh), np.repeat(x[some, None], 3, axis=1)]))
+    cells = point_cells(np.column_stack([n + i, j]))
+    refined = Refiner(patches, wavenumber, layer.power, tol).refine(cells, scale, MEMORY_LIMIT)
+    if len(on := pairs[refined.unresolved > 10 * tol, 0]):
+        warnings.warn(
+            f"The point {x[on[0]]} lies on the surface, where the field of a layer jumps, so its "
+            "value is not accurate. Move it off; the total field on the surface is zero.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    patches.triangle = np.append(np.arange(n), n + some)[patches.triangle]
+    return packed(pairs, patches, refined)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _field(solution: Solution, x: Array, quadrature: Quadrature | None, size: int) -> Array:
+    surface, kappa, layer = solution._surface, solution._kappa, solution._layer
+    dtype = jnp.float32 if solution._single else x.dtype
+    close: Any = jnp.zeros((3, 0), jnp.int32)
+    if quadrature is not None:
+        every = jnp.concatenate([surface.corners, jnp.repeat(x[:, None], 3, axis=1)])
+        normals = jnp.concatenate([surface.normals, 0 * x])
+        close = (*quadrature.pairs.T, quadrature.means(layer, kappa, every, normals, x.dtype)[0])
+    f, y = (solution.density * surface.areas)[:, None], rule_points(surface.corners, size)
+    return summed(layer, kappa, x[:, None], y, surface.normals, close, f, dtype=dtype)
+
+
+def _plane_phase(x: Array, y: Array, kappa: Array) -> Array:
+    return -jnp.real(kappa) * jnp.sum(x * y)
+
+
+def _plane_amplitude(x: Array, y: Array, kappa: Array) -> Array:
+    return jnp.exp(jnp.imag(kappa) * jnp.sum(x * y))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _far_field(solution: Solution, x: Array, size: int) -> Array:
+    surface, kappa, layer = solution._surface, solution._kappa, solution._layer
+    x = x / jnp.linalg.norm(x, axis=1, keepdims=True)
+    y = rule_points(surface.corners, size).reshape(-1, 3)
+    amplitude = _plane_amplitude if jnp.iscomplexobj(kappa) else None
+    weights = jnp.asarray(triangle_rule(size)[1], x.dtype)[None, :, None]
+    f = (solution.density * surface.areas)[:, None] * layer.channels(surface.normals)
+    u = direct(_plane_phase, x, y, kappa, amplitude=amplitude) @ (f[:, None] * weights).reshape(
+        len(y), -1
+    )
+    dipoles = -1j * kappa * (x * u[:, :3]).sum(1) if layer.double else 0
+    return (layer.single * u[:, -1] + dipoles) / (4 * np.pi)
