@@ -13,7 +13,7 @@ LISTED_PARAMS = 12
 
 
 def summary(op: "Operator") -> str:
-    """Shape, cost, accuracy and parameters as HTML. All text is escaped, since users name things."""
+    """Shape, cost, accuracy and parameters as HTML. Users choose names, so text is escaped."""
     info, (m, n) = op.info, op.shape
     rows = [("maps", f"{op._in_shape} to {op._out_shape}, {np.dtype(op.dtype).name}")]
     kernel = getattr(getattr(op._matrix, "formula", None), "kernel", None)

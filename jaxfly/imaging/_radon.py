@@ -148,11 +148,18 @@ def _no_phase(x: Array, y: Array, fmax: Array) -> Float[Array, ""]:
     return jnp.zeros(())
 
 
+def _sinc(t: Float[Array, ""]) -> Float[Array, ""]:
+    """`jnp.sinc` has a custom derivative, which keeps it out of the vectorised loops."""
+    z = jnp.pi * t
+    small = jnp.abs(z) < 1e-4
+    return jnp.where(small, 1 - z * z / 6, jnp.sin(z) / jnp.where(small, 1.0, z))
+
+
 def _pulse(x: Float[Array, " 2"], y: Float[Array, " 2"], fmax: Array) -> Float[Array, ""]:
     """The inverse Fourier transform of the raised cosine, without its removable poles."""
     cycles = fmax * (x[1] - _arrival(x, y))
-    envelope = jnp.sinc(ROLL_OFF * cycles + 0.5) + jnp.sinc(ROLL_OFF * cycles - 0.5)
-    return (2 - ROLL_OFF) * fmax * jnp.sinc((2 - ROLL_OFF) * cycles) * jnp.pi / 4 * envelope
+    envelope = _sinc(ROLL_OFF * cycles + 0.5) + _sinc(ROLL_OFF * cycles - 0.5)
+    return (2 - ROLL_OFF) * fmax * _sinc((2 - ROLL_OFF) * cycles) * jnp.pi / 4 * envelope
 
 
 @dataclasses.dataclass(frozen=True)
