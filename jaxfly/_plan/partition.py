@@ -23,6 +23,8 @@ from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
 
 SAMPLES = 128
 MOST_ROUNDS = 16
+# Estimates flatter a mix of rounds: they pick among many noisy ones, and miss the lost merges.
+HEDGE = 0.08
 UPWARD = 1.25  # stages are slower from the points than towards them
 SIDES = ((0,), (1,), (0, 1))
 
@@ -40,6 +42,7 @@ class Option(NamedTuple):
 def partition(problem: Problem) -> tuple[Partition, float]:
     """The partition, and an estimate of the time of an apply."""
     frontier, rounds, tried, spent = ROOT, [], set(), 0.0
+    smooth = True
     while frontier.n and len(tried) < MOST_ROUNDS:
         sample = _Sample(problem, frontier, spent, tried)
         chosen = sample.choose()
@@ -47,12 +50,13 @@ def partition(problem: Problem) -> tuple[Partition, float]:
             break
         tried.add(_kind(chosen[0]))
         pairs = problem.refined(frontier, chosen[0].levels)
-        covered, orders, cost = _cover(problem, sample, pairs, chosen)
+        covered, orders, cost, converged = _cover(problem, sample, pairs, chosen)
+        smooth &= converged
         if covered.any():
             rounds.append(Round(pairs.take(covered), orders))
             frontier, spent = pairs.take(~covered), spent + cost
     spent += problem.costs.near * problem.points(frontier).prod(0, dtype=float).sum()
-    return Partition(rounds, [frontier]), spent
+    return Partition(rounds, [frontier], smooth), spent
 
 
 def _kind(option: Option) -> tuple:
@@ -113,6 +117,8 @@ class _Sample:
                 hope &= self.problem.allowed(pairs)
                 distinct, back = np.unique(pairs.clusters[:, hope], axis=1, return_inverse=True)
                 need[hope] = self.problem.needs(side, Pairs(levels, distinct))[back.ravel()]
+                # A sample misses the widest bands, so orders near the highest would fail elsewhere.
+                need[need > 0.85 * self.problem.probe.most] = NEVER
             self._needs[side, levels] = need
         return self._needs[side, levels]
 
@@ -172,10 +178,11 @@ class _Sample:
             return []
         cost = np.array([o.cost for o in options])
         levels = np.array([o.levels for o in options])
-        overhead = stage_overhead(self.spent + np.minimum(cost.min(0), self.direct).sum())
-        fixed = np.array([o.fixed + o.stages * overhead for o in options])
+        least = self.spent + 1.5 * np.minimum(cost.min(0), self.direct).sum()
+        overhead = stage_overhead(least)
+        fixed = np.array([o.fixed + o.stages * overhead + HEDGE * least for o in options])
         # A slow direct sum is worth two stages of compiling, whatever they save.
-        waived = 0 if self.spent else 2 * (overhead - LAUNCH)
+        waived = 0 if self.spent else 2 * (overhead - LAUNCH) + HEDGE * least
 
         def total(some: list[int]) -> float:
             entries = np.min([self.direct, *cost[some]], axis=0).sum()
@@ -223,8 +230,11 @@ def _by_side(problem: Problem, sides: tuple[int, ...], orders: tuple[int, ...]) 
 
 def _cover(
     problem: Problem, sample: _Sample, pairs: Pairs, chosen: list[Option]
-) -> tuple[np.ndarray, tuple, float]:
-    """Probes every pair for the first round: those it covers, its orders, and its cost."""
+) -> tuple[np.ndarray, tuple, float, bool]:
+    """Probes every pair for the first round.
+
+    Returns those it covers, its orders, its cost, and whether all pairs converged.
+    """
     option, points = chosen[0], problem.points(pairs)
     entries = points.prod(0, dtype=float)
     sides = tuple(side for side, q in enumerate(option.orders) if q is not None)
@@ -245,14 +255,17 @@ def _cover(
     later = np.min([sample.direct, *(o.cost for o in chosen[1:])], axis=0)
     left = ~np.isfinite(option.cost)
     own = np.mean(option.cost[~left])
-    per_entry = (later[left].mean() if left.any() else 4 * own) * SAMPLES / sample.entries
-    overhead = option.fixed + 3 * stage_overhead(sample.spent + own * SAMPLES)
+    per_entry = (later[left].mean() if left.any() else 8 * own) * SAMPLES / sample.entries
+    overhead = stage_overhead(sample.spent + own * SAMPLES)
 
     def outcome(least: tuple[int, ...]) -> tuple[float, np.ndarray, tuple, float]:
         covered, orders = np.all(need <= least, axis=1), _by_side(problem, sides, least)
         cost = sample.price(orders, points[:, covered]).sum() + option.fixed
-        rest = per_entry * entries[~covered].sum() + overhead * (not covered.all())
+        rest = entries[~covered].sum()
+        again = per_entry * rest + option.fixed + option.stages * overhead
+        rest = min(again, problem.costs.near * rest + overhead) if rest else 0.0
         return cost + rest, covered, orders, cost
 
     outcomes = map(outcome, order_choices(need, (1, 0.99, 0.95, 0.85, 0.7, 0.5, 0.01)))
-    return min(outcomes, key=lambda o: o[0], default=(0, hope, (None, None), 0.0))[1:]
+    best = min(outcomes, key=lambda o: o[0], default=(0, hope, (None, None), 0.0))
+    return *best[1:], bool(hope.all())

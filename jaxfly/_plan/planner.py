@@ -98,9 +98,8 @@ class Planner:
         budget = int(Problem.line_budget * min(settings.caution, 30))
         problem = Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
-        (rounds, near_pairs), choose = self._partition(problem, settings)
-        smooth = len(rounds) == 1 and not any(p.n for p in near_pairs) and settings.caution == 1
-        problem = dataclasses.replace(problem, smooth=smooth)
+        (rounds, near_pairs, smooth), choose = self._partition(problem, settings)
+        problem = dataclasses.replace(problem, smooth=smooth and settings.caution == 1)
         bases = [Basis(problem, side) for side in (0, 1)]
         rows = [
             [

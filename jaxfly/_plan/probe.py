@@ -41,6 +41,7 @@ class Probe:
         grid = chebyshev(points)
         end = grid.nodes[-1]
         tests = [_test(self.scheme(q)) for q in range(1, most + 1)]
+        self.most = most - 1  # the highest order
         self._grid = grid.nodes / end
         self._ladder = jax.device_put(np.concatenate([test @ grid(t * end) for t, test in tests]))
 
@@ -153,7 +154,9 @@ def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     return np.append(scheme.nodes, checks), np.hstack([scheme(checks), -np.eye(4)]) / scale[:, None]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
+)
 def _needs(formula: Formula, lines: list, task: _Task, kernel: tuple) -> Int[Array, "blocks lines"]:
     def passes(tests: Array, values: Array) -> Array:
         def squares(v: Array) -> tuple[Array, Array]:

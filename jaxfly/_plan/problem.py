@@ -44,6 +44,7 @@ class Partition(NamedTuple):
 
     rounds: list[Round]
     near: list[Pairs]
+    smooth: bool = False  # interpolation converged on every pair
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Problem:
     memory_limit: float
     line_budget: int = 60_000  # for each axis, in one check of a whole table
     rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None
-    smooth: bool = False  # one round covers everything, so a sample of rows stands for all
+    smooth: bool = False  # the kernel is smooth throughout, so a sample of rows stands for all
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
         return np.stack([t.points(*w) for t, *w in zip(self.trees, *pairs, strict=True)])

@@ -1,9 +1,13 @@
 """Chooses each transfer: how far to split the clusters, how far to merge the directions.
 
-Every choice is probed on a few rows and priced with an estimate of what follows it. The best is
-then probed on all rows. Directions that fail to merge, as near a singularity, stay as they are.
+A table can move to any deeper level with any coarser directions. The orders that these states
+need are probed on a few entries, and dynamic programming finds the cheapest way to the points.
+Its first step is then probed on all rows. Directions that fail to merge, as near a singularity,
+stay as they are.
 """
 
+import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,9 +20,10 @@ from .partition import order_choices
 from .probe import NEVER
 from .tree import joined
 
-SAMPLES = 16
+SAMPLES = 24
 ENOUGH = 512  # rows that stand for all, where the kernel is smooth throughout
 MOST_CHILDREN = 16
+DRIFT = 3  # how many more halvings than merges a state may have, or the reverse
 
 
 class Merge(NamedTuple):
@@ -28,50 +33,43 @@ class Merge(NamedTuple):
     directions: Int[np.ndarray, " rows"]
     groups: Rows
     group_of: Int[np.ndarray, " rows"]
-    sizes: Int[np.ndarray, " groups"]
+
+
+class State(NamedTuple):
+    """A possible later table. `split` and `merged` index the table's levels and merges."""
+
+    split: int
+    merged: int
+    orders: tuple[int, ...]
+    stay: float = 0.0  # the share of groups that do not merge at these orders
 
 
 def merge(basis: Basis, table: Table, level: int) -> Merge:
     directions = basis.coarsened(table.rows.directions, level)
-    groups, group_of = basis.grouped(table, directions)
-    return Merge(level, directions, groups, group_of, np.bincount(group_of))
+    return Merge(level, directions, *basis.grouped(table, directions))
 
 
 def cheapest_step(basis: Basis, table: Table, total: float) -> Step | None:
     """The best transfer, or `None` if a leaf is cheaper. `total` is the time of an apply."""
-    prices = _Prices(basis, table, stage_overhead(total))
+    routes = _Routes(basis, table, stage_overhead(total))
     if not table.directed:
-        return prices.undirected_step()
-    rng = np.random.default_rng(table.level)
-    options, samples = [], []
-    for m in _merges(basis, table):
-        # Large groups weigh more, and have the widest bands.
-        some = m.groups.take(m.group_of[rng.integers(len(m.group_of), size=SAMPLES)])
-        for level in prices.levels:
-            if (level, m.level) != table.name:
-                first, count = basis.tree.descendants(table.level, some.clusters, level)
-                own = basis.tree.boxes(level).take(first + rng.integers(count))
-                options.append((level, m))
-                samples.append((own, some.content, basis.references(some.directions)))
-    if not options:
+        return routes.undirected_step()
+    state = routes.first_state()
+    if state is None:
         return None
-    own, content, references = zip(*samples, strict=True)
-    geometry = joined(own), joined(content), np.concatenate(references)
-    needs = np.split(basis.problem.probe.orders(basis.side, *geometry), len(options))
-    priced = [(*prices.best(*o, need), *o) for o, need in zip(options, needs, strict=True)]
-    cost, guess, level, m = min(priced, key=lambda p: p[0])
-    if cost >= prices.leaf:
-        return None
-    if basis.problem.smooth and len(m.sizes) > ENOUGH:
-        some = m.groups.take(np.linspace(0, len(m.sizes) - 1, ENOUGH).astype(int))
+    level, m = routes.levels[state.split], routes.merges[state.merged]
+    if basis.problem.smooth and len(m.groups.keys) > ENOUGH:
+        rng = np.random.default_rng(level)
+        some = m.groups.take(np.linspace(0, len(m.groups.keys) - 1, ENOUGH).astype(int))
         first, count = basis.tree.descendants(table.level, some.clusters, level)
         rows = Rows(row_keys(first + rng.integers(count), some.directions), some.content)
-        if (orders := basis.needs(level, rows, guess, 6).max(0)).max() < NEVER:
+        if (orders := basis.needs(level, rows, state.orders, 6).max(0)).max() < NEVER:
             return Step((level, m.level), m.directions, tuple(orders.tolist()))
-    need = group_needs(basis, table, m, level, guess)
-    cost, orders = prices.best(level, m, need)
-    if cost >= prices.leaf:
+    need = group_needs(basis, table, m, level, state.orders)
+    checked = list(routes.states(state.split, state.merged, need, (1, 0.98, 0.9, 0.7)))
+    if not checked:
         return None
+    orders = min(checked, key=lambda s: routes.transfer(routes.start, s) + routes.rest(s)[0]).orders
     stays = np.any(need > orders, axis=1)[m.group_of]
     if stays.any():
         rows = basis.children(table.level, table.rows.take(stays), level)[0]
@@ -86,78 +84,129 @@ def group_needs(
 ) -> Int[np.ndarray, "groups d"]:
     """The orders that each merged direction needs on all children of its cluster."""
     rows, parent = basis.children(table.level, m.groups, level)
-    first = np.searchsorted(parent, np.arange(len(m.sizes)))
+    first = np.searchsorted(parent, np.arange(len(m.groups.keys)))
     return np.maximum.reduceat(basis.needs(level, rows, guess), first)
 
 
-def _merges(basis: Basis, table: Table) -> Iterator[Merge]:
-    last, clusters = np.inf, 1 + np.count_nonzero(np.diff(table.rows.clusters))
-    for level in range(table.name[1], -1, -1):
-        m = merge(basis, table, level)
-        if len(m.sizes) < last / 1.3:
-            last = len(m.sizes)
-            yield m
-        if m.sizes.mean() > 0.7 * MOST_MERGED or len(m.sizes) == clusters:
-            return
-
-
-class _Prices:
-    """What it costs to finish a table in each way."""
+class _Routes:
+    """The states that a table can reach, and what they cost. Costs come from some clusters."""
 
     def __init__(self, basis: Basis, table: Table, overhead: float):
         self.basis, self.table, self.overhead = basis, table, overhead
         self.costs, tree = basis.problem.costs, basis.tree
-        self.clusters, self.rows = np.unique(table.rows.clusters, return_counts=True)
+        clusters, rows = np.unique(table.rows.clusters, return_counts=True)
+        step = max(len(clusters) // 128, 1)
+        self.clusters, self.share = clusters[::step], rows.sum() / rows[::step].sum()
         self.points = tree.points(table.level, self.clusters)
-        self.leaf = self.costs.leaf(table.orders, self.points, self.rows).sum()
-        self._counts: dict[int, tuple] = {}
-        self.levels, self.children, last = [], {}, 0.0
+        self.start = State(0, 0, table.orders)
+        self.levels: list[int] = []
+        self.children: list[np.ndarray] = []
         for level in range(table.level, tree.depth + 1):
-            self.children[level] = tree.descendants(table.level, self.clusters, level)[1]
-            mean = np.average(self.children[level], weights=self.rows)
-            if (mean if tree.tight else 2 ** (level - table.level)) > MOST_CHILDREN:
-                break
-            if mean > 1.3 * last:
+            children = tree.descendants(table.level, self.clusters, level)[1]
+            if not self.levels or children.sum() > 1.3 * self.children[-1].sum():
                 self.levels.append(level)
-                last = mean
+                self.children.append(children)
+            if self.points.sum() < 16 * children.sum():
+                break
+        self.merges: list[Merge] = []
+        self.groups = [rows[::step]]
+        self.lattice: list[State] = []
+        self.rest = functools.cache(self._rest)
 
-    def transfer(self, level: int, orders: tuple, merged: int, tiles: np.ndarray) -> float:
-        """`tiles` counts the groups of `merged` rows in each cluster."""
-        tree = self.basis.tree
-        if tree.tight:
-            tile = self.costs.transfer(self.table.orders, orders, None, merged)
-            return tile * np.dot(tiles, self.children[level])
-        radix = (2 ** (tree.halvings(level) - tree.halvings(self.table.level))).tolist()
-        return self.costs.transfer(self.table.orders, orders, radix, merged) * tiles.sum()
+    def first_state(self) -> State | None:
+        basis, table, rng = self.basis, self.table, np.random.default_rng(0)
+        if self.leaf(self.start) < 1.5 * self.overhead:
+            return None
+        self._find_merges()
+        # The same entries sample every state, so that no state wins by a lucky draw.
+        rows = np.linspace(0, len(table.rows.keys) - 1, SAMPLES).astype(int)
+        rows[1:-1] = rng.integers(len(table.rows.keys), size=SAMPLES - 2)
+        starts, clusters = basis.tree.starts(table.level), table.rows.clusters[rows]
+        elements = rng.integers(starts[clusters], starts[clusters + 1])
+        own = [basis.tree.boxes(a).take(basis.tree.containing(a, elements)) for a in self.levels]
+        other = [m.groups.take(m.group_of[rows]) for m in self.merges]
+        references = [basis.references(some.directions) for some in other]
+        halvings = [np.log2(c.sum() / len(c)) for c in self.children]
+        pairings = [np.log2(self.groups[0].sum() / g.sum()) for g in self.groups]
+        places = [
+            (i, j)
+            for i, j in itertools.product(range(len(own)), range(len(other)))
+            if (i or j) and abs(halvings[i] - pairings[j]) <= DRIFT + 0.2
+        ]
+        if not places:
+            return None
+        needs = basis.problem.probe.orders(
+            basis.side,
+            joined(own[i] for i, _ in places),
+            joined(other[j].content for _, j in places),
+            np.concatenate([references[j] for _, j in places]),
+        )
+        # A sample misses the widest bands, so orders near the highest would fail on some rows.
+        needs[needs > 0.85 * basis.problem.probe.most] = NEVER
+        fractions = (1,) if basis.problem.smooth else (1, 0.8)
+        for place, need in zip(places, np.split(needs, len(places)), strict=True):
+            self.lattice += [s for s in self.states(*place, need, fractions) if s.stay < 0.5]
+        return self.rest(self.start)[1]
 
-    def best(self, level: int, m: Merge, need: Int[np.ndarray, "n d"]) -> tuple[float, tuple]:
-        """The least cost from here on, and its orders, for groups that need these orders."""
-        if m.level not in self._counts:
-            owner = np.searchsorted(self.clusters, m.groups.clusters)
-            merged = int(min(np.ceil(np.quantile(m.sizes, 0.8)), MOST_MERGED))
-            counts = (np.bincount(owner, w) for w in (None, -(-m.sizes // merged)))
-            self._counts[m.level] = merged, *counts
-        merged, groups, tiles = self._counts[m.level]
-        children, outcomes = self.children[level], [(np.inf, ())]
-        for orders in order_choices(need, (1,) if self.basis.problem.smooth else (1, 0.9, 0.7)):
-            stay = np.any(need > orders, axis=1).mean()
-            rows = groups + stay * (self.rows - groups)
-            cost = self.transfer(level, orders, merged, tiles + stay * (self.rows - tiles))
-            cost += children.sum() * self.costs.nodes(orders) + self.overhead
-            outcomes.append((cost + self.later(orders, children, rows), orders))
-        return min(outcomes)
+    def _find_merges(self) -> None:
+        last, self.groups = np.inf, []
+        for level in range(self.table.name[1], -1, -1):
+            if self.merges:  # merging what is already merged is quicker
+                old = self.merges[-1]
+                m = merge(self.basis, Table(self.table.name, old.groups, ()), level)
+                m = Merge(level, m.directions[old.group_of], m.groups, m.group_of[old.group_of])
+            else:
+                m = merge(self.basis, self.table, level)
+            if len(m.groups.keys) < last / 1.3:
+                last = len(m.groups.keys)
+                ends = np.searchsorted(m.groups.clusters, [self.clusters, self.clusters + 1])
+                self.merges.append(m)
+                self.groups.append(ends[1] - ends[0])
+            if self.groups[-1].max() == 1:
+                return
 
-    def later(self, orders: tuple, clusters: np.ndarray, rows: np.ndarray) -> float:
-        """The cost of a table if further steps halve its clusters and pair its directions."""
-        step = max(len(rows) // 256, 1)
-        share = np.dot(clusters, rows) / np.dot(clusters[::step], rows[::step])
-        clusters, rows, points = clusters[::step], rows[::step], (self.points / clusters)[::step]
-        halvings = np.arange(int(np.log2(rows.max())) + 1)[:, None]
-        split = 2.0**halvings
-        leaves = self.costs.leaf(orders, points[None] / split, np.maximum(rows[None] / split, 1))
-        each = split * leaves + (split - 1) * 1.3 * self.costs.nodes(orders)
-        each += halvings * rows[None] * self.costs.halving(orders)
-        return np.min(share * each @ clusters + (halvings[:, 0] + 2) // 3 * self.overhead)
+    def states(self, i: int, j: int, need: np.ndarray, fractions: tuple) -> Iterator[State]:
+        for orders in order_choices(need, fractions):
+            stay = float(np.any(need > orders, axis=1).mean())
+            if not stay or not self.basis.problem.smooth or len(fractions) > 1:
+                yield State(i, j, orders, stay)
+
+    def rows(self, state: State) -> np.ndarray:
+        """The number of directions of each cluster."""
+        groups = self.groups[state.merged]
+        return groups + state.stay * (self.groups[0] - groups)
+
+    def leaf(self, state: State) -> float:
+        children = self.children[state.split]
+        each = self.costs.leaf(state.orders, self.points / children, self.rows(state))
+        return self.share * np.dot(children, each)
+
+    def transfer(self, old: State, new: State) -> float:
+        tree, before, after = self.basis.tree, self.rows(old), self.rows(new)
+        parents, children = self.children[old.split], self.children[new.split]
+        whole = before.sum() / self.groups[new.merged].sum()
+        merged = int(np.clip(np.ceil(whole - 0.2), 1, MOST_MERGED))
+        tiles = np.maximum(after, before / merged)
+        radix = 2 ** (tree.halvings(self.levels[new.split]) - tree.halvings(self.levels[old.split]))
+        shared = None if tree.tight else radix.tolist()
+        cost = self.costs.transfer(old.orders, new.orders, shared, merged)
+        cost *= np.dot(tiles, children if tree.tight else parents)
+        return self.share * (cost + children.sum() * self.costs.nodes(new.orders)) + self.overhead
+
+    def _rest(self, state: State) -> tuple[float, State | None]:
+        """The least cost from a state to the points, and the next state on that way."""
+        best: tuple[float, State | None] = (self.leaf(state), None)
+        for new in self.lattice:
+            split, merged = new.split - state.split, new.merged - state.merged
+            if 0 <= split <= 6 and 0 <= merged <= 5 and split + merged and self._near(state, new):
+                if (later := self.rest(new)[0]) < best[0]:
+                    best = min(best, (self.transfer(state, new) + later, new), key=lambda b: b[0])
+        return best
+
+    def _near(self, old: State, new: State) -> bool:
+        if self.basis.tree.tight:
+            return self.children[new.split].sum() <= MOST_CHILDREN * self.children[old.split].sum()
+        return 2 ** (self.levels[new.split] - self.levels[old.split]) <= MOST_CHILDREN
 
     def undirected_step(self) -> Step | None:
         """Rows without a direction join the next such table, if there is one."""
@@ -166,14 +215,14 @@ class _Prices:
         if not deeper:
             return None
         to = min(deeper, key=lambda t: t.level)
-        if not tree.tight and 2 ** (to.level - table.level) > 4 * MOST_CHILDREN:
-            return None
-        self.children[to.level] = tree.descendants(table.level, self.clusters, to.level)[1]
         orders = tuple(map(max, table.orders, to.orders))
-        children = self.basis.children(table.level, table.rows, to.level)[0].clusters
-        new = children[~np.isin(row_keys(children, np.zeros(1, int)), to.rows.keys)]
-        cost = self.transfer(to.level, orders, 1, self.rows)
+        self.levels[1:] = [to.level]
+        self.children[1:] = [tree.descendants(table.level, self.clusters, to.level)[1]]
+        children = self.basis.children(table.level, table.rows, to.level)[0]
+        new = children.clusters[~np.isin(children.keys, to.rows.keys)]
+        cost = self.transfer(self.start, State(1, 0, orders)) - self.overhead  # it replaces a leaf
         cost += self.costs.leaf(orders, tree.points(to.level, new), 1).sum()
-        if cost > self.leaf or np.prod(orders) > 1.2 * np.prod(to.orders):
+        too_far = not tree.tight and 2 ** (to.level - table.level) > 4 * MOST_CHILDREN
+        if too_far or cost > self.leaf(self.start) or np.prod(orders) > 1.2 * np.prod(to.orders):
             return None
         return Step((to.level, UNDIRECTED), table.rows.directions, orders)

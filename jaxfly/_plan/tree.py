@@ -112,6 +112,7 @@ class Tree:
         self._elements = elements.boxes.take(self.order)
         self.clearance = None if elements.clearance is None else elements.clearance[self.order]
         self._hulls: dict[int, Boxes] = {}
+        self.halvings = functools.cache(self._halvings)
         self.starts = functools.cache(self._starts)
         self.boxes = functools.cache(self._boxes)
         if tight is None:
@@ -170,7 +171,7 @@ class Tree:
         first, end = (np.searchsorted(theirs, own[c]) for c in (cluster, cluster + 1))
         return first, end - first
 
-    def halvings(self, level: int) -> Int[np.ndarray, " d"]:
+    def _halvings(self, level: int) -> Int[np.ndarray, " d"]:
         return np.bincount(np.array(self.axes[:level], int), minlength=len(self._cells))
 
     def cells(self, level: int) -> Int[np.ndarray, "clusters d"]:
