@@ -129,7 +129,10 @@ class Operator:
 
         Uses the current parameters and points, and a fixed random `f` if none is given.
         """
-        return _top_level(_error)(self, None if f is None else self._checked(f))
+        if f is None:
+            parts = np.random.default_rng(0).standard_normal((2, *self._in_shape))
+            f = parts[0] + 1j * parts[1] if self.dtype.kind == "c" else parts[0]
+        return _top_level(_error)(self, self._checked(f))
 
     def __matmul__(self, f: ArrayLike) -> Inexact[Array, "..."]:
         return _top_level(_product)(self, self._checked(f))
@@ -196,8 +199,6 @@ def _product(op: Operator, f: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
 
 
 def _error(op: Operator, f: Any) -> Float[Array, ""]:
-    if f is None:
-        f = jax.random.normal(jax.random.key(0), op._in_shape, op.dtype)
     f = op._columns(f)
     m = op.shape[0]
     rows = np.sort(np.random.default_rng(0).choice(m, min(m, SAMPLED_ROWS), replace=False))

@@ -77,8 +77,7 @@ class KernelSum:
         shape = (self.shape[to], *(() if transpose else self.channels), f.shape[-1])
         if not (f.size and math.prod(shape)):
             return jnp.zeros(shape, self.dtype)
-        f = jnp.moveaxis(f.reshape(len(f), -1, f.shape[-1]), 0, -1)
-        f = self.clouds[of].sort(f, 2).astype(self.dtype)
+        f = self.clouds[of].sort(as_columns(f), 2).astype(self.dtype)
         theta, fixed = self.formula.inputs(self.params, self.captured)
         points = (self.clouds[0].points, self.clouds[1].points)
         plan = jax.tree.map(jnp.asarray, self.full_plan)
@@ -125,6 +124,10 @@ class KernelSum:
 
     def structure(self) -> Structure:
         return Structure(self)
+
+
+def as_columns(f: Inexact[Array, "n *channels r"]) -> Inexact[Array, "c r n"]:
+    return jnp.moveaxis(f.reshape(len(f), -1, f.shape[-1]), 0, -1)
 
 
 def nbytes(tree: PyTree) -> int:

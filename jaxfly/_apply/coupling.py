@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, PyTree
 
 from .._kernel.program import Features
-from .layout import LANES, Coupling, Port
+from .layout import UNROLL, Coupling, Port, padded
 from .tiles import Context, add, each, live, multiply_add, read
 
 # Up to this many channels are picked by comparisons, which vectorise where stacking does not.
@@ -30,6 +30,7 @@ def couple(
     channels: int,
 ) -> Complex[Array, "cols2 m"]:
     """Adds to `target`, a buffer of `side`. Buffers of side 0 have a column for each channel."""
+    stage = _widened(stage, side)
     width, inner = stage.ports[side].width, stage.ports[1 - side].width
     cols = (target if side else source).shape[0]
 
@@ -51,10 +52,10 @@ def couple(
         def accumulate(total: Array, some: tuple) -> tuple[Array, None]:
             other, re, im = some
             if cols == 1:
-                single = [each(other, lambda v, k=k: v[k : k + 1]) for k in range(LANES)]  # type: ignore[misc]
+                single = [each(other, lambda v, k=k: v[k : k + 1]) for k in range(UNROLL)]  # type: ignore[misc]
                 entries = [tuple(v[0] for v in block(own, one, 1)) for one in single]
             else:  # columns share the exponentials
-                z = context.isolated(lambda *f: lax.complex(*block(*f, LANES)), own, other)
+                z = context.isolated(lambda *f: lax.complex(*block(*f, UNROLL)), own, other)
                 entries = list(zip(z.real, z.imag, strict=True))
             terms = [
                 (a[:, None], b[:, None], re[k][..., None], im[k][..., None])
@@ -75,7 +76,7 @@ def couple(
         return add(target, to.at, _demodulated(context, side, to, own, u))
 
     size = width * channels * cols if context.cpu else width * channels * max(inner, cols)
-    return context.loop(step, target, stage, max(size, inner // 2), _blank)
+    return context.loop(step, target, stage, max(size, inner // 2))
 
 
 def couple_gradient(
@@ -90,6 +91,7 @@ def couple_gradient(
     The cotangents belong to features that `K` is linear in: some of `side`, and some shared by
     all pairs. Their number depends on the formula, not on the number of parameters.
     """
+    stage = _widened(stage, side)
     width = stage.ports[side].width
 
     def step(cotangents: tuple, tiles: Coupling) -> tuple:
@@ -134,7 +136,7 @@ def couple_gradient(
                 for z, t in zip(totals[0], twins, strict=True)
                 for k, p in zip(t, (z.real, z.imag), strict=True)
             }
-            for k in range(LANES):
+            for k in range(UNROLL):
                 density = densities(*jax.tree.map(lambda v, k=k: v[k : k + 1], some))
                 sums = {key: v + density[key][0] for key, v in sums.items()}
             return packed(sums), None
@@ -159,12 +161,19 @@ def couple_gradient(
 
     inner = stage.ports[1 - side].width
     size = max(width, inner // 2) if context.cpu else width * inner * len(buffers[0])
-    return context.loop(step, cotangents, stage, size, _blank)
+    return context.loop(step, cotangents, stage, size)
+
+
+def _widened(stage: Coupling, side: int) -> Coupling:
+    """The side that vector loops run along must fill whole vectors."""
+    ports = list(stage.ports)
+    ports[side] = dataclasses.replace(ports[side], width=padded(ports[side].width))
+    return Coupling((ports[0], ports[1]))
 
 
 def _fold(context: Context, accumulate: Callable, total: PyTree, steps: PyTree) -> PyTree:
-    """Accumulates over the leading axis of `steps`, `LANES` at a time."""
-    steps = jax.tree.map(lambda v: v.reshape(-1, LANES, *v.shape[1:]), steps)
+    """Accumulates over the leading axis of `steps`, `UNROLL` at a time."""
+    steps = jax.tree.map(lambda v: v.reshape(-1, UNROLL, *v.shape[1:]), steps)
     if len(jax.tree.leaves(steps)[0]) == 1:  # XLA would inline the loop and fuse the gathers in
         return context.isolated(accumulate, total, jax.tree.map(lambda v: v[0], steps))[0]
     return lax.scan(accumulate, total, steps)[0]
@@ -177,11 +186,6 @@ def _add_windows(array: Array, start: Array, values: Array) -> Array:
 
 def _is_near(stage: Coupling) -> bool:
     return not any(port.buffer for port in stage.ports)
-
-
-def _blank(tiles: Coupling, real: Array) -> Coupling:
-    a, b = (dataclasses.replace(p, count=jnp.where(real, p.count, 0)) for p in tiles.ports)
-    return Coupling((a, b))
 
 
 def _incoming(context: Context, side: int, port: Port, features: Features, buffer: Array) -> Array:

@@ -6,16 +6,23 @@ It also has *buffers*. Buffer 0 holds a value per point. Each further buffer hol
 demodulated values on the nodes of one cluster, for one direction.
 
 A *stage* is a list of like-shaped *tiles*. It reads windows of one buffer and adds to windows of
-another. The first axis of every array counts tiles; entries are offsets into sites or buffers.
+another. The first axis of an array counts tiles; entries are offsets into sites or buffers.
+`select` applies a function to those arrays, and `blanked` makes some tiles do nothing.
 """
 
-from jaxtyping import Array, Float, Int
+import dataclasses
+from collections.abc import Callable
+
+import jax
+from jaxtyping import Array, Bool, Float, Int
 
 from .._kernel.program import Mode
 from .._pytree import pytree, static
 
 # Windows are padded to a multiple of this, so that vector loops have no remainder.
-LANES = 8
+LANES = 16
+# Terms of a sum that one pass over its accumulator adds. Windows of points are multiples of it.
+UNROLL = 8
 
 
 def padded(n: int) -> int:
@@ -33,12 +40,21 @@ class Port:
     buffer: int = static()
     width: int = static()
 
+    def blanked(self, keep: Bool[Array, " tiles"]) -> "Port":
+        return dataclasses.replace(self, count=self.count * keep)
+
 
 @pytree
 class Coupling:
     """Kernel values between targets and sources. Between points it is the near field."""
 
     ports: tuple[Port, Port]
+
+    def select(self, function: Callable) -> "Coupling":
+        return jax.tree.map(function, self)
+
+    def blanked(self, keep: Bool[Array, " tiles"]) -> "Coupling":
+        return Coupling((self.ports[0].blanked(keep), self.ports[1].blanked(keep)))
 
 
 @pytree
@@ -61,6 +77,25 @@ class Transfer:
     parent_buffer: int = static()
     child_buffer: int = static()
 
+    @property
+    def buffers(self) -> tuple[int, int]:
+        return self.parent_buffer, self.child_buffer
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(m.shape[-1] for m in self.matrices)
+
+    @property
+    def child_orders(self) -> tuple[int, ...]:
+        return tuple(m.shape[-2] // r for m, r in zip(self.matrices, self.radix, strict=True))
+
+    def select(self, function: Callable) -> "Transfer":
+        tiles = jax.tree.map(function, dataclasses.replace(self, matrices=()))
+        return dataclasses.replace(tiles, matrices=self.matrices)
+
+    def blanked(self, keep: Bool[Array, " tiles"]) -> "Transfer":
+        return dataclasses.replace(self, child_at=(self.child_at + 1) * keep[:, None] - 1)
+
 
 @pytree
 class Leaf:
@@ -74,6 +109,21 @@ class Leaf:
     nodes: tuple[Float[Array, " q"], ...]
     weights: tuple[Float[Array, " q"], ...]
     buffer: int = static()
+
+    @property
+    def buffers(self) -> tuple[int, int]:
+        return self.buffer, 0
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(t.shape[-1] for t in self.nodes)
+
+    def select(self, function: Callable) -> "Leaf":
+        tiles = jax.tree.map(function, dataclasses.replace(self, nodes=(), weights=()))
+        return dataclasses.replace(tiles, nodes=self.nodes, weights=self.weights)
+
+    def blanked(self, keep: Bool[Array, " tiles"]) -> "Leaf":
+        return dataclasses.replace(self, points=self.points.blanked(keep))
 
 
 @pytree

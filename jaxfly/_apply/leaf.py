@@ -3,7 +3,6 @@
 u[i] = sum_r exp(i phase(x_i, y_r)) sum_p L_p(x_i) row_r[p]
 """
 
-import dataclasses
 import functools
 import math
 
@@ -11,10 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .layout import Leaf
+from .layout import UNROLL, Leaf
 from .tiles import Context, add, each, live, multiply_add, planes, read, windows
-
-UNROLL = 8
 
 
 def leaf(
@@ -28,7 +25,7 @@ def leaf(
 ) -> Complex[Array, "cols m"]:
     """Adds the values at the points to `target`, or with `up` the rows by the transpose."""
     width, directions, cols = stage.points.width, stage.row_at.shape[1], source.shape[0]
-    size = math.prod(len(t) for t in stage.nodes)
+    size = math.prod(stage.orders)
     unroll = min(directions, UNROLL)
     groups = directions // unroll
 
@@ -72,12 +69,7 @@ def leaf(
         u = jnp.where(live(port)[None, :, None], jnp.moveaxis(u, 1, 0), 0)
         return add(target, jnp.broadcast_to(port.at[:, None], (n, groups)), u)
 
-    def blank(tiles: Leaf, real: Array) -> Leaf:
-        port = dataclasses.replace(tiles.points, count=jnp.where(real, tiles.points.count, 0))
-        return dataclasses.replace(tiles, points=port)
-
-    tiles = dataclasses.replace(stage, nodes=(), weights=())
-    return context.loop(step, target, tiles, width * max(size, 2 * directions * cols) // 8, blank)
+    return context.loop(step, target, stage, width * max(size, 2 * directions * cols) // 8)
 
 
 def _basis(

@@ -25,14 +25,15 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Complex, Float
 
 from .._kernel.kernel import PARAMS, Formula, Slope
-from .engine import Engine
+from .engine import Engine, Stages
 from .layout import Plan
+from .spread import Share, SpreadEngine
 
 
 class Operands(NamedTuple):
     """`factors` are `g` as (channels, r, M), `f` as (1, r, N), then tangents; one is `None`."""
 
-    plan: Plan
+    plan: Plan | Share
     fixed: list
     points: tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
     theta: Float[Array, " p"]
@@ -82,10 +83,15 @@ def _compute(*leaves: Array, form: Form, tree: Any, cpu: bool) -> Array:
     tangents = [jnp.zeros_like(operands.theta) if v is None else v for v in tangents]
     inputs = (operands.theta, operands.fixed, tangents)
     cpu = cpu if form.cpu is None else form.cpu
-    engine = Engine(operands.plan, program, operands.points, inputs, cpu)
+    kind: Any = SpreadEngine if isinstance(operands.plan, Share) else Engine
+    # The input is the one thing that is no constant when a jitted function closes over `op`.
+    first = (g if f is None else f)[0, 0, 0].real
+    true = (first == first) | (first != first)
+    stages = functools.partial(Stages, program=program, inputs=inputs, cpu=cpu, true=true)
+    engine = kind(operands.plan, operands.points, _channels(form), stages)
     if missing >= 2:
         return engine.gradient(g, f, missing - 2)
-    return engine.multiply(missing, g if missing else f, _channels(form))
+    return engine.multiply(missing, g if missing else f)
 
 
 def _lowering(ctx: Any, *args: Any, cpu: bool, **params: Any) -> Any:

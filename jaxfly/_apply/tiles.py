@@ -109,11 +109,8 @@ class Context:
     def isolated(self, function: Callable, *args: PyTree) -> PyTree:
         return isolated(self.true, function, *args) if self.cpu else function(*args)
 
-    def loop(self, step: Callable, carry: PyTree, tiles: PyTree, size: int, blank: Callable) -> Any:
-        """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements.
-
-        The last step overlaps the one before, so `blank(tiles, new)` must disable the repeats.
-        """
+    def loop(self, step: Callable, carry: PyTree, tiles: Any, size: int) -> Any:
+        """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements."""
         n = jax.tree.leaves(tiles)[0].shape[0]
         most = max((CPU_STEP if self.cpu else ACCELERATOR_STEP) // size, LANES)
         steps = -(-n // most)
@@ -122,10 +119,10 @@ class Context:
             return step(carry, tiles)
 
         def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
-            start = jnp.minimum(first, n - each)
+            start = jnp.minimum(first, n - each)  # the last step overlaps the one before
             take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-            some = jax.tree.map(lambda a: take(a, start, each), tiles)
-            return step(carry, blank(some, start + np.arange(each, dtype=np.int32) >= first)), None
+            new = start + np.arange(each, dtype=np.int32) >= first
+            return step(carry, tiles.select(lambda a: take(a, start, each)).blanked(new)), None
 
         return lax.scan(body, carry, np.arange(0, n, each, dtype=np.int32))[0]
 

@@ -7,7 +7,6 @@ the merged direction `y`. No matrix is stored: the sum over `p` runs axis by axi
 along the last axis, where both the small matrix products and the phases vectorise.
 """
 
-import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -29,8 +28,7 @@ def transfer(
     """Adds the children's rows to `target`, or with `up` the parents' rows by the transpose."""
     matrices = [m.astype(context.dtype) for m in stage.matrices]
     radix, d, cols = stage.radix, len(stage.radix), source.shape[0]
-    coarse = [m.shape[-1] for m in matrices]
-    fine = [m.shape[-2] // r for m, r in zip(matrices, radix, strict=True)]
+    coarse, fine = stage.orders, stage.child_orders
     merged, children, nodes = stage.parent_at.shape[1], math.prod(radix), math.prod(fine)
     # Interpolation interleaves child and node, axis by axis; rows keep them apart.
     interleaved = [n for pair in zip(radix, fine, strict=True) for n in pair]
@@ -93,12 +91,8 @@ def transfer(
         g = _interpolate(context, factors, g).reshape(-1, 2, merged, cols, n)
         return add(target, tiles.child_at, rows(context.isolated(merge, g, own, old, new)))
 
-    def blank(tiles: Transfer, real: Array) -> Transfer:
-        at = jnp.where(real[:, None], tiles.child_at, -1)
-        return dataclasses.replace(tiles, child_at=at)
-
     size = max(children * nodes, math.prod(coarse)) * cols * merged // 4
-    return context.loop(step, target, dataclasses.replace(stage, matrices=()), size or 1, blank)
+    return context.loop(step, target, stage, size or 1)
 
 
 def _interpolate(

@@ -42,7 +42,7 @@ class Costs:
         wide = 1.0 if single else 2.2
         kernel = 0.36 * (1.8 if single and mode == "full" else wide)
         kernel += core * {"full": 2.6, "single": 1.0, "split": 1.3}[mode]
-        return Costs(kernel, kernel, 0.9 * (1 if single else 1.5), 0.012 * wide**1.5, 1.1 * kernel)
+        return Costs(kernel, kernel, 0.9 * (1 if single else 1.5), 0.012 * wide**1.5, 1.4 * kernel)
 
     def tile(self, m: Any, n: Any) -> Any:
         """A coupling tile of `m` by `n` slots."""

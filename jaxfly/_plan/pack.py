@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from .._apply.layout import Coupling, Leaf, Plan, Port, Side, Transfer, padded
-from .._apply.leaf import UNROLL
+from .._apply.layout import UNROLL, Coupling, Leaf, Plan, Port, Side, Transfer, padded
 from .basis import Basis, Name, Table
 from .cost import MOST_MERGED
 from .interpolation import tensor_grid
@@ -17,6 +16,7 @@ from .problem import Pairs, Problem, Round
 from .tree import expand
 
 WIDTHS = (8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256)
+VECTORS = tuple(w for w in WIDTHS if w == padded(w))
 
 # For each side, the first point and the number of points of some blocks.
 Ranges = Int[np.ndarray, "2 2 n"]
@@ -138,7 +138,7 @@ class Packer:
             tables = basis.tables.values()
             stages = tuple((self.transfer if t.step else self.leaf)(side, t) for t in tables)
             # Windows of points may run past the last one.
-            spare = max([WIDTHS[-1], *(c.ports[side].width for c in couplings)])
+            spare = max([WIDTHS[-1], *(padded(c.ports[side].width) for c in couplings)])
             anchors = np.concatenate([*self.anchors[side], np.repeat(basis.tree.root.lo, spare, 0)])
             sizes = (self.lengths[side] + spare, *(len(t.rows.keys) * _width(t) for t in tables))
             if max(*sizes, len(anchors) + sizes[0]) >= 2**31:
@@ -154,7 +154,7 @@ class Packer:
         def cost(widths: tuple[int, ...]) -> float:
             return np.dot(-(-m // widths[0]), -(-n // widths[1])) * self.problem.costs.tile(*widths)
 
-        widths = min(itertools.product(WIDTHS[1:], repeat=2), key=cost)
+        widths = min(itertools.product(VECTORS, WIDTHS[1:]), key=cost)
         if (tiles := np.dot(m / widths[0], n / widths[1]) * ranges.shape[2] / len(m)) > 1 << 20:
             scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
             widths = tuple(w * scale for w in widths)
@@ -168,7 +168,8 @@ class Packer:
             first, count = ranges_of(self.problem, round_.pairs)[side]
             (some,), nodes = _thinned(count), _width(tables[1 - side])  # type: ignore[arg-type]
             width = min(
-                WIDTHS, key=lambda w: -(-some // w).sum() * self.problem.costs.tile(w, nodes)
+                WIDTHS if side else VECTORS,
+                key=lambda w: -(-some // w).sum() * self.problem.costs.tile(w, nodes),
             )
             pair, first, count = _cut(first, count, width)
             ports[side] = _points_port(first, count, width)
@@ -196,7 +197,7 @@ class Packer:
             return tiles * costs.leaf(table.orders, *shape)
 
         directions = (*range(1, UNROLL), *range(UNROLL, 8 * UNROLL + 1, UNROLL))
-        width, depth = min(itertools.product(WIDTHS, directions), key=cost)
+        width, depth = min(itertools.product(VECTORS, directions), key=cost)
         owner, first, count = _cut(tree.starts(table.level)[clusters] * tree.group, points, width)
         piece, *some_rows = _cut(row0[owner], rows[owner], depth)
         row, real = _slots(*some_rows, depth)  # type: ignore[call-arg]
