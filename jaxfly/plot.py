@@ -35,8 +35,8 @@ def boxes(
         ax: Where to draw; by default a new figure.
 
     Example:
-        >>> x = np.linspace(0, 1, 2000)
-        >>> op = jaxfly.butterfly(lambda x, y, k: k * (x - y) ** 2, x, x, 500.0, tol=1e-4)
+        >>> x = np.linspace(0, 30, 2000)
+        >>> op = jaxfly.butterfly(jnp.multiply, x, x, tol=1e-4)
         >>> jaxfly.plot.boxes(op, "y").get_xlabel()
         'y'
     """
@@ -137,8 +137,8 @@ def convergence(
         ax: Where to draw; by default a new figure.
 
     Example:
-        >>> x = np.linspace(0, 1, 2000)
-        >>> plans = [jaxfly.butterfly(lambda x, y, k: k * (x - y) ** 2, x, x, 500.0, tol=1e-4)]
+        >>> x = np.linspace(0, 30, 2000)
+        >>> plans = [jaxfly.butterfly(jnp.multiply, x, x, tol=1e-4)]
         >>> bool(jaxfly.plot.convergence(plans).lines[0].get_ydata()[0] < 1e-4)
         True
     """
