@@ -25,6 +25,7 @@ from scipy.linalg import hadamard
 from scipy.spatial import KDTree
 
 from jaxfly import bem
+from jaxfly._apply import engine
 from jaxfly._operator import Operator
 from jaxfly._plan import paper
 from jaxfly.bem._green import SINGLE
@@ -205,6 +206,7 @@ def main():
     parser.add_argument("--log", type=pathlib.Path, help="keeps each row, and resumes from them")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    engine.GROUP_BYTES = 1 << 33  # the four sectors share their exponentials
     kept = args.log.read_text().splitlines() if args.log and args.log.exists() else []
     rows = [row for row in map(json.loads, kept) if row["tol"] == args.tol]
     for depth, r in itertools.product(args.depths, args.spheres):

@@ -44,7 +44,7 @@ class Cells(NamedTuple):
     kind: Int[np.ndarray, " k"]
     patches: Int[np.ndarray, "k 2"]
 
-    def take(self, which: np.ndarray) -> "Cells":
+    def take(self, which: np.ndarray | slice) -> "Cells":
         return Cells(*(a[which] for a in self))
 
 
@@ -78,7 +78,7 @@ class Patches:
         t = -(sides[each, (blunt + 2) % 3] * sides[each, blunt]).sum(1) / longest
         a, b = unit[(blunt + 1) % 3], unit[(blunt + 2) % 3]
         foot = a + t[:, None] * (b - a)
-        whole = _face(*(unit[(sharp + k) % 3] for k in range(3)), np.ones(n))
+        whole = _face(unit[sharp], unit[(sharp + 1) % 3], unit[(sharp + 2) % 3], np.ones(n))
         shape[:, FACE] = np.where(self.is_cut[:, None, None], _face(a, foot, unit[blunt], t), whole)
         shape[:, SECOND_FACE] = _face(b, foot, unit[blunt], 1 - t)
 
@@ -184,10 +184,11 @@ class Refiner:
             second = cells.take(is_cut)
             second.patches[:, side] += SECOND_FACE - FACE
             cells = _joined([cells, second])
-        done, orders, unresolved = [], [], np.zeros(len(scale))
+        done: list[Cells] = []
+        orders, unresolved = [], np.zeros(len(scale))
         for halvings in range(MOST_HALVINGS + 1):
-            _afford(len(cells.pair) + sum(map(len, orders)), limit)
-            chunks = [cells.take(np.s_[k : k + CHUNK]) for k in range(0, len(cells.pair), CHUNK)]  # type: ignore[arg-type]
+            _afford(len(cells.pair) + sum(len(c.pair) for c in done), limit)
+            chunks = [cells.take(slice(k, k + CHUNK)) for k in range(0, len(cells.pair), CHUNK)]
             judged = [self._judged(c, scale[c.pair] / self.patches.unit) for c in chunks]
             order, axis, error = map(np.concatenate, zip(*judged, strict=True))
             left = np.bincount(cells.pair, error, len(scale))

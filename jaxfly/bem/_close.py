@@ -42,7 +42,7 @@ class Quadrature:
     ) -> Complex[Array, "sides k"]:
         """With `x` on the first of each pair; then, if that differs, with `x` on the second."""
         p, shape = corners[self.triangle], self.shape.astype(corners.dtype)
-        c = sum(shape[:, :4, k, None] * (p[:, None, k + 1] - p[:, None, 0]) for k in (0, 1))
+        c: Any = sum(shape[:, :4, k, None] * (p[:, None, k + 1] - p[:, None, 0]) for k in (0, 1))
         # Corners are subtracted first: they are equal where triangles touch.
         table = jnp.hstack([c.reshape(-1, 12), shape[:, 4], p[:, 0], normals[self.triangle]])
         step = functools.partial(on_platform, functools.partial(_step, layer), kappa)
@@ -53,7 +53,7 @@ class Quadrature:
             (cx, dx, px, nx), (cy, dy, py, ny) = (jnp.split(a, [12, 14, 17], 2) for a in (x, y))
             start = (px - py) + (cx[:, :, :3] - cy[:, :, :3])
             terms = jnp.concatenate([start, cx[:, :, 3:], -cy[:, :, 3:]], 2)
-            z = [terms[:, :, k::3] for k in range(3)]
+            z: Any = [terms[:, :, k::3] for k in range(3)]
             if layer.double:  # heights cancel, so they are formed before rounding
                 z += [sum(z[k] * n[:, :, k, None] for k in range(3)) for n in (ny, -nx)]
             density = (dx[:, :, :, None] * dy[:, :, None]).reshape(-1, STEP, 4, BATCH)
@@ -78,7 +78,7 @@ def _step(
 ) -> Complex[Array, "sides STEP BATCH"]:
     """`z` has the terms of each component of `x - y`, then those of the heights."""
 
-    def values(weight: Array, z: list[Array]) -> list[Array]:
+    def values(weight: Array, z: list) -> list[Array]:
         squared = sum(c * c for c in z[:3])
         return [layer.values(kappa, squared, h, weight, cpu) for h in z[3:] or [None]]
 

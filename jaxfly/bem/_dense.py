@@ -26,13 +26,13 @@ def rule_means(
 ) -> Complex[Array, "..."]:
     """The mean of the kernel by a rule on each side; a single point is a rule too."""
     wx, wy = (triangle_rule(len(p))[1] if len(p) > 1 else np.ones(1) for p in (x, y))
-    wy = jnp.asarray(wy, y.dtype).reshape(-1, *[1] * (y.ndim - 2))
+    inner = jnp.asarray(wy, y.dtype).reshape(-1, *[1] * (y.ndim - 2))
 
     @jax.checkpoint
     def term(point: Array, weight: Array) -> Array:
-        z = [point[k][None] - y[:, k] for k in range(3)]
+        z: Any = [point[k][None] - y[:, k] for k in range(3)]
         height = layer.double and sum(z[k] * normals[k][None] for k in range(3))
-        values = layer.values(kappa, sum(c * c for c in z), height, weight * wy, cpu)
+        values = layer.values(kappa, sum(c * c for c in z), height, weight * inner, cpu)
         return isolated(cpu, _total, values)
 
     shape = np.broadcast_shapes(x.shape[2:], y.shape[2:])

@@ -17,6 +17,8 @@ from ._rules import FarRule, rule_points
 
 # With fewer triangles, the whole matrix is stored unless that is asked against or too large.
 FEWEST = 1500
+# More stored entries than this, in all and in a row, are worth a slower far field.
+AMPLE, AMPLE_ROW = 1.7e8, 3000
 
 
 class FarField(NamedTuple):
@@ -41,13 +43,13 @@ def far_field(
     elements = Elements(Boxes(p.min(1), p.max(1)), rule.size, clearance)
     points = rule_points(p, rule.size).reshape(-1, 3)
     job = Job(layer.kernel, (points, points), kappas, settings, [elements, elements])
-    # A stored entry is read in each apply, and its quadrature serves some 30 of them. The cost
-    # model counts one channel, so against more of them the near field is that much cheaper.
-    price = (2.0 + 0.05 * rule.size**2) / (2 if layer.double else 1)
-    for factor in (1, 8, 64):
+    # A stored entry is read in each apply, and its quadrature serves some 30 of them. That time is
+    # tripled because memory is dearer. The cost model counts one channel, and there may be four.
+    price = 3 * (2.0 + 0.05 * rule.size**2) / (2 if layer.double else 1)
+    for factor in (1, 4, 32):
         draft = job.draft(dataclasses.replace(settings, stored_near=price * factor))
         near = draft.near // rule.size
-        if paper or np.dot(*near[:, 1].astype(float)) <= most:
+        if paper or np.dot(*near[:, 1].astype(float)) <= min(most, max(AMPLE, AMPLE_ROW * n)):
             break
     if not draft.rounds:
         return dense

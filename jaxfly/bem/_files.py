@@ -113,7 +113,7 @@ def _by_trimesh(trimesh: Any, content: bytes, suffix: str) -> tuple[np.ndarray, 
         vertices = np.concatenate([vertices, part.vertices])
     if len(triangles) < declared:
         raise _Unreadable(
-            f"it is truncated or damaged, as only {len(triangles)} of its {declared} faces can be read"
+            f"it is truncated or damaged, as only {len(triangles)} of {declared} faces can be read"
         )
     return vertices, triangles
 
@@ -125,8 +125,8 @@ def _declared_faces(content: bytes, suffix: str) -> int:
             return (len(content) - 84) // 50
         if b"\0" in content:
             raise _Unreadable(
-                f"it is truncated or no STL file, as its {len(content)} bytes do not fit the number "
-                "of triangles in its header"
+                f"it is truncated or no STL file, as its {len(content)} bytes do not fit the "
+                "number of triangles in its header"
             )
         if not content.lower().startswith(b"solid"):
             raise _Unreadable("it is no STL file, as it does not begin with 'solid'")

@@ -86,11 +86,11 @@ class Galerkin:
         # Areas are taken relative to their mean, which keeps float32 in range in any units.
         areas = self.surface.areas[:, None]
         f = f.astype(self.dtype) * (areas / areas.mean())
-        inputs: Any = (self.tiles.rows, self.tiles.columns, self.near, f)
+        inputs: Any = (self.tiles.rows, self.tiles.columns, self.near, f, transpose)
         if self.devices is None:
-            u = _near.product(*inputs, transpose)
+            u = _near.product(*inputs)
         else:
-            u = _near.product_on(self.devices, *inputs, transpose)
+            u = _near.product_on(self.devices, *inputs)
         if self.far is not None:
             u += self._far_product(self.far, f, transpose)
         return u * (areas * areas.mean())

@@ -48,7 +48,7 @@ class Layer:
         ones = jnp.ones_like(normals[:, :1])
         return jnp.hstack([normals] * self.double + [ones] * bool(self.single))
 
-    def values(self, kappa: Array, squared: Array, height: Any, weight: Any, cpu: bool) -> Array:
+    def values(self, kappa: Array, squared: Any, height: Any, weight: Any, cpu: bool) -> Array:
         """`weight` times the kernel, from `r^2` and `n . z`; zero where `r` is."""
         apart = squared > 0
         r = jnp.sqrt(jnp.where(apart, squared, 1))

@@ -150,9 +150,9 @@ def _check_mesh(mesh: Mesh, layer: Layer, wavenumber: float) -> None:
     if wavenumber * edge <= 2 * np.pi / COARSEST:
         return
     message = (
-        f"The mesh is too coarse for |kappa| = {wavenumber:.4g}: its larger triangles have edges of "
-        f"{edge:.3g}, which is {2 * np.pi / wavenumber / edge:.2g} to a wavelength. Refine it to 6 "
-        "or more, or check that `kappa` is in the mesh's units: a mesh in millimetres needs "
+        f"The mesh is too coarse for |kappa| = {wavenumber:.4g}: its larger triangles have edges "
+        f"of {edge:.3g}, which is {2 * np.pi / wavenumber / edge:.2g} to a wavelength. Refine it "
+        "to 6 or more, or check that `kappa` is in the mesh's units: a mesh in millimetres needs "
         "`load_mesh(path, scale=1e-3)` for `kappa` in 1/m."
     )
     if wavenumber * edge > 4 * np.pi:  # the quadrature would take very long, for no use
@@ -225,7 +225,7 @@ def _built(
     stored = tiling.entries * (8 if single or not settings.x64 else 16)
     if stored + summary.nbytes > settings.memory_limit:
         raise MemoryError(
-            f"The stored near field and the plan need {(stored + summary.nbytes) / 1e9:.3g} GB, and "
+            f"The near field and the plan need {(stored + summary.nbytes) / 1e9:.3g} GB, and "
             f"`memory_limit` is {settings.memory_limit / 1e9:.3g} GB. Pass a larger `memory_limit` "
             "(in bytes), a larger `tol`, or with `depth` a larger one."
         )

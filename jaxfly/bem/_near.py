@@ -110,7 +110,7 @@ def assembled(
         x, y = (jnp.moveaxis(p - x[:, :, :1, :1], (3, 4), (1, 2)).astype(dtype) for p in (x, y))
         return lax.map(step, (x, y, jnp.moveaxis(n, 3, 1).astype(dtype)))
 
-    def write(out: Array, at: Array) -> tuple[Array, None]:
+    def write(out: Array, at: Any) -> tuple[Array, None]:
         """The last slab overlaps the one before, so nothing has to be padded and copied."""
         indices = [
             lax.dynamic_slice_in_dim(a, at, length).reshape(-1, each, a.shape[1])

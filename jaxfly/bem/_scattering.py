@@ -158,7 +158,7 @@ def _means(incident: Callable, surface: Surface, size: int) -> Complex[Array, " 
         ) from error
     if values.ndim != 2:
         raise ValueError(
-            f"`incident` must return one number for a point, but returned shape {values.shape[2:]}. "
+            f"`incident` must return one number, but returned shape {values.shape[2:]}. "
             "Use `jax.vmap` over `solve` for several fields."
         )
     weights = jnp.asarray(triangle_rule(size)[1], points.dtype)
@@ -178,7 +178,7 @@ def _solve(matrix: Galerkin, load: Array, tol: float, cycles: int, throw: bool) 
 
     def gmres(apply: Callable, b: Array) -> tuple:
         # lineax also waits for a cycle that changes the solution by less than `atol`. Dividing the
-        # unknown by a large power of two leaves the residual as the only test, and saves that cycle.
+        # unknown by a large power of two leaves the residual as the only test, and saves it.
         unit = 2.0**24 if matrix.layer.double else 2.0**36 / jnp.sqrt(jnp.sum(root**2))
         norm = jnp.linalg.norm(b)
         norm = jnp.where(norm == 0, 1, norm)
@@ -193,8 +193,8 @@ def _solve(matrix: Galerkin, load: Array, tol: float, cycles: int, throw: bool) 
                 v,
                 ~converged,
                 f"GMRES did not converge to tol={tol:.1e} in {cycles * RESTART} iterations. Raise "
-                "`max_iterations` or `tol`, check that the incident field is finite and that the "
-                "mesh is closed, or pass `throw=False` to get the last iterate.",
+                "`max_iterations` or `tol` (to 1e-6 or more if `info.precision` is float32), "
+                "check that the mesh is closed, or pass `throw=False` to get the last iterate.",
             )
         return v * norm, (converged, (out.stats["num_steps"] - 1) * RESTART)
 

@@ -1,0 +1,217 @@
+"""The Galerkin operators: against NumPy and bempp-cl, under transformations, and on bad input."""
+
+import importlib.util
+import pathlib
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfly
+from jaxfly import bem
+from jaxfly.bem._rules import rule_points, triangle_rule
+
+TOL, KAPPA = 1e-3, 3.0
+
+
+def random(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0]
+
+
+def relative(u, exact):
+    return np.linalg.norm(u - exact) / np.linalg.norm(exact)
+
+
+def cigar(r):
+    ball = bem.sphere(r)
+    return bem.Mesh(ball.vertices * [0.5, 0.7, 2.0] + [30.0, 0, 0], ball.triangles)
+
+
+def column(mesh, kappa, j, double):
+    """Entries of one column by a collapsed Gauss rule, and the rows for which that is exact."""
+    t, w = np.polynomial.legendre.leggauss(5)
+    u, v = (a.ravel() for a in np.meshgrid((t + 1) / 2, (t + 1) / 2))
+    points = np.einsum("kq,nkd->nqd", [1 - u, u * v, u * (1 - v)], mesh.vertices[mesh.triangles])
+    weights = mesh.areas[:, None] * np.outer(w, w).ravel() * u / 2
+    rows = np.flatnonzero(np.linalg.norm(mesh.centres - mesh.centres[j], axis=1) > 0.5)
+    z = points[rows, :, None] - points[j]
+    r = np.linalg.norm(z, axis=-1)
+    kernel = np.exp(1j * kappa * r) / (4 * np.pi * r)
+    if double:
+        kernel *= (z @ mesh.normals[j]) * (1 - 1j * kappa * r) / r**2
+    return rows, np.einsum("np,npq,q->n", weights[rows], kernel, weights[j])
+
+
+@pytest.fixture(scope="module")
+def single():
+    """The limit is below the size of the dense matrix, so the planner must find a far field."""
+    mesh = cigar(18)
+    op = bem.single_layer(mesh, KAPPA, tol=TOL, memory_limit=1e8)
+    assert op.info.blocks > 0 and op.info.nbytes < 1e8
+    return mesh, op
+
+
+@pytest.fixture(scope="module")
+def double():
+    mesh = cigar(8)
+    op = bem.double_layer(mesh, KAPPA / 2 + 0.2j, tol=TOL, degree=4, depth=2)
+    assert op.info.blocks > 0
+    return mesh, op
+
+
+@pytest.fixture(scope="module")
+def paper():
+    mesh = bem.sphere(8)
+    op = bem.single_layer(mesh, 2.0, degree=3, depth=2)
+    assert op.info.blocks > 0 and set(op.info.orders) == {(4, 4, 4)}
+    return mesh, op
+
+
+@pytest.fixture(scope="module")
+def small():
+    return bem.single_layer(bem.sphere(2), 1.0)
+
+
+def test_columns_match_numpy(single, double):
+    for (mesh, op), is_double in ((single, False), (double, True)):
+        for j in (0, 200, 411):
+            rows, exact = column(mesh, complex(op.params), j, is_double)
+            spike = (np.arange(op.shape[1]) == j) + 0j
+            assert relative((op @ spike)[rows], exact) < TOL
+
+
+def test_the_tolerance_holds_and_is_reported(single):
+    op = single[1]
+    f = random(op.shape[1])
+    error = relative(op @ f, op.exact() @ f)
+    assert 1e-7 < error < TOL
+    assert error / 2 < op.info.error < 2 * error
+    assert op.exact().info.blocks == 0
+
+
+def test_transposes(double):
+    op = double[1]
+    f, g = random(op.shape[0]), random(op.shape[0], seed=1)
+    u = op.T @ g
+    assert u @ f == pytest.approx(complex(g @ (op @ f)), rel=1e-11)
+    assert relative(u, op.exact().T @ g) < TOL
+
+
+def test_derivatives_of_the_far_field_match_finite_differences(paper):
+    mesh, op = paper
+    height = mesh.centres[:, 2]
+    f, g = random(512) * (height > 0.8), random(512, seed=1) * (height < -0.8)
+    move = np.sin(2 * mesh.vertices[:, ::-1] + 1)
+
+    def form(t, op):
+        op = op.with_points(mesh.vertices + t[0] * move).with_params(op.params + t[1])
+        return jnp.real(g @ (op @ f))
+
+    steps = [(form(h, op) - form(-h, op)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.grad(form))(np.zeros(2), op), steps, rtol=2e-3)
+
+
+def test_an_apply_is_linear_and_does_no_quadrature(small):
+    f = random(32, 3)
+    (transposed,) = jax.linear_transpose(lambda f: small @ f, f)(f)
+    np.testing.assert_allclose(transposed, small @ f, atol=1e-5)
+    assert "while" not in jax.jit(lambda op: op @ f).lower(small).as_text()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(small)) @ f, small @ f)
+
+
+def test_error_shows_a_wavenumber_far_from_the_plan(small):
+    assert small.error() < 1e-4 < 1e-2 < small.with_params(40.0).error()
+
+
+@pytest.mark.parametrize("name", ["single_layer", "double_layer"])
+def test_against_bempp(data, name):
+    reference = np.load(data / "reference" / "cube_bempp.npz")
+    mesh = bem.Mesh(reference["vertices"], reference["triangles"])
+    op = getattr(bem, name)(mesh, reference["kappa"], tol=1e-6)
+    assert relative(op @ reference["f"], reference[name]) < 1e-6
+
+
+def test_the_tables_on_a_small_sphere(paper):
+    path = pathlib.Path(__file__).parents[1] / "benchmarks" / "tables.py"
+    spec = importlib.util.spec_from_file_location("tables", path)
+    spec.loader.exec_module(tables := importlib.util.module_from_spec(spec))
+    coarse, fine = tables.measure(8, depth=2, degrees=[0, 3])
+    assert 5**3 < coarse["spectral"] / fine["spectral"] < 20**3
+
+    # The estimates use symmetry and sampling. These are the norms of the public operator.
+    mesh, op = paper
+    size = op._matrix.size
+    points = rule_points(mesh.vertices[mesh.triangles], size)
+    weights = mesh.areas[:, None] * triangle_rule(size)[1][None]
+    error = np.zeros((512, 512), complex)
+    for j, spike in enumerate(np.eye(512, dtype=complex)):
+        r = np.linalg.norm(points[:, :, None] - points[j], axis=-1) + 1e-30
+        entries = np.sum(weights * (np.exp(2j * r) / (4 * np.pi * r) @ weights[j]), axis=1)
+        error[:, j] = np.asarray(op @ spike) - entries
+    stored = np.zeros((513, 513), bool)
+    stored[op._matrix.tiles.rows[:, :, None], op._matrix.tiles.columns[:, None]] = True
+    error[stored[:512, :512]] = 0
+    assert fine["spectral"] == pytest.approx(np.linalg.norm(error, 2), rel=0.03)
+    assert fine["frobenius"] == pytest.approx(np.linalg.norm(error), rel=2 * fine["deviation"])
+    assert "| 512 | 2 | 3 |" in tables.tables([coarse, fine])
+
+
+def test_crossing_triangles_warn():
+    vertices = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.1, 0.1, -0.4], [0.2, 0.6, 0.5], [0.6, 0.1, 0.5]]
+    with pytest.warns(jaxfly.AccuracyWarning, match="triangles that cross"):
+        op = bem.double_layer(bem.Mesh(vertices, [[0, 1, 2], [3, 4, 5]]), 0.0)
+    assert op.info.error > 1e-4
+
+
+def test_a_coarse_mesh_warns_before_any_work():
+    with pytest.raises(jaxfly.AccuracyWarning, match="too coarse.*to a wavelength"):
+        bem.single_layer(bem.sphere(4), 6.0)
+
+
+def test_bad_input(small):
+    ball = bem.sphere(2)
+    flipped = bem.Mesh(ball.vertices, [ball.triangles[0, ::-1], *ball.triangles[1:]])
+    flat = bem.Mesh(ball.vertices, [*ball.triangles, [0, 0, 1]])
+    millimetres = bem.Mesh(1000 * ball.vertices, ball.triangles)
+    for error, match, call in [
+        (TypeError, "bem.Mesh", lambda: bem.single_layer(ball.vertices, 1.0)),
+        (ValueError, "kappa.*finite", lambda: bem.single_layer(ball, np.nan)),
+        (ValueError, "one number", lambda: bem.single_layer(ball, [1.0, 2.0])),
+        (ValueError, "tol", lambda: bem.single_layer(ball, 1.0, tol=0)),
+        (TypeError, "list", lambda: bem.single_layer(ball, 1.0, valid_for=2.0)),
+        (TypeError, "with_params", lambda: jax.jit(lambda k: bem.single_layer(ball, k))(1.0)),
+        (ValueError, "flip across 3 edges.*repaired", lambda: bem.double_layer(flipped, 1.0)),
+        (ValueError, "zero area.*index 32", lambda: bem.single_layer(flat, 1.0)),
+        (ValueError, "scale=1e-3", lambda: bem.single_layer(millimetres, 1.0)),
+        (MemoryError, "memory_limit", lambda: bem.single_layer(ball, 1.0, memory_limit=1e4)),
+        (ValueError, "vertices.*shape", lambda: small.with_points(ball.vertices[1:])),
+        (ValueError, "share one mesh", lambda: small.with_points(y=ball.vertices)),
+        (ValueError, "no far field", small.structure),
+        (TypeError, "jax.sharding.Mesh", lambda: small.shard(ball)),
+    ]:
+        with pytest.raises(error, match=match):
+            call()
+
+
+SHARDED = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxfly import bem
+
+op = bem.single_layer(bem.sphere(6), 1.0, tol=1e-2, degree=1, depth=2)
+spread = op.shard(jax.make_mesh((2,), ("devices",))).with_params(1.2)
+shards = [shard.data.shape for shard in spread._matrix.near.addressable_shards]
+assert op.info.blocks > 0 and [2 * shape[0] for shape in shards] == [len(spread._matrix.near)] * 2
+f = np.random.default_rng(0).standard_normal(288) + 0j
+u = np.asarray(op.with_params(1.2) @ f)
+assert np.linalg.norm(np.asarray(spread @ f) - u) < 1e-5 * np.linalg.norm(u)
+"""
+
+
+def test_two_devices_in_float32():
+    run = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
