@@ -9,6 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfly
+from jaxfly import imaging
+
+from .radon import problem
+
+LIGHT = 299_792_458.0
 
 
 @dataclasses.dataclass
@@ -54,7 +59,7 @@ def finufft_peer(n, d, lo, hi):
     return peer
 
 
-def direct_peer(phase, x, y, params, rows=4096):
+def direct_peer(phase, x, y, params, rows=1024):
     """`direct` on some rows, scaled to all."""
 
     def peer(op, f):
@@ -159,3 +164,75 @@ def direct(scale=1):
     return Workload(
         lambda: jaxfly.direct(diffraction, x, x, params), None, "plain JAX", peer, 1 / 10
     )
+
+
+def gotcha():
+    """Track, frequencies and pixels of the real data."""
+    if "JAXFLY_DATA" not in os.environ:
+        raise FileNotFoundError("JAXFLY_DATA is not set")
+    _, track, frequencies = imaging.read_gotcha(os.path.join(os.environ["JAXFLY_DATA"], "sar"))
+    return track, frequencies, grid(*[np.linspace(-50, 50, 512)] * 2)
+
+
+def sar(scale=1):
+    track, frequencies, pixels = gotcha()
+
+    @jax.jit
+    def backproject(echoes, pixels):
+        n = 8 * len(frequencies)
+        step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
+        profiles = n * jnp.fft.fftshift(jnp.fft.ifft(echoes.reshape(len(track), -1), n), axes=1)
+
+        def pulse(image, inputs):
+            profile, a = inputs
+            square = (pixels[:, 0] - a[0]) ** 2 + (pixels[:, 1] - a[1]) ** 2 + a[2] ** 2
+            delay = 2 * (jnp.sqrt(square) - jnp.linalg.norm(a)) / LIGHT
+            sample = delay * step * n + n // 2
+            left = jnp.floor(sample).astype(jnp.int32)
+            value = profile[left] + (sample - left) * (profile[left + 1] - profile[left])
+            return image + value * jnp.exp(2j * jnp.pi * frequencies[0] * delay), None
+
+        return jax.lax.scan(pulse, jnp.zeros(len(pixels), complex), (profiles, track))[0]
+
+    def peer(op, f):
+        return lambda: backproject(f, pixels).block_until_ready(), 1.0
+
+    def make():
+        return imaging.sar(track, frequencies, pixels, tol=1e-4)
+
+    return Workload(make, 1e-4, "backprojection", peer, 1 / 4)
+
+
+def raw_phase(pixel, source):
+    frequency, antenna = source[0], source[1:]
+    distance = jnp.linalg.norm(antenna - jnp.append(pixel, 0))
+    return 4 * jnp.pi * frequency * (distance - jnp.linalg.norm(antenna)) / LIGHT
+
+
+def raw_sources(track, frequencies):
+    """Each sample as (frequency, antenna x, y, z)."""
+    antennas = np.repeat(track, len(frequencies), axis=0)
+    return np.column_stack([np.tile(frequencies, len(track)), antennas])
+
+
+def sar_raw(scale=1):
+    track, frequencies, pixels = gotcha()
+    y = raw_sources(track, frequencies)
+
+    def make():
+        return jaxfly.butterfly(raw_phase, pixels, y, tol=1e-4)
+
+    return Workload(make, 1e-4, "direct", direct_peer(raw_phase, pixels, y, None), 1 / 10)
+
+
+def radon(scale=1):
+    found = problem(scale)
+
+    def peer(which):
+        return lambda op, f: (found["peer"]()[which], 1.0)
+
+    return Workload(found["make"], found["tol"], found["peer_name"], peer(0), 1 / 2, peer(1))
+
+
+_ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d, radon, helmholtz]
+WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}

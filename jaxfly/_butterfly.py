@@ -97,7 +97,7 @@ def direct(
 
     Example:
         >>> op = jaxfly.direct(lambda x, y: jnp.pi * x * y, [0, 1], [0, 1])
-        >>> np.round(np.real(op @ np.array([1.0, 2.0])), 5).tolist()
+        >>> np.asarray(op @ np.array([1.0, 2.0])).real.round(5).tolist()
         [3.0, -1.0]
     """
     kernel, points = _kernel(phase, amplitude, x, y, skip_coincident)

@@ -67,7 +67,7 @@ def points(value: Any, name: str) -> Any:
         )
     if jnp.iscomplexobj(array):
         raise TypeError(
-            f"`{name}` must be real, but is {array.dtype}. Pass real and imaginary parts as columns."
+            f"`{name}` must be real, but is {array.dtype}. Pass its two parts as columns."
         )
     return array.astype(real_dtype() if is_traced(array) else np.float64)
 
@@ -98,7 +98,7 @@ def like_params(value: PyTree, old: PyTree, name: str) -> PyTree:
     """New parameters, in the types of the old ones wherever that loses nothing."""
     new = params(value, name)
     new_shapes, old_shapes = (jax.tree.map(jnp.shape, tree) for tree in (new, old))
-    same = jax.tree.structure(new) == jax.tree.structure(old)
+    same = len({jax.tree.structure(new), jax.tree.structure(old)}) == 1
     if not same or any(
         a.shape != b.shape for a, b in zip(*map(jax.tree.leaves, (new, old)), strict=True)
     ):

@@ -157,10 +157,11 @@ class Operator:
     def _out_shape(self) -> tuple[int, ...]:
         return self.T._in_shape
 
-    def _checked(self, f: ArrayLike) -> Inexact[Array, "..."]:
+    def _checked(self, f: Any) -> Inexact[Array, "..."]:
         if isinstance(f, Operator):
             raise TypeError("Operators do not compose with @. Write `a @ (b @ f)`.")
-        f = f if isinstance(f, np.ndarray) and f.dtype.kind in "iufc" else jnp.asarray(f)  # type: ignore[assignment]
+        if not (isinstance(f, np.ndarray) and f.dtype.kind in "iufc"):
+            f = jnp.asarray(f)
         shape = self._in_shape
         if f.shape[: len(shape)] != shape or f.ndim > len(shape) + 1:
             columns = ", ".join(map(str, shape))

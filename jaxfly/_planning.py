@@ -47,7 +47,7 @@ def coincidences(kernel: Kernel, points: Points, params: PyTree) -> bool:
     keys = [
         np.ascontiguousarray(p + 0.0).view(f"V{p.itemsize * p.shape[1]}").ravel() for p in points
     ]
-    shared = x[np.isin(*keys)]
+    shared = x[np.isin(keys[0], keys[1])]
     if len(shared) and not kernel.skip_coincident:
         for point in shared[~_finite_on_diagonal(kernel, shared, params)][:1]:
             raise not_finite(point, point)
@@ -58,7 +58,8 @@ def _finite_on_diagonal(
     kernel: Kernel, points: np.ndarray, params: PyTree
 ) -> Bool[np.ndarray, " n"]:
     def finite(p: jax.Array) -> jax.Array:
-        phase, amplitude = kernel(*(p.reshape(shape) for shape in kernel.point_shapes), params)
+        x, y = (p.reshape(shape) for shape in kernel.point_shapes)
+        phase, amplitude = kernel(x, y, params)
         return jnp.isfinite(phase) & jnp.isfinite(amplitude).all()
 
     return np.asarray(jax.jit(jax.vmap(finite))(points))

@@ -190,7 +190,7 @@ class Structure(Sequence[Block]):
             ranges.append(joined)
             rows.append(np.array([[np.full(len(kept), p.buffer), p.at[kept]] for p in ports]))
         self.ranges, self._bases = (np.moveaxis(np.concatenate(v, 2), 2, 0) for v in (ranges, rows))
-        self.direct = ~self._bases[:, :, 0].any(1)
+        self.direct = self._bases[:, :, 0].max(1) == 0
 
     @property
     def blocks(self) -> Sequence[Block]:
@@ -218,14 +218,15 @@ class Structure(Sequence[Block]):
 
     def boxes(self, side: int) -> list[tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n d"]]]:
         """Bounding boxes `(lo, hi)` of the clusters that take part, for each level that does."""
-        levels = [span for span in self._spans[side].values()]
+        levels = list(self._spans[side].values())
         levels = levels or [np.cumsum(self.ranges[~self.direct, side], axis=1).T]
-        points, out = self._sites[side], []
+        points = self._sites[side]
+        out: list[Any] = []
         for span in levels:
             edges = np.unique(span, axis=1).T.ravel()
             if len(edges):
                 out.append(Boxes(points, points).hulls(edges).take(np.arange(0, len(edges), 2)))
-        return sorted(out, key=lambda boxes: -boxes.diameter.mean())  # type: ignore[arg-type]
+        return sorted(out, key=lambda boxes: -boxes.diameter.mean())
 
     def _indices(self, side: int, first: int, count: int) -> Int[np.ndarray, " n"]:
         order, index = self._matrix.clouds[side].order, np.arange(first, first + count)
@@ -239,8 +240,8 @@ class Structure(Sequence[Block]):
         return np.asarray(phase)[: len(x), : len(y)], np.asarray(amplitude)[: len(x), : len(y)]
 
     def _inputs(self, side: int, buffer: int) -> Int[np.ndarray, "tiles rows"]:
-        stage = self._plan.sides[side].stages[buffer - 1]
-        return stage.row_at if isinstance(stage, Leaf) else stage.parent_at
+        stage: Any = self._plan.sides[side].stages[buffer - 1]
+        return np.asarray(stage.row_at if isinstance(stage, Leaf) else stage.parent_at)
 
     def _find_offsets(self, side: int, buffer: int) -> Int[np.ndarray, " rows"]:
         at = self._inputs(side, buffer)

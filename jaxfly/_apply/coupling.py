@@ -55,7 +55,7 @@ def couple(
                 single = [each(other, lambda v, k=k: v[k : k + 1]) for k in range(UNROLL)]  # type: ignore[misc]
                 entries = [tuple(v[0] for v in block(own, one, 1)) for one in single]
             else:  # columns share the exponentials
-                z = context.isolated(lambda *f: lax.complex(*block(*f, UNROLL)), own, other)
+                z = context.isolated(lambda a, b: lax.complex(*block(a, b, UNROLL)), own, other)
                 entries = list(zip(z.real, z.imag, strict=True))
             terms = [
                 (a[:, None], b[:, None], re[k][..., None], im[k][..., None])
@@ -100,7 +100,7 @@ def couple_gradient(
         other = context.on_port(1 - side, of, phase_only=False)
         mine = _incoming(context, side, to, own, buffers[side])[:, None]
         theirs = _incoming(context, 1 - side, of, other, buffers[1 - side]).transpose(2, 0, 1)
-        mine, shared = (mine.real, mine.imag), context.shared
+        shared = context.shared
         fixed = each(own, lambda v: v[None]) | each(shared, lambda v: v[None, None, None])
 
         def densities(other: Features, re: Array, im: Array) -> Features:
@@ -108,7 +108,7 @@ def couple_gradient(
             shape = (len(re), len(to.at), width)
             every = fixed | each(other, lambda v: v[:, :, None])
             re, im = (jnp.moveaxis(v, 0, 1)[..., None] for v in (re, im))
-            gf = multiply_add([(*mine, re, im)])
+            gf = multiply_add([(mine.real, mine.imag, re, im)])
 
             def form(linear: Features) -> tuple[Array, Array]:
                 mode = context.plan.mode

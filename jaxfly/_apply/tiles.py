@@ -124,7 +124,7 @@ class Context:
             new = start + np.arange(each, dtype=np.int32) >= first
             return step(carry, tiles.select(lambda a: take(a, start, each)).blanked(new)), None
 
-        return lax.scan(body, carry, np.arange(0, n, each, dtype=np.int32))[0]
+        return lax.scan(body, carry, jnp.arange(0, n, each, dtype=jnp.int32))[0]
 
     def on_windows(self, side: int, start: Array, width: int, phase_only: bool = True) -> Features:
         features = self.features[side]

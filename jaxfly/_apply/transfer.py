@@ -57,7 +57,7 @@ def transfer(
             m if tiles.variant is None else jnp.moveaxis(m[tiles.variant], 0, -1) for m in matrices
         ]
 
-        def turns(own: dict, old: dict, new: dict, which: slice) -> tuple[Array, Array]:
+        def turns(which: slice, own: dict, old: dict, new: dict) -> tuple[Array, Array]:
             """The phase factors of some old directions, (nodes, directions, 1, tiles)."""
             own = each(own, lambda v: v[:, None, None])
             shape = (children * nodes, len(range(merged)[which]), 1, n)
@@ -69,14 +69,14 @@ def transfer(
             if old is None:
                 return lax.complex(g[:, 0].sum(1), g[:, 1].sum(1))
             slices = [slice(r, r + 1) for r in range(merged)]
-            terms = [(*turns(*features, r), g[:, 0, r], g[:, 1, r]) for r in slices]
+            terms = [(*turns(r, *features), g[:, 0, r], g[:, 1, r]) for r in slices]
             return multiply_add(terms)[:, 0]
 
         def fan_out(g: Array, *features: dict) -> Array:
             if old is None:
                 return jnp.broadcast_to(g[:, None], (children * nodes, merged, cols, n))
             g = g[:, None]
-            return multiply_add([(*turns(*features, slice(None)), g.real, g.imag)])
+            return multiply_add([(*turns(slice(None), *features), g.real, g.imag)])
 
         if up:
             g = grid(jnp.moveaxis(read(source, tiles.child_at, nodes), 0, -1))

@@ -146,7 +146,8 @@ def _rule(eqn: JaxprEqn, final: bool) -> Callable[..., list[np.ndarray]] | None:
 
     def cut(v: np.ndarray) -> list[np.ndarray]:
         steps = p["strides"] or (1,) * v.ndim
-        return [v[(*map(slice, p["start_indices"], p["limit_indices"], steps), ...)]]
+        index: Any = (*map(slice, p["start_indices"], p["limit_indices"], steps), ...)
+        return [v[index]]
 
     if name in ELEMENTWISE:
         return elementwise

@@ -48,7 +48,7 @@ class Costs:
         """A coupling tile of `m` by `n` slots."""
         return m * n * self.kernel + (m + n) * 3 * self.move + 30
 
-    def coupling(self, orders: Sequence[Orders | None], points: Sequence[Any]) -> Any:
+    def coupling(self, orders: Sequence[Orders | None], points: Any) -> Any:
         """A pair of clusters; a side without orders takes part with its points."""
         m, n = (
             1.05 * np.maximum(p, 8) + 2 if q is None else padded(math.prod(q))

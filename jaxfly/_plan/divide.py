@@ -29,7 +29,7 @@ class End(NamedTuple):
     key: Key
     at: Int[np.ndarray, "tiles k"]
     width: int  # of a row; 1 for points
-    count: Int[np.ndarray, " tiles"] | None = None  # of points
+    points: Any = None  # how many in each window, if they are points
 
 
 class Link(NamedTuple):
@@ -43,11 +43,9 @@ class Link(NamedTuple):
 
 def _port_end(side: int, port: Port) -> End:
     at: Any = port.at[:, None]
-    return (
-        End((side, port.buffer), at, port.width)
-        if port.buffer
-        else End((side, 0), at, 1, port.count)
-    )  # type: ignore[arg-type]
+    if port.buffer:
+        return End((side, port.buffer), at, port.width)
+    return End((side, 0), at, 1, port.count)
 
 
 def _link(stage: Any, side: int | None) -> Link:
@@ -78,15 +76,15 @@ def _spans(plan: Plan, chain: Sequence[Link], side: int) -> list[Span]:
     out = []
     for link in chain if side else chain[::-1]:
         near, far = link.ends[side], link.ends[1 - side]
-        if near.count is not None:
-            span = np.array([near.at[:, 0], near.at[:, 0] + near.count])
+        if near.points is not None:
+            span = np.array([near.at[:, 0], near.at[:, 0] + near.points])
         else:
             first, end = rows[near.key][
                 :, np.where(near.at < 0, near.at.max(1, keepdims=True), near.at) // near.width
             ]
             span = np.array([first.min(1), end.max(1)])
         out.append(span)
-        if far.count is None:
+        if far.points is None:
             n = plan.sides[far.key[0]].sizes[far.key[1]] // far.width
             first, end = rows.setdefault(far.key, np.repeat([[2**31], [0]], n, axis=1))
             tile, row = np.nonzero(far.at >= 0)[0], far.at[far.at >= 0] // far.width
@@ -98,7 +96,7 @@ def _spans(plan: Plan, chain: Sequence[Link], side: int) -> list[Span]:
 def _borders(
     chain: Sequence[Link], spans: Sequence[Span], side: int, n: int, devices: int
 ) -> np.ndarray:
-    """Where each device's points begin: at equal cost, moved a little to the edges of wide tiles."""
+    """Where each device's points begin: at equal cost, but drawn to the edges of wide tiles."""
     density, crossing = np.zeros(n + 1), np.zeros(n + 1)
     for link, (first, end) in zip(chain, spans, strict=True):
         own = (end - first) * devices <= n + devices  # wider tiles are divided by the other side
@@ -110,7 +108,7 @@ def _borders(
     work, repeated = np.append(0, np.cumsum(np.cumsum(density)[:-1] + 1e-9)), np.cumsum(crossing)
     goals = work[-1] * np.arange(1, devices) / devices
     inner = [np.argmin(np.abs(work - goal) + repeated) for goal in goals]
-    return np.maximum.accumulate([0, *inner, n])
+    return np.maximum.accumulate(np.array([0, *inner, n]))
 
 
 def _holders(span: Span, borders: np.ndarray) -> Bool[np.ndarray, "devices tiles"]:

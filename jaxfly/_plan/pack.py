@@ -77,8 +77,8 @@ def ranges_of(problem: Problem, pairs: Pairs) -> Ranges:
 
 
 def _near_stage(ranges: Ranges, widths: Sequence[int]) -> Coupling:
-    block, x_first, x_count = _cut(*ranges[0], widths[0])
-    piece, y_first, y_count = _cut(*ranges[1][:, block], widths[1])
+    block, x_first, x_count = _cut(ranges[0, 0], ranges[0, 1], widths[0])
+    piece, y_first, y_count = _cut(ranges[1, 0, block], ranges[1, 1, block], widths[1])
     x = _points_port(x_first[piece], x_count[piece], widths[0])
     return Coupling((x, _points_port(y_first, y_count, widths[1])))
 
@@ -86,7 +86,7 @@ def _near_stage(ranges: Ranges, widths: Sequence[int]) -> Coupling:
 def direct_plan(m: int, n: int, dims: tuple[int, int]) -> Plan:
     """One direct block. Tiles grow with the problem, so that their number stays linear."""
     most = max(256, 4 * math.isqrt(min(m, n)))
-    widths = [padded(-(-k // -(-k // most))) for k in (m, n)]
+    widths = [padded(-(-k // -(-k // most))) for k in (max(m, 1), max(n, 1))]
     stage = _near_stage(np.array([[[0], [m]], [[0], [n]]]), widths)
     x, y = (
         Side(np.zeros((width, d), np.float32), (), (k + width,))  # type: ignore[arg-type]
@@ -157,7 +157,7 @@ class Packer:
         widths = min(itertools.product(VECTORS, WIDTHS[1:]), key=cost)
         if (tiles := np.dot(m / widths[0], n / widths[1]) * ranges.shape[2] / len(m)) > 1 << 20:
             scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
-            widths = tuple(w * scale for w in widths)
+            widths = widths[0] * scale, widths[1] * scale
         return _near_stage(ranges, widths)
 
     def coupling(self, round_: Round, rows: Sequence[tuple[Name, np.ndarray] | None]) -> Coupling:
@@ -199,8 +199,8 @@ class Packer:
         directions = (*range(1, UNROLL), *range(UNROLL, 8 * UNROLL + 1, UNROLL))
         width, depth = min(itertools.product(VECTORS, directions), key=cost)
         owner, first, count = _cut(tree.starts(table.level)[clusters] * tree.group, points, width)
-        piece, *some_rows = _cut(row0[owner], rows[owner], depth)
-        row, real = _slots(*some_rows, depth)  # type: ignore[call-arg]
+        piece, row1, taken = _cut(row0[owner], rows[owner], depth)
+        row, real = _slots(row1, taken, depth)
         boxes = tree.boxes(table.level).take(clusters[owner[piece]])
         schemes = list(map(self.problem.scheme, table.orders))
         return Leaf(
@@ -229,8 +229,8 @@ class Packer:
             return -(-sizes // merged).sum() * tile
 
         merged = min(range(1, MOST_MERGED + 1), key=cost)
-        group, *some_rows = _cut(np.cumsum(sizes) - sizes, sizes, merged)
-        slots, real = _slots(*some_rows, merged)  # type: ignore[call-arg]
+        group, first, count = _cut(np.cumsum(sizes) - sizes, sizes, merged)
+        slots, real = _slots(first, count, merged)
         parent = np.argsort(group_of, kind="stable")[slots]
         children, tile = basis.children(table.level, groups.take(group), to.level)
         found = to.find(children.keys)

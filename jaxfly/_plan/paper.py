@@ -78,7 +78,8 @@ def _widest(problem: Problem, pairs: Pairs, levels: Levels) -> np.ndarray:
 
 def probed_partition(problem: Problem, depth: int | None) -> tuple[list[Pairs], list[Pairs]]:
     """The same without a geometric rule: pairs couple on the first tier where most are smooth."""
-    frontier, rounds = ROOT, []
+    frontier = ROOT
+    rounds: list[Pairs] = []
     deepest = max(-(-tree.level_with(1) // stride(tree)) for tree in problem.trees)
     tiers = range(deepest + 1) if depth is None else range((depth + 1) // 2, depth + 1)
     for tier in tiers:

@@ -41,7 +41,8 @@ class Option(NamedTuple):
 
 def partition(problem: Problem) -> tuple[Partition, float]:
     """The partition, and an estimate of the time of an apply."""
-    frontier, rounds, tried, spent = ROOT, [], set(), 0.0
+    frontier, rounds, spent = ROOT, [], 0.0
+    tried: set[tuple] = set()
     smooth = True
     while frontier.n and len(tried) < MOST_ROUNDS:
         sample = _Sample(problem, frontier, spent, tried)
@@ -158,7 +159,7 @@ class _Sample:
     def choose(self) -> list[Option]:
         """The cheapest nested rounds, coarsest first: on every other level, then beside those."""
         ladders = [self.levels(side) for side in (0, 1)]
-        lattice = set(itertools.product(*({*v[::2], v[-1]} for v in ladders)))
+        lattice: set = set(itertools.product(*({*v[::2], v[-1]} for v in ladders)))
         options = list(self.options(lattice))
         chosen = self.cheapest(options)
         for _ in range(2):

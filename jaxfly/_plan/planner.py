@@ -80,7 +80,7 @@ class Planner:
             self._trees = self._grow(settings)
         trees = self._trees
         if self._at_diagonal and not fixed:
-            # Orders are set by the nearest corners of the nearest boxes. Most entries do far better.
+            # The nearest corners of the nearest boxes set the orders. Most entries do far better.
             probe = Probe(
                 self.formula, self.surveys, max(eps, 3 * min(settings.tol, 0.01) / settings.caution)
             )

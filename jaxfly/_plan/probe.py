@@ -65,7 +65,7 @@ class Probe:
         n, d = own.lo.shape
         out = np.ones((n, d), int)
         count = min(lines, 2 + 2 ** min(d + other.lo.shape[1] - 1, 8))
-        for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)):
+        for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
             for first in range(0, n, step := max(_BLOCKS * _LINES // count, 1)):
                 some = np.arange(first, min(first + step, n))
                 near = None if reference is None else np.tile(reference[some], (count, 1))
@@ -158,7 +158,7 @@ def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
 )
 def _needs(formula: Formula, lines: list, task: _Task, kernel: tuple) -> Int[Array, "blocks lines"]:
-    def passes(tests: Array, values: Array) -> Array:
+    def passes(tests: Array | np.ndarray, values: Array) -> Array:
         def squares(v: Array) -> tuple[Array, Array]:
             return v[:, 0] ** 2 + v[:, 1] ** 2, v[:, 2] ** 2 + v[:, 3] ** 2
 

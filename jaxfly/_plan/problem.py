@@ -61,12 +61,12 @@ class Problem:
     smooth: bool = False  # the kernel is smooth throughout, so a sample of rows stands for all
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
-        return np.stack([t.points(*w) for t, *w in zip(self.trees, *pairs, strict=True)])
+        return np.stack([t.points(a, c) for t, a, c in zip(self.trees, *pairs, strict=True)])
 
     def refined(self, pairs: Pairs, levels: Levels) -> Pairs:
         """All pairs of descendants on deeper `levels`."""
         (first0, count0), (first1, count1) = (
-            t.descendants(*w) for t, *w in zip(self.trees, *pairs, levels, strict=True)
+            t.descendants(a, c, b) for t, a, c, b in zip(self.trees, *pairs, levels, strict=True)
         )
         self.afford(100.0 * np.dot(count0, count1.astype(float)))
         parent, k = expand(np.zeros_like(count0), count0 * count1)

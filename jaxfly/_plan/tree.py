@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -199,6 +199,6 @@ class Tree:
         parent = self.boxes(level - 1).take(self.containing(level - 1, self.starts(level)[:-1]))
         return Boxes(np.maximum(hulls.lo - pad, parent.lo), np.minimum(hulls.hi + pad, parent.hi))
 
-    def largest(self, level: int, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " _"]:
+    def largest(self, level: int, values: Any) -> Float[np.ndarray, " _"]:
         """The maximum over each cluster of values given for the sorted elements."""
         return np.maximum.reduceat(values, self.starts(level)[:-1])

@@ -1,0 +1,45 @@
+"""Runs the workloads beside their peers and writes docs/performance.md.
+
+With names, it measures only those rows and keeps the others from docs/performance.json.
+"""
+
+import argparse
+import concurrent.futures
+import json
+import multiprocessing
+
+from . import report
+from .measure import measure
+from .workloads import WORKLOADS
+
+NAMES = [*WORKLOADS, "galerkin", "sizes", "helmholtz-x10", "ellipse-2d-x10"]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"of {', '.join(NAMES)}; or any workload with -x10"
+    )
+    names = parser.parse_args().names or NAMES
+    for name in names:
+        if name not in NAMES and name.removesuffix("-x10") not in WORKLOADS:
+            parser.error(f"no row is called {name!r}")
+    path = report.DOCS / "performance.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    for name in names:
+        with concurrent.futures.ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn")
+        ) as pool:
+            try:
+                results[name] = pool.submit(measure, name).result()
+            except FileNotFoundError as reason:
+                print(f"{name}: skipped, {reason}")
+                continue
+            results["machine"] = pool.submit(report.machine).result()
+        print(name, json.dumps(results[name]), flush=True)
+        path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
+        report.write(results)
+
+
+if __name__ == "__main__":
+    main()

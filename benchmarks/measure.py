@@ -1,0 +1,127 @@
+"""Measures one row. Each runs in a process of its own, so that peak memory is its own."""
+
+import resource
+import statistics
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfly
+
+from . import galerkin
+from .workloads import WORKLOADS, gaussian
+
+
+def timed(function):
+    start = time.perf_counter()
+    out = jax.block_until_ready(function())
+    return time.perf_counter() - start, out
+
+
+def interleaved(calls, rounds=7, budget=8.0):
+    """Median times of warm calls, taken in turns: 3 rounds, and more while the budget lasts."""
+    times, start = {name: [] for name in calls}, time.perf_counter()
+    for done in range(rounds):
+        if done >= 3 and time.perf_counter() - start > budget:
+            break
+        for name, call in calls.items():
+            # A call of many seconds is timed once.
+            if not done or times[name][0] < 6:
+                times[name].append(timed(call)[0])
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def peak_bytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def compiled(function, *args):
+    """The compile time, a call, and the bytes that the program needs."""
+    seconds, program = timed(lambda: jax.jit(function).lower(*args).compile())
+    m = program.memory_analysis()
+    size = m.argument_size_in_bytes + m.output_size_in_bytes + m.temp_size_in_bytes
+    return seconds, lambda: program(*args), size
+
+
+def vector(op):
+    f = gaussian((op.shape[1],))
+    return jax.device_put(f if op.dtype.kind == "c" else f.real)
+
+
+def error(op, f, u):
+    rows = np.random.default_rng(1).choice(len(u), 256, replace=False)
+    exact = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], False))(op, f)[:, 0]
+    return float(np.linalg.norm(np.asarray(u)[rows] - exact) / np.linalg.norm(exact))
+
+
+def value_and_grad(op, f):
+    return jax.value_and_grad(lambda p: jnp.sum(jnp.abs(op.with_params(p) @ f) ** 2))(op.params)
+
+
+def workload(name):
+    w = WORKLOADS[name]()
+    plan_time, op = timed(w.make)
+    f = vector(op)
+    compile_time, apply, size = compiled(lambda op, f: op @ f, op, f)
+    row = {"plan_time": plan_time, "compile_time": compile_time, "error": error(op, f, apply())}
+    timed(lambda: op @ f)
+    row |= {"peak_bytes": peak_bytes(), "tol": w.tol, "target": w.target, "peer": w.peer_name}
+    calls, factor = {"time": apply, "eager_time": lambda: op @ f}, 1.0
+    if op.params is not None:
+        _, calls["gradient_time"], gradient_size = compiled(value_and_grad, op, f)
+        row["gradient_memory"] = gradient_size / size
+    try:
+        calls["peer_time"], factor = w.peer(op, f)
+        if w.adjoint_peer:
+            calls["adjoint_time"] = compiled(lambda op, g: op.H @ g, op, vector(op.H))[1]
+            calls["adjoint_peer_time"] = w.adjoint_peer(op, f)[0]
+    except ImportError:
+        pass
+    for key in calls.keys() & {"peer_time", "adjoint_peer_time"} if name != "helmholtz" else ():
+        calls[key]()  # compiles; fmm3dpy has nothing to warm up
+    row |= interleaved(calls)
+    if "peer_time" in row:
+        row["peer_time"] *= factor
+    return row | {"evaluations": op.info.evaluations, "levels": op.info.levels}
+
+
+def growth(name):
+    """The same problem at one and at ten times the size, called outside `jit`."""
+    row, calls = {}, {}
+    for scale in (1, 10):
+        row[f"plan_time_{scale}"], op = timed(WORKLOADS[name](scale).make)
+        row[f"peak_bytes_{scale}"], row[f"error_{scale}"] = peak_bytes(), op.info.error
+        calls[f"time_{scale}"] = lambda op=op, f=vector(op): op @ f  # noqa: B008
+    return row | interleaved(calls)
+
+
+def sizes():
+    """`butterfly` and `direct` on fourier-1d, called outside `jit`."""
+    rows = []
+    for n in (100, 400, 1600, 6400, 25600, 102400, 409600):
+        op = WORKLOADS["fourier-1d"](n / 2**20).make()
+        x, f = np.linspace(0, 1, min(n, 6400)), vector(op)
+        some = jaxfly.direct(lambda x, y, k: k * x * y, x, np.arange(n), 2 * np.pi)
+        calls = {"butterfly": lambda op=op, f=f: op @ f, "direct": lambda op=some, f=f: op @ f}
+        if n > 25600:
+            del calls["direct"]
+        for call in calls.values():
+            timed(call)
+        row = interleaved(calls, rounds=41, budget=1.0)
+        rows.append(
+            row | {"n": n} | ({"direct": row["direct"] * n / len(x)} if len(row) > 1 else {})
+        )
+    return rows
+
+
+def measure(name):
+    jax.config.update("jax_enable_x64", True)
+    if name == "galerkin":
+        return galerkin.run() | {"target": 1 / 2}
+    if name == "sizes":
+        return sizes()
+    return growth(name.removesuffix("-x10")) if name.endswith("-x10") else workload(name)

@@ -1,0 +1,47 @@
+"""Dense NumPy sums to compare with. Kernels here are written on arrays whose last axis is space."""
+
+import numpy as np
+
+
+def relative(got, expected):
+    got, expected = np.asarray(got), np.asarray(expected)
+    scale = np.abs(expected).max()
+    return np.linalg.norm((got - expected) / scale) / np.linalg.norm(expected / scale)
+
+
+def gaussian(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0]
+
+
+def uniform(*shape, seed=0):
+    return np.random.default_rng(seed).random(shape)
+
+
+def sphere(n, seed=0):
+    x = np.random.default_rng(seed).standard_normal((n, 3))
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def distance(x, y):
+    return np.sqrt(((x - y) ** 2).sum(-1))
+
+
+def green(kappa):
+    def kernel(x, y):
+        r = distance(x, y)
+        return np.where(r > 0, np.exp(1j * kappa * r) / (4 * np.pi * np.where(r > 0, r, 1)), 0)
+
+    return kernel
+
+
+def errors(op, kernel, x, y, rows=200):
+    """Errors of `op @ f` on some rows, for a random `f`."""
+    f = gaussian(len(y))
+    some = np.random.default_rng(1).permutation(len(x))[:rows]
+    return relative(np.asarray(op @ f)[some], kernel(x[some, None], y[None]) @ f)
+
+
+def assert_fast(op, share=0.6):
+    """Small problems fall back to direct sums, which would hide faults."""
+    assert op.info.blocks > 0
+    assert op.info.evaluations < share * op.shape[0] * op.shape[1]

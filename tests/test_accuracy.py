@@ -1,0 +1,112 @@
+"""`tol` and `degree` on smooth kernels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import assert_fast, errors, gaussian, relative, uniform
+
+import jaxfly
+
+N = 4096
+TAU = 2 * np.pi
+
+# Each phase takes the array library, so that NumPy gives the expected values.
+PHASES = {
+    "fourier": (lambda m, x, y: 3000 * x * y, (N,), (N + 37,), 1e-11),
+    "fio": (lambda m, x, y: 600 * y * (TAU * x + (2 + m.sin(TAU * x)) / 2), (N,), (N,), 1e-9),
+    "chirp": (lambda m, x, y: 2000 * (x - y) ** 2 + 500 * x**3 * y, (3000,), (9000,), 1e-2),
+    "turning": (lambda m, x, y: 400 * x * m.sin(TAU * y), (N,), (N,), 1e-7),
+    "fresnel": (lambda m, x, y: 90 * m.sqrt(((x - y) ** 2).sum(-1) + 1), (N, 2), (N, 2), 1e-5),
+    "skew": (lambda m, x, y: 300 * x[..., 0] * y[..., 1] + x[..., 1] * y[..., 0], (N, 2), (N, 2), 1e-8),
+    "curve": (lambda m, x, y: 60 * (x[..., 0] * m.cos(y) + x[..., 1] * m.sin(y)), (9000, 2), (N,), 1e-6),
+    "volume": (lambda m, x, y: 12 * (x * y).sum(-1) + (x**2).sum(-1) * (y**2).sum(-1) / 3, (9000, 3), (9000, 3), 1e-3),
+    "four": (lambda m, x, y: 0.8 * (x * y).sum(-1), (6000, 4), (6000, 4), 1e-4),
+}
+
+
+def problem(name):
+    phase, x_shape, y_shape, tol = PHASES[name]
+    x, y = uniform(*x_shape), uniform(*y_shape, seed=1)
+    return lambda x, y: phase(jnp, x, y), lambda x, y: np.exp(1j * phase(np, x, y)), x, y, tol
+
+
+@pytest.mark.parametrize("name", PHASES)
+def test_error_is_within_tol(name):
+    phase, kernel, x, y, tol = problem(name)
+    op = jaxfly.butterfly(phase, x, y, tol=tol)
+    assert_fast(op)
+    assert errors(op, kernel, x, y) <= tol
+    assert op.info.error <= tol
+
+
+def test_looser_tol_is_cheaper():
+    phase, kernel, x, y, _ = problem("fresnel")
+    costs = []
+    for tol in (1e-2, 1e-6, 1e-11):
+        op = jaxfly.butterfly(phase, x, y, tol=tol)
+        assert errors(op, kernel, x, y) <= tol
+        costs.append(op.info.evaluations)
+    assert costs[0] < costs[1] < costs[2]
+
+
+def test_error_falls_exponentially_with_degree():
+    x, y = uniform(512), uniform(512, seed=1)
+    found = []
+    for degree in (3, 6, 9):
+        op = jaxfly.butterfly(lambda x, y: 80 * x * y, x, y, degree=degree)
+        assert set(op.info.orders) == {(degree + 1,)}
+        found.append(errors(op, lambda x, y: np.exp(80j * x * y), x, y))
+    assert found[1] < found[0] / 100 and found[2] < found[1] / 100
+
+
+def test_error_stays_bounded_as_depth_grows():
+    found = []
+    for depth in (2, 10):
+        x, kappa = uniform(8 << depth), 4.0 * 2**depth  # the same phase on each pair of boxes
+        op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, x, kappa, degree=6, depth=depth)
+        assert op.info.levels == depth + 2
+        found.append(errors(op, lambda x, y, k=kappa: np.exp(1j * k * x * y), x, x))
+    assert found[1] < 4 * found[0] < 1e-4
+
+
+def test_large_plans_use_float32_and_keep_any_scale():
+    x, y = uniform(20000), uniform(20000, seed=1)
+    op = jaxfly.butterfly(lambda x, y: 1e6 * x + 5000 * x * y, x, y, tol=1e-5)
+    assert op.info.precision == "float32" and op.dtype == np.complex128
+    assert errors(op, lambda x, y: np.exp(1j * (1e6 * x + 5000 * x * y)), x, y) <= 1e-5
+    f = gaussian(20000)
+    for scale in (1e-200, 1e200):
+        assert relative((op @ (scale * f)) / scale, op @ f) < 1e-5
+
+
+def test_valid_for_widens_the_plan():
+    x = uniform(N)
+    op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, x, 500.0, valid_for=[2000.0])
+    assert_fast(op)
+    for k in (1200.0, 2000.0):
+        assert errors(op.with_params(k), lambda x, y, k=k: np.exp(1j * k * x * y), x, x) <= 1e-6
+
+
+@pytest.mark.parametrize("kappa", [1e2, 3e4])
+def test_float32_is_near_a_direct_float32_sum(kappa):
+    x, y = (uniform(8192, seed=s).astype(np.float32).astype(float) for s in (0, 1))
+
+    def phase(x, y):
+        return kappa * x * y
+
+    with jax.enable_x64(False):
+        with pytest.warns(jaxfly.AccuracyWarning, match="jax_enable_x64"):
+            op = jaxfly.butterfly(phase, x, y, tol=1e-8)
+        assert_fast(op)
+        assert (op @ np.ones(8192)).dtype == np.complex64
+        found = errors(op, lambda x, y: np.exp(1j * phase(x, y)), x, y)
+    direct = np.exp(1j * phase(x[:200, None].astype("f4"), y.astype("f4")))
+    assert found <= 3 * relative(direct, np.exp(1j * phase(x[:200, None], y)))
+
+
+def test_tol_below_float64_warns():
+    x = uniform(2048)
+    with pytest.warns(jaxfly.AccuracyWarning, match="rounding in float64"):
+        op = jaxfly.butterfly(lambda x, y: 100 * x * y, x, x, tol=1e-20)
+    assert errors(op, lambda x, y: np.exp(100j * x * y), x, x) < 1e-12

@@ -1,0 +1,171 @@
+"""Many devices, two processes, and lowering for accelerators. All of it runs on CPU."""
+
+import pathlib
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+from reference import assert_fast, gaussian, relative, uniform
+
+import jaxfly
+
+M, N = 2003, 2111
+X, Y, F, G = uniform(M), uniform(N, seed=1), gaussian(N), gaussian(M, seed=1)
+EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "two_processes.py"
+
+
+def mesh(*shape):
+    return jax.make_mesh(shape, "ab"[: len(shape)], devices=jax.devices()[: np.prod(shape)])
+
+
+def smooth(x, y, k):
+    return k * x * y
+
+
+@pytest.fixture(scope="module")
+def blocks():
+    """Transfers and leaves on both sides, and a near field."""
+    op = jaxfly.butterfly(
+        lambda x, y, k: k * jnp.abs(x - y) + x * y, X, Y, 30.0, degree=4, eta=1.0, depth=4
+    )
+    assert op.info.direct_blocks and op.info.levels > 4
+    return op
+
+
+@pytest.fixture(scope="module")
+def single():
+    op = jaxfly.butterfly(smooth, X, Y, 300.0)
+    assert_fast(op)
+    return op
+
+
+@jax.jit
+def results(op):
+    """The product; and of a real form, the gradients for `f` (the transpose) and `params`."""
+    u, pull_back = jax.vjp(lambda f, k: op.with_params(k) @ f, F, op.params)
+    return u, *pull_back(G)
+
+
+def assert_equal(got, expected):
+    for a, b in zip(got, expected, strict=True):
+        assert relative(a, b) < 1e-11
+
+
+def test_block_partition_on_three_devices(blocks):
+    assert_equal(results(blocks.shard(mesh(3))), results(blocks))
+
+
+def test_two_devices_with_moved_points(single):
+    sharded = single.shard(mesh(2))
+    assert_equal(results(sharded), results(single))
+    slope = jax.jit(jax.grad(lambda x, op: jnp.real(G @ (op.with_points(x) @ F))))
+    assert relative(slope(X + 1e-5, sharded), slope(X + 1e-5, single)) < 1e-11
+
+
+def test_direct_sum_under_set_mesh():
+    op = jaxfly.direct(smooth, X[:5], Y[:300], 3.0)
+    with jax.set_mesh(mesh(2, 4)):
+        u = op.shard(mesh(2, 4)) @ F[:300]
+    assert relative(u, np.exp(3j * np.outer(X[:5], Y[:300])) @ F[:300]) < 1e-13
+
+
+def test_memory_and_exchange_fall_with_the_devices():
+    x, f = uniform(50001), gaussian(50001)
+    op = jaxfly.butterfly(smooth, x, x[::-1], 2 * np.pi * 50001, tol=1e-7)
+
+    def compiled(op):
+        program = jax.jit(lambda op, f: op @ f).lower(op, f).compile()
+        m, text = program.memory_analysis(), program.as_text()
+        moved = {
+            kind: sum(
+                8 * np.prod([int(n) for n in shape.split(",")])
+                for result in re.findall(rf"= (.*?) {kind}\(", text)
+                for shape in re.findall(r"\[([\d,]+)\]", result)
+            )
+            for kind in ("all-to-all", "all-gather")
+        }
+        return (
+            program(op, f),
+            m.argument_size_in_bytes + m.temp_size_in_bytes + m.output_size_in_bytes,
+            moved,
+        )
+
+    u, memory, _ = compiled(op)
+    v, memory8, moved = compiled(op.shard(mesh(8)))
+    assert relative(v, u) < 1e-11
+    assert memory8 <= memory / 4
+    middle = 16 * max(max(side.sizes[1:], default=0) for side in op._matrix.plan.sides)
+    assert 0 < moved["all-to-all"] <= 1.5 * (middle + 2 * f.nbytes) / 8
+    assert moved["all-gather"] <= f.size * 8 * 1.01  # at most the result, if its size is odd
+
+
+@pytest.mark.parametrize("check", [True, False])
+def test_inside_a_users_shard_map_with_a_psum_loss(single, check):
+    fs = gaussian(2, N)
+    grid = jax.sharding.Mesh(jax.devices()[:2], ("batch",))
+
+    def local(k, f):
+        return jax.lax.psum(jnp.sum(jnp.abs(single.with_params(k) @ f[0]) ** 2), "batch")
+
+    specs = (PartitionSpec(), PartitionSpec("batch"))
+    loss = jax.shard_map(
+        local, mesh=grid, in_specs=specs, out_specs=PartitionSpec(), check_vma=check
+    )
+    dense = np.exp(300j * np.outer(X, Y))
+    u, slope = dense @ fs.T, (1j * np.outer(X, Y) * dense) @ fs.T
+    assert relative(jax.jit(jax.grad(loss))(300.0, fs), 2 * np.vdot(u, slope).real) < 1e-5
+
+
+def test_the_loops_for_accelerators_agree(blocks):
+    @jax.jit
+    def run(matrix):
+        def product(f, k):
+            return matrix.with_params(k).multiply(f[:, None], False, cpu=False)[:, 0]
+
+        u, pull_back = jax.vjp(product, F, matrix.params)
+        return u, *pull_back(G)
+
+    assert_equal(run(blocks._matrix), results(blocks))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowering_for_accelerators(platform):
+    def everything(op, f):
+        slopes = jax.grad(
+            lambda k, x: jnp.sum(jnp.abs(op.with_params(k).with_points(x) @ f) ** 2), (0, 1)
+        )
+        return op.H @ (op @ f), slopes(op.params, X.astype(np.float32))
+
+    with jax.enable_x64(False):
+        op = jaxfly.butterfly(smooth, X, Y, 30.0, degree=3, depth=4)
+        text = jax.export.export(jax.jit(everything), platforms=[platform])(op, F).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "callback" not in text and "stablehlo.sine" in text
+    assert not re.search(
+        r"tensor<[^>]*(f64|i64)", re.sub(r"dense<[^>]*> : tensor<[^>]*>[,}]", "", text)
+    )
+
+
+def run_example(*flags):
+    return subprocess.run(
+        [sys.executable, EXAMPLE, *flags], capture_output=True, text=True, timeout=400
+    )
+
+
+def test_two_processes():
+    done = run_example()
+    differences = re.findall(r"difference (\S+)", done.stdout)
+    assert done.returncode == 0 and len(differences) == 2, done.stderr
+    assert max(map(float, differences)) < 1e-12
+
+
+def test_a_dead_process_ends_the_other_with_an_error():
+    done = run_example("--crash")
+    codes = re.search(r"exit codes: (\S+) (\S+)", done.stdout)
+    assert codes and "0" not in codes.groups() and "difference" not in done.stdout, done.stderr

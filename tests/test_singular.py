@@ -1,0 +1,108 @@
+"""Kernels that are not smooth everywhere, with no hint to the planner."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import assert_fast, errors, gaussian, green, relative, sphere, uniform
+
+import jaxfly
+
+X, Y = uniform(4000), uniform(4000, seed=1)
+
+# Phase and amplitude, and the places of the trouble in x and in y, off every box boundary.
+ROUGH = {
+    "diagonal": (lambda m, x, y: 700 * m.abs(x - y - 0.013), None, 0.313, 0.3),
+    "kinks": (lambda m, x, y: 900 * m.abs(x - 0.371) * m.abs(y - 0.617), None, 0.371, 0.617),
+    "one point": (
+        lambda m, x, y: 900 * x * y,
+        lambda m, x, y: m.where((x == X[7]) | (y == Y[9]), 3.0, 1.0),
+        X[7],
+        Y[9],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_features_are_found(name):
+    phase, amplitude, x0, y0 = ROUGH[name]
+    op = jaxfly.butterfly(
+        lambda x, y: phase(jnp, x, y),
+        X,
+        Y,
+        amplitude=amplitude and (lambda x, y: amplitude(jnp, x, y)),
+    )
+    assert_fast(op)
+    dense = np.exp(1j * phase(np, X[:, None], Y)) * (
+        amplitude(np, X[:, None], Y) if amplitude else 1
+    )
+    for f in (gaussian(4000), gaussian(4000) * (np.abs(Y - y0) < 1e-3)):
+        assert relative(op @ f, dense @ f) <= 1e-6
+    beside = np.abs(X - x0) < 1e-3
+    f = gaussian(4000)
+    assert relative((op @ f)[beside], dense[beside] @ f) <= 3e-6
+
+
+@pytest.fixture(scope="module")
+def on_circle():
+    angle = 2 * np.pi * uniform(6000)
+    x = np.stack([np.cos(angle), np.sin(angle), 0 * angle], axis=1)
+    return x, jaxfly.helmholtz(x, x, -12.0 + 0.5j, tol=1e-4)
+
+
+def test_helmholtz_with_complex_wavenumber(on_circle):
+    x, op = on_circle
+    assert_fast(op)
+    assert errors(op, green(-12 + 0.5j), x, x) <= 1e-4
+
+
+def test_helmholtz_derivatives_are_accurate_and_finite(on_circle):
+    x, op = on_circle
+    f, g = gaussian(len(x)), gaussian(len(x), seed=1) * (np.arange(len(x)) < 200)
+
+    def loss(kappa, targets):
+        return jnp.real(g @ (op.with_params(kappa).with_points(x=targets) @ f))
+
+    by_kappa, by_x = jax.jit(jax.grad(loss, (0, 1)))(op.params, x)
+    gap = x[:200, None] - x[None]
+    r = np.linalg.norm(gap, axis=2)
+    terms = g[:200, None] * green(-12 + 0.5j)(x[:200, None], x[None]) * f[None]
+    assert relative(by_kappa, np.sum(1j * r * terms)) <= 1e-3
+    r[r == 0] = 1
+    slope = terms * (1j * (-12 + 0.5j) - 1 / r) / r
+    assert relative(by_x[:200], np.real(slope[..., None] * gap).sum(1)) <= 1e-2
+    assert np.isfinite(by_x).all()
+
+
+def test_laplace_on_a_graded_cloud():
+    x = sphere(12000) * uniform(12000, 1) ** 4
+    op = jaxfly.helmholtz(x, x, 0, tol=1e-2)
+    assert_fast(op, 0.8)
+    assert errors(op, green(0), x, x) <= 1e-2
+
+
+@pytest.mark.parametrize("accuracy", [{"degree": 7}, {"tol": 1e-6}])
+def test_geometric_rule(accuracy):
+    x = uniform(2000)
+    op = jaxfly.butterfly(
+        lambda x, y: 50 * jnp.abs(x - y),
+        x,
+        x,
+        amplitude=lambda x, y: jnp.log(jnp.abs(x - y)),
+        skip_coincident=True,
+        eta=1.0,
+        **accuracy,
+    )
+    assert_fast(op)
+
+    def kernel(x, y):
+        return np.log(np.abs(x - y) + (x == y)) * np.exp(50j * np.abs(x - y))
+
+    assert errors(op, kernel, x, x) <= 1e-6
+
+
+def test_coincident_pairs_are_skipped_in_a_smooth_kernel():
+    x = np.linspace(0, 1, 4001)
+    op = jaxfly.butterfly(lambda x, y: 300 * x * y, x, x[::2], skip_coincident=True)
+    assert_fast(op)
+    assert errors(op, lambda x, y: (x != y) * np.exp(300j * x * y), x, x[::2]) <= 1e-6

@@ -1,0 +1,111 @@
+"""The block partition and the cluster bases."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import gaussian, relative, uniform
+
+import jaxfly
+from jaxfly._butterfly import checked_settings
+from jaxfly._kernel.kernel import Kernel
+from jaxfly._plan.interpolation import prolate
+from jaxfly._plan.tree import Boxes, Elements, Tree, widest_first
+from jaxfly._planning import Job
+from jaxfly._verify import on_host
+
+seeded = settings(derandomize=True, deadline=None, database=None)
+X = uniform(1500)
+
+
+@pytest.fixture(scope="module")
+def op():
+    return jaxfly.butterfly(
+        lambda x, y: 40 * jnp.abs(x - y) + 9 * x * y, X, X, degree=7, eta=1.0, depth=5
+    )
+
+
+def test_factors_reproduce_their_block_and_the_product(op):
+    f, u = gaussian(len(X)), np.zeros(len(X), complex)
+    for block in op.structure().blocks:
+        x, y = X[block.targets, None], X[block.sources]
+        assert relative(block.matrix(), np.exp(1j * (40 * np.abs(x - y) + 9 * x * y))) < 1e-7
+        u[block.targets] += block.matrix() @ f[block.sources]
+    assert relative(op @ f, u) < 1e-13
+
+
+def test_bases_are_nested_and_shared(op):
+    blocks = [b for b in op.structure().blocks if not b.is_direct and b.bases[0].leaf() is None]
+    children = [child for b in blocks for child, _ in b.bases[0].transfers()]
+    assert len(set(children)) < len(children)
+    basis = blocks[0].bases[0]
+    nodes, y = basis.nodes[:, 0], basis.direction[0]
+    for child, transfer in basis.transfers():
+        x = X[child.indices]
+        lagrange = np.linalg.solve(np.vander(nodes - nodes[0]).T, np.vander(x - nodes[0], 8).T).T
+        expected = np.exp(1j * (40 * np.abs(x - y) + 9 * x * y))[:, None] * lagrange
+        assert relative(child.matrix() @ transfer, expected) < 1e-3
+        assert set(child.indices) < set(basis.indices)
+
+
+def zero(x, y):
+    return 0.0
+
+
+def cloud(seed, n, d, power):
+    return np.round(uniform(n, d, seed=seed) ** power, 3)  # graded, with duplicates
+
+
+@settings(seeded, max_examples=10)
+@given(
+    seed=st.integers(0, 999),
+    sizes=st.tuples(st.integers(20, 300), st.integers(20, 300)),
+    d=st.integers(1, 2),
+    power=st.integers(1, 4),
+    eta=st.floats(0.5, 3),
+    depth=st.integers(2, 4),
+)
+def test_kernel_one_counts_every_pair_once(seed, sizes, d, power, eta, depth):
+    """Multiplies out the plan's factors in NumPy, since compiling each plan would take long."""
+    points = cloud(seed, sizes[0], d, power), cloud(seed + 1, sizes[1], d, power)
+    options = checked_settings(1e-6, 1, eta, depth, 1e9)
+    job = Job(Kernel(zero, None, ((d,), (d,)), False), points, [None], options)
+    with on_host():
+        draft = job.draft(dataclasses.replace(options))
+    total = np.zeros(sizes, complex)
+    for block in job.built(draft).structure().blocks:
+        total[np.ix_(block.targets, block.sources)] += block.matrix()
+    np.testing.assert_allclose(total, 1, atol=1e-9)
+
+
+def test_kernel_one_counts_every_pair_once_in_the_apply():
+    x, y = cloud(0, 700, 2, 3), cloud(1, 500, 2, 1)
+    op = jaxfly.butterfly(zero, x, y, degree=1, eta=2.0, depth=4, skip_coincident=True)
+    assert op.info.blocks and op.info.direct_blocks
+    f = gaussian(500)
+    assert relative(op @ f, np.any(x[:, None] != y, axis=2) @ f) < 1e-12
+
+
+@settings(seeded, max_examples=40)
+@given(
+    st.integers(0, 999), st.integers(1, 300), st.integers(1, 4), st.integers(1, 9), st.booleans()
+)
+def test_boxes_hold_their_clusters(seed, n, d, power, tight):
+    points = uniform(n, d, seed=seed) ** power + 1e3
+    tree = Tree(Elements(Boxes(points, points)), widest_first(np.ptp(points, axis=0)), tight)
+    assert sorted(tree.order) == list(range(n))
+    for level in range(0, tree.depth + 1, 3):
+        boxes = tree.boxes(level).take(tree.containing(level, np.arange(n)))
+        assert np.all(np.abs(points[tree.order] - boxes.centre) <= boxes.radius + 1e-12)
+
+
+@settings(seeded, max_examples=40)
+@given(st.integers(2, 40), st.integers(2, 12))
+def test_interpolation_holds_a_band_that_grows_with_the_order(q, digits):
+    eps, t = 10.0**-digits, np.linspace(-1, 1, 501)
+    scheme, band = prolate(q, eps), 1.1 * q * (eps / q) ** (1 / q)
+    got = scheme(t) @ np.exp(1j * band * scheme.nodes)
+    assert relative(got, np.exp(1j * band * t)) < 2 * eps
