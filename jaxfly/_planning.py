@@ -112,7 +112,7 @@ class Job:
             place = np.empty(len(order), np.int32)
             place[order] = np.arange(len(order))
             moved: Any = np.any(np.diff(order) < 0) and (order.astype(np.int32), place)
-            clouds.append(Cloud(points[order], *(moved or ())))  # type: ignore[arg-type]
+            clouds.append(Cloud(points[order], *(moved or ())))
         plan, (x, y) = jax.device_put((draft.plan, clouds))
         size = nbytes((plan, x, y))
         draft.problem.afford(size + workspace(plan, 8 if plan.single else 16))

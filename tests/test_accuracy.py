@@ -18,9 +18,24 @@ PHASES = {
     "chirp": (lambda m, x, y: 2000 * (x - y) ** 2 + 500 * x**3 * y, (3000,), (9000,), 1e-2),
     "turning": (lambda m, x, y: 400 * x * m.sin(TAU * y), (N,), (N,), 1e-7),
     "fresnel": (lambda m, x, y: 90 * m.sqrt(((x - y) ** 2).sum(-1) + 1), (N, 2), (N, 2), 1e-5),
-    "skew": (lambda m, x, y: 300 * x[..., 0] * y[..., 1] + x[..., 1] * y[..., 0], (N, 2), (N, 2), 1e-8),
-    "curve": (lambda m, x, y: 60 * (x[..., 0] * m.cos(y) + x[..., 1] * m.sin(y)), (9000, 2), (N,), 1e-6),
-    "volume": (lambda m, x, y: 12 * (x * y).sum(-1) + (x**2).sum(-1) * (y**2).sum(-1) / 3, (9000, 3), (9000, 3), 1e-3),
+    "skew": (
+        lambda m, x, y: 300 * x[..., 0] * y[..., 1] + x[..., 1] * y[..., 0],
+        (N, 2),
+        (N, 2),
+        1e-8,
+    ),
+    "curve": (
+        lambda m, x, y: 60 * (x[..., 0] * m.cos(y) + x[..., 1] * m.sin(y)),
+        (9000, 2),
+        (N,),
+        1e-6,
+    ),
+    "volume": (
+        lambda m, x, y: 12 * (x * y).sum(-1) + (x**2).sum(-1) * (y**2).sum(-1) / 3,
+        (9000, 3),
+        (9000, 3),
+        1e-3,
+    ),
     "four": (lambda m, x, y: 0.8 * (x * y).sum(-1), (6000, 4), (6000, 4), 1e-4),
 }
 

@@ -47,7 +47,7 @@ def leaf(
                     continue
                 mine = {k: v[:, :, some] for k, v in other.items()}
                 terms.append((*context.cis(context.phase((n, 1, groups, width), own, mine)), a, b))
-            return multiply_add(terms)  # type: ignore[arg-type]
+            return multiply_add(terms)
 
         def fan_out(f: Array, own: dict, other: dict) -> Array:
             if other is None:

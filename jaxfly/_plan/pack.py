@@ -252,7 +252,7 @@ class Packer:
             _int32(np.where(child < 0, -1, child * _width(to))),
             self._direction(side, to, present[:, 0]),
             None if variant is None else _int32(variant),
-            tuple(matrices),  # type: ignore[arg-type]
+            tuple(matrices),
             radix,
             self.buffers[side][table.name],
             self.buffers[side][to.name],
