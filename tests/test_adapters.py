@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfly
-from jaxfly._adapters import as_lineax, as_scipy
+from jaxfly import as_lineax, as_scipy
 
 N = 1024
 X, Y = np.arange(N) / N, np.arange(N) - N / 2
