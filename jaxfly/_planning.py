@@ -145,33 +145,33 @@ class Job:
             matrix = self.built(draft)
             sides = [side for side in (0, 1) if draft.bases[side].tables]
             verdict = self._verify(matrix, (0, 1) if attempt else sides)
-            if settings.degree is not None:
-                return _reporting(matrix, verdict.error)
-            if verdict.error <= settings.tol and not any(map(np.any, verdict.rough)):
-                return _reporting(matrix, verdict.error)
-            if verdict.error < 8 * self._floor() and not any(map(np.any, verdict.rough)):
-                best = _reporting(matrix, verdict.error)
+            matrix, odd = _reporting(matrix, verdict.error), any(map(np.any, verdict.rough))
+            # The margin covers the scatter of an estimate from sampled rows.
+            if settings.degree is not None or (verdict.error <= 0.9 * settings.tol and not odd):
+                return matrix
+            if verdict.error < 8 * self._floor() and not odd:
+                best = matrix
                 if self._floor() > settings.tol / 4 or verdict.error > last / 2:
                     break
-            last = verdict.error
-            old = settings.rough or verdict.rough
+            old, last = settings.rough or verdict.rough, verdict.error
             rough = (old[0] | verdict.rough[0], old[1] | verdict.rough[1])
-            caution = settings.caution * (
-                1 if any(map(np.any, verdict.rough)) and not attempt else 5
-            )
+            caution = settings.caution * (1 if odd and not attempt else 5)
             settings = dataclasses.replace(settings, caution=caution, rough=rough)
-        # Rounding sets the limit for a direct sum too. It is worth its time only if it meets tol.
-        if best and self._floor() > settings.tol / 2:
+        if best is None:
+            return self._fall_back("has features that interpolation misses" * (m * n > LARGE))
+        if best.info.error <= settings.tol:
+            return best
+        # A direct sum rounds a little less. That is worth its time only if it then meets tol.
+        if self._floor() > settings.tol / 2 or m * n > 1000 * LARGE:
             return self._warned(best)
-        if best and m * n > 1000 * LARGE:
-            return self._warned(best)
-        return self._fall_back("has features that interpolation misses" * (m * n > LARGE))
+        cure = "" if settings.x64 else " without `jax_enable_x64`"
+        return self._fall_back(f"rounds too coarsely for this `tol`{cure}" * (m * n > LARGE))
 
     def _floor(self) -> float:
         """The relative error that rounding alone gives a direct sum."""
-        return self.planner.noise("full" if self.settings.x64 else "single") + (
-            2e-15 if self.settings.x64 else 2e-7
-        )
+        if self.settings.x64:
+            return self.planner.noise("full") + 2e-15
+        return self.planner.noise("single") + 2e-7
 
     def _fall_back(self, reason: str = "") -> KernelSum:
         if reason:

@@ -20,7 +20,7 @@ EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "two_processes.py"
 
 
 def mesh(*shape):
-    return jax.make_mesh(shape, "ab"[: len(shape)], devices=jax.devices()[: np.prod(shape)])
+    return jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=jax.devices()[: np.prod(shape)])
 
 
 def smooth(x, y, k):

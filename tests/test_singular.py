@@ -106,3 +106,28 @@ def test_coincident_pairs_are_skipped_in_a_smooth_kernel():
     op = jaxfly.butterfly(lambda x, y: 300 * x * y, x, x[::2], skip_coincident=True)
     assert_fast(op)
     assert errors(op, lambda x, y: (x != y) * np.exp(300j * x * y), x, x[::2]) <= 1e-6
+
+
+def test_helmholtz_agrees_with_fmm3d(on_circle):
+    fmm3dpy = pytest.importorskip("fmm3dpy")
+    x, op = on_circle
+    f = gaussian(len(x))
+    # exp(i kappa r) for -conj(kappa) is the conjugate kernel, which keeps the real part positive.
+    peer = fmm3dpy.hfmm3d(eps=1e-6, zk=12 + 0.5j, sources=x.T, charges=f.conj(), pg=1).pot
+    assert relative(op @ f, peer.conj()) <= 1e-4
+
+
+def test_radar_with_raw_four_dimensional_sources(data):
+    echoes, track, frequencies = jaxfly.imaging.read_gotcha(data / "sar")
+    y = np.column_stack([np.tile(frequencies, len(track)), np.repeat(track, len(frequencies), 0)])
+    x = np.stack(np.meshgrid(np.linspace(-24, -8, 81), np.linspace(14, 30, 81)), -1).reshape(-1, 2)
+
+    def phase(m, p, s):
+        square = (s[..., 1] - p[..., 0]) ** 2 + (s[..., 2] - p[..., 1]) ** 2 + s[..., 3] ** 2
+        delay = m.sqrt(square) - m.sqrt((s[..., 1:] ** 2).sum(-1))
+        return 4 * np.pi / 299_792_458 * s[..., 0] * delay
+
+    op = jaxfly.butterfly(lambda p, s: phase(jnp, p, s), x, y, tol=1e-4)
+    assert_fast(op, 0.05)
+    assert errors(op, lambda p, s: np.exp(1j * phase(np, p, s)), x, y, rows=30) <= 1e-4
+    np.testing.assert_allclose(x[np.argmax(np.abs(op @ echoes.ravel()))], [-15.6, 21.6], atol=0.21)

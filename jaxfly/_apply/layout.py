@@ -142,3 +142,4 @@ class Plan:
     mode: Mode = static(default="full")
     single: bool = static(default=False)  # buffers in float32, even with x64 on
     terms: int | None = static(default=None)  # of the polynomial in `cis`
+    devices: int = static(default=1)  # that share the whole of which this is a part

@@ -5,6 +5,7 @@ u[i] = sum_r exp(i phase(x_i, y_r)) sum_p L_p(x_i) row_r[p]
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -37,27 +38,32 @@ def leaf(
         own = each(context.on_port(side, port), lambda v: v[:, None, None])
         other = each(context.on_directions(side, tiles.direction), lambda v: v[:, None, :, None])
 
-        def merge(g: Array, own: dict, other: dict) -> Array:
-            terms = []
-            for r in range(unroll):
-                some = slice(r * groups, (r + 1) * groups)
-                a, b = g[:, :, 0, some], g[:, :, 1, some]
-                if other is None:
-                    terms.append((1.0, 0.0, a, b))
-                    continue
-                mine = {k: v[:, :, some] for k, v in other.items()}
-                terms.append((*context.cis(context.phase((n, 1, groups, width), own, mine)), a, b))
-            return multiply_add(terms)
-
-        def fan_out(f: Array, own: dict, other: dict) -> Array:
+        def turns(which: slice, known: Array | None, own: dict, other: dict | None) -> tuple:
+            """The phase factors of some directions, (tiles, 1, directions, width)."""
+            shape = (n, 1, len(range(directions)[which]), width)
             if other is None:
-                return jnp.broadcast_to(f, (n, cols, directions, width))
-            turn = context.cis(context.phase((n, 1, directions, width), own, other))
-            return multiply_add([(*turn, f.real, f.imag)])
+                return jnp.ones(shape, context.dtype), jnp.zeros(shape, context.dtype)
+            if known is not None:
+                return known[:, :, which].real, known[:, :, which].imag
+            return context.cis(context.phase(shape, own, each(other, lambda v: v[:, :, which])))
+
+        # Several columns share their phase factors; one column computes them on the way.
+        known = None
+        if cols > 1 and other is not None:
+            known = context.isolated(
+                lambda *f: lax.complex(*turns(slice(None), None, *f)), own, other
+            )
+
+        def merge(g: Array, *given: Any) -> Array:
+            slices = [slice(r * groups, (r + 1) * groups) for r in range(unroll)]
+            return multiply_add([(*turns(r, *given), g[:, :, 0, r], g[:, :, 1, r]) for r in slices])
+
+        def fan_out(f: Array, *given: Any) -> Array:
+            return multiply_add([(*turns(slice(None), *given), f.real, f.imag)])
 
         if up:
             f = jnp.where(live(port)[None], read(source, port.at, width), 0)
-            g = context.isolated(fan_out, jnp.moveaxis(f, 0, 1)[:, :, None], own, other)
+            g = context.isolated(fan_out, jnp.moveaxis(f, 0, 1)[:, :, None], known, own, other)
             g = planes(g.transpose(0, 3, 1, 2), 2).reshape(n, width, -1)
             g = context.isolated(functools.partial(jnp.matmul, precision="highest"), basis, g)
             g = g.reshape(n, size, 2, cols, directions).transpose(2, 3, 0, 4, 1)
@@ -65,7 +71,7 @@ def leaf(
         g = context.isolated(lambda at: read(source, at, size), tiles.row_at)
         g = planes(jnp.moveaxis(g, 0, 1), 2).reshape(n, -1, size)
         g = jnp.einsum("tcq,tqw->tcw", g, basis, precision="highest")
-        u = context.isolated(merge, g.reshape(n, cols, 2, directions, width), own, other)
+        u = context.isolated(merge, g.reshape(n, cols, 2, directions, width), known, own, other)
         u = jnp.where(live(port)[None, :, None], jnp.moveaxis(u, 1, 0), 0)
         return add(target, jnp.broadcast_to(port.at[:, None], (n, groups)), u)
 

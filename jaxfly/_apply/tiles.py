@@ -112,7 +112,9 @@ class Context:
     def loop(self, step: Callable, carry: PyTree, tiles: Any, size: int) -> Any:
         """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements."""
         n = jax.tree.leaves(tiles)[0].shape[0]
-        most = max((CPU_STEP if self.cpu else ACCELERATOR_STEP) // size, LANES)
+        # CPU devices share their cores, so each takes a part of a step.
+        room = CPU_STEP // min(self.plan.devices, 8) if self.cpu else ACCELERATOR_STEP
+        most = max(room // size, LANES)
         steps = -(-n // most)
         each = min(padded(-(-n // steps)), n)
         if each == n:

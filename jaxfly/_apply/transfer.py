@@ -8,6 +8,7 @@ along the last axis, where both the small matrix products and the phases vectori
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -65,22 +66,34 @@ def transfer(
             after = context.phase(shape, own, each(new, lambda v: v[None, None, None]))
             return context.cis(before - after)
 
-        def merge(g: Array, *features: dict) -> Array:
+        # Several columns share their phase factors; one column computes them on the way.
+        known = None
+        if cols > 1 and old is not None:
+            known = context.isolated(lambda *f: lax.complex(*turns(slice(None), *f)), own, old, new)
+
+        def factor(which: slice, known: Array | None, *features: dict) -> tuple[Array, Array]:
+            return (
+                turns(which, *features)
+                if known is None
+                else (known[:, which].real, known[:, which].imag)
+            )
+
+        def merge(g: Array, *given: Any) -> Array:
             if old is None:
                 return lax.complex(g[:, 0].sum(1), g[:, 1].sum(1))
             slices = [slice(r, r + 1) for r in range(merged)]
-            terms = [(*turns(r, *features), g[:, 0, r], g[:, 1, r]) for r in slices]
-            return multiply_add(terms)[:, 0]
+            return multiply_add([(*factor(r, *given), g[:, 0, r], g[:, 1, r]) for r in slices])[
+                :, 0
+            ]
 
-        def fan_out(g: Array, *features: dict) -> Array:
+        def fan_out(g: Array, *given: Any) -> Array:
             if old is None:
                 return jnp.broadcast_to(g[:, None], (children * nodes, merged, cols, n))
-            g = g[:, None]
-            return multiply_add([(*turns(slice(None), *features), g.real, g.imag)])
+            return multiply_add([(*factor(slice(None), *given), g[:, None].real, g[:, None].imag)])
 
         if up:
             g = grid(jnp.moveaxis(read(source, tiles.child_at, nodes), 0, -1))
-            g = context.isolated(fan_out, jnp.moveaxis(g, 1, 2), own, old, new)
+            g = context.isolated(fan_out, jnp.moveaxis(g, 1, 2), known, own, old, new)
             g = context.isolated(lambda g: planes(g, 1), g)
             g = g.reshape(*(m.shape[-2] for m in matrices), -1, n)
             g = _interpolate(context, [jnp.swapaxes(m, 0, 1) for m in factors], g)
@@ -89,7 +102,7 @@ def transfer(
         g = context.isolated(lambda at: read(source, at, math.prod(coarse)), tiles.parent_at.T)
         g = planes(g.transpose(3, 1, 0, 2), 1).reshape(*coarse, -1, n)
         g = _interpolate(context, factors, g).reshape(-1, 2, merged, cols, n)
-        return add(target, tiles.child_at, rows(context.isolated(merge, g, own, old, new)))
+        return add(target, tiles.child_at, rows(context.isolated(merge, g, known, own, old, new)))
 
     size = max(children * nodes, math.prod(coarse)) * cols * merged // 4
     return context.loop(step, target, stage, size or 1)

@@ -242,7 +242,8 @@ def _stacked_part(
         np.stack([_filled(np.flatnonzero(d.used[s, 0]), points[s], 0) for d in local])
         for s in (0, 1)
     ]
-    return jax.tree.map(lambda *v: np.stack(v), *plans), held
+    stacked = jax.tree.map(lambda *v: np.stack(v), *plans)
+    return dataclasses.replace(stacked, devices=len(local)), held
 
 
 def _route(
