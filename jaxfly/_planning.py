@@ -144,7 +144,9 @@ class Job:
                 return self._fall_back("is noisy, or too oscillatory for these points" * hopeless)
             matrix = self.built(draft)
             sides = [side for side in (0, 1) if draft.bases[side].tables]
-            verdict = self._verify(matrix, (0, 1) if attempt else sides)
+            verdict = self._verify(
+                matrix, (0, 1) if attempt and last > 1.5 * settings.tol else sides
+            )
             matrix, odd = _reporting(matrix, verdict.error), any(map(np.any, verdict.rough))
             # The margin covers the scatter of an estimate from sampled rows.
             if settings.degree is not None or (verdict.error <= 0.9 * settings.tol and not odd):
@@ -155,7 +157,8 @@ class Job:
                     break
             old, last = settings.rough or verdict.rough, verdict.error
             rough = (old[0] | verdict.rough[0], old[1] | verdict.rough[1])
-            caution = settings.caution * (1 if odd and not attempt else 5)
+            factor = float(np.clip(2 * verdict.error / settings.tol, 2, 5))
+            caution = settings.caution * (1 if odd and not attempt else factor)
             settings = dataclasses.replace(settings, caution=caution, rough=rough)
         if best is None:
             return self._fall_back("has features that interpolation misses" * (m * n > LARGE))

@@ -12,6 +12,7 @@ from scipy.special import jv
 # 2 pi in two parts. The first has 8 bits, so its products with whole turns are exact in float32.
 TURN_HIGH = 6.28125
 TURN_LOW = 2 * np.pi - TURN_HIGH
+SINGLE_TERMS = 5  # more are of use only if the polynomials are summed in float64
 
 
 def terms_for(accuracy: float) -> int:
@@ -39,11 +40,12 @@ def cis(
         r, unit = (phase - whole * TURN_HIGH) - whole * TURN_LOW, 0.5 / np.pi
     else:
         r, unit = turns - whole, 1.0
-    r = r.astype(dtype)
+    if terms <= SINGLE_TERMS:
+        r = r.astype(dtype)
     even, odd = _half_angle(terms)
     c = _horner([a * unit ** (2 * n) for n, a in enumerate(even)], r * r)
     s = _horner([a * unit ** (2 * n + 1) for n, a in enumerate(odd)], r * r) * r
-    return 1 - s * s, s * c
+    return (1 - s * s).astype(dtype), (s * c).astype(dtype)
 
 
 def _horner(coefficients: list[float], z: Float[Array, "*s"]) -> Float[Array, "*s"]:

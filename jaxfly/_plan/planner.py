@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._apply.layout import Plan
-from .._kernel.exponential import terms_for
+from .._kernel.exponential import SINGLE_TERMS, terms_for
 from .._kernel.kernel import Formula
 from .._kernel.program import Mode
 from . import paper
@@ -99,7 +99,7 @@ class Planner:
         problem = Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
         (rounds, near_pairs, smooth), choose = self._partition(problem, settings)
-        problem = dataclasses.replace(problem, smooth=smooth and settings.caution == 1)
+        problem = dataclasses.replace(problem, smooth=smooth and settings.caution < 3)
         bases = [Basis(problem, side) for side in (0, 1)]
         rows = [
             [
@@ -119,9 +119,9 @@ class Planner:
             couplings.append(packer.near(ranges))
         if mode == "single" and (ranges.size or len(rounds) > 1):
             mode = "split"  # small blocks see differences that the survey's random pairs do not
-        terms = None if fixed or settings.caution > 1 else terms_for(eps / 20)
-        if terms and single:
-            terms = min(terms, terms_for(1e-7))
+        terms = None if fixed else terms_for(eps / 20)
+        if terms and (mode != "full" or not settings.x64):
+            terms = min(terms, SINGLE_TERMS)
         plan = packer.plan(couplings, mode=mode, single=single, terms=terms)
         return Draft(plan, problem, rounds, rows, bases, ranges)  # type: ignore[arg-type]
 
