@@ -165,16 +165,16 @@ def norms(error, n):
     }
 
 
-def measure(r, depth, degrees, tol=1e-4):
+def measure(r, depth, degrees, tol=1e-4, float64=False):
     """Yields a row of results for each degree, on `bem.sphere(r)` with kappa = r / 4."""
     mesh, kappa, exact = bem.sphere(r), r / 4, None
     octant = Octant(mesh)
     for degree in degrees:
         rule, far = planned(mesh, kappa, tol, degree, depth)
         exact = exact or reference(mesh, kappa, rule.size, far, octant)
-        fast = butterfly(mesh, rule.size, far, octant, single=degree <= 4)
+        fast = butterfly(mesh, rule.size, far, octant, single=degree <= 4 and not float64)
         found = norms(lambda v, a=exact, b=fast: a(v) - b(v), octant.n // 8)
-        yield {"r": r, "depth": depth, "degree": degree, "tol": tol, "points": rule.size, **found}
+        yield {"r": r, "depth": depth, "degree": degree, "tol": tol, "float64": float64, **found}
 
 
 def tables(rows):
@@ -203,15 +203,19 @@ def main():
     parser.add_argument("--depths", type=int, nargs="+", default=[4, 5])
     parser.add_argument("--degrees", type=int, nargs="+", default=range(5))
     parser.add_argument("--tol", type=float, default=1e-4, help="picks the quadrature rule")
+    parser.add_argument("--float64", action="store_true", help="twice as slow; matters at m = 4")
     parser.add_argument("--log", type=pathlib.Path, help="keeps each row, and resumes from them")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     engine.GROUP_BYTES = 1 << 33  # the four sectors share their exponentials
     kept = args.log.read_text().splitlines() if args.log and args.log.exists() else []
     rows = [row for row in map(json.loads, kept) if row["tol"] == args.tol]
+    rows = [row for row in rows if row.get("float64", False) == args.float64]
     for depth, r in itertools.product(args.depths, args.spheres):
         done = {row["degree"] for row in rows if (row["r"], row["depth"]) == (r, depth)}
-        for row in measure(r, depth, [m for m in args.degrees if m not in done], args.tol):
+        for row in measure(
+            r, depth, [m for m in args.degrees if m not in done], args.tol, args.float64
+        ):
             rows.append(row)
             print(json.dumps(row), flush=True)
             if args.log:

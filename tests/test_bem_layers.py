@@ -3,8 +3,6 @@
 import importlib.util
 import pathlib
 import pickle
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -197,21 +195,12 @@ def test_bad_input(small):
             call()
 
 
-SHARDED = """
-import jax, numpy as np
-jax.config.update("jax_num_cpu_devices", 2)
-from jaxfly import bem
-
-op = bem.single_layer(bem.sphere(6), 1.0, tol=1e-2, degree=1, depth=2)
-spread = op.shard(jax.make_mesh((2,), ("devices",))).with_params(1.2)
-shards = [shard.data.shape for shard in spread._matrix.near.addressable_shards]
-assert op.info.blocks > 0 and [2 * shape[0] for shape in shards] == [len(spread._matrix.near)] * 2
-f = np.random.default_rng(0).standard_normal(288) + 0j
-u = np.asarray(op.with_params(1.2) @ f)
-assert np.linalg.norm(np.asarray(spread @ f) - u) < 1e-5 * np.linalg.norm(u)
-"""
-
-
-def test_two_devices_in_float32():
-    run = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+def test_sharding(paper, small):
+    devices = jax.make_mesh((jax.device_count(),), ("devices",))
+    op, f = paper[1], random(512)
+    spread = op.shard(devices)
+    near = spread._matrix.near
+    assert {len(shard.data) * devices.size for shard in near.addressable_shards} == {len(near)}
+    assert relative(np.asarray(spread @ f), op @ f) < 1e-12
+    u = small.shard(devices).with_params(1.2).T @ f[:32]
+    assert relative(np.asarray(u), small.with_params(1.2).T @ f[:32]) < 1e-12
