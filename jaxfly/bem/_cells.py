@@ -101,7 +101,7 @@ class Patches:
     @property
     def unit(self) -> float:
         """A length that keeps the samples in the range of float32."""
-        return float(np.ptp(self.corners[-1]) + np.ptp(self.corners[0]))
+        return float(np.ptp(self.corners[0], axis=0).max())
 
     def halved(self, patch: np.ndarray, axis: np.ndarray) -> Int[np.ndarray, " k"]:
         """The first half of each patch. The second follows it in the table."""

@@ -243,9 +243,11 @@ class Solution:
         quadrature = (
             _point_rules(x, mesh, pairs, wavenumber, self._layer, tol) if len(pairs) else None
         )
-        return _field(
-            self, jnp.asarray(x, self._surface.vertices.dtype), quadrature, rule.size
-        ).reshape(shape)
+        # Far away, float32 cannot hold the phase.
+        farthest = np.linalg.norm(np.ptp(np.concatenate([x, mesh.vertices]), axis=0))
+        single = self._single and bool(3e-7 * wavenumber * farthest < tol)
+        x = jnp.asarray(x, self._surface.vertices.dtype)
+        return _field(self, x, quadrature, rule.size, single).reshape(shape)
 
     def far_field(self, directions: ArrayLike) -> Complex[Array, "..."]:
         """The pattern `F`: at a large distance `r`, the field is `F * exp(1j * kappa * r) / r`.
@@ -292,10 +294,12 @@ def _point_rules(
     return packed(pairs, patches, refined)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _field(solution: Solution, x: Array, quadrature: Quadrature | None, size: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _field(
+    solution: Solution, x: Array, quadrature: Quadrature | None, size: int, single: bool
+) -> Array:
     surface, kappa, layer = solution._surface, solution._kappa, solution._layer
-    dtype = jnp.float32 if solution._single else x.dtype
+    dtype = jnp.float32 if single else x.dtype
     close: Any = jnp.zeros((3, 0), jnp.int32)
     if quadrature is not None:
         every = jnp.concatenate([surface.corners, jnp.repeat(x[:, None], 3, axis=1)])
