@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +30,9 @@ def problem(scale: float = 1) -> dict[str, Any]:
         os.environ.setdefault("NUMBA_NUM_THREADS", str(len(os.sched_getaffinity(0))))
         from pylops.signalprocessing import Radon2D
 
-        # It divides its curve parameter by dt / dh, and its hyperbolas need that in samples.
+        # Only its adjoint has a parallel loop, and numba says so of the others.
+        warnings.filterwarnings("ignore", message="(?s).*parallel=True")
+        # It multiplies its curve parameter by dh / dt, and then needs a velocity in samples.
         velocities = (DT / 12.5) ** 2 / slownesses
         return Radon2D(
             times, offsets, velocities, kind="hyperbolic", centeredh=False, engine="numba"
