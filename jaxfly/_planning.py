@@ -160,6 +160,8 @@ class Job:
             factor = float(np.clip(2 * verdict.error / settings.tol, 2, 5))
             caution = settings.caution * (1 if odd and not attempt else factor)
             settings = dataclasses.replace(settings, caution=caution, rough=rough)
+            if verdict.error > 10 * settings.tol and not odd:
+                settings = dataclasses.replace(settings, coarsest=_smaller_boxes(draft, settings))
         if best is None:
             return self._fall_back("has features that interpolation misses" * (m * n > LARGE))
         if best.info.error <= settings.tol:
@@ -212,6 +214,18 @@ class Job:
 
     def _verify(self, matrix: KernelSum, sides: Sequence[int]) -> Verdict:
         return self.verifier.verdict(matrix, sides, max(self.settings.tol, 4 * self._floor()))
+
+
+def _smaller_boxes(draft: Draft, settings: Settings) -> tuple[int, int]:
+    """Levels on which probes see what they missed between their points on the first round."""
+    first = draft.rounds[0]
+    x, y = (
+        old if orders is None else max(old, min(level + 2 * len(orders), tree.level_with(32)))
+        for old, level, orders, tree in zip(
+            settings.coarsest, first.pairs.levels, first.orders, draft.problem.trees, strict=True
+        )
+    )
+    return x, y
 
 
 def _reporting(matrix: KernelSum, error: float) -> KernelSum:

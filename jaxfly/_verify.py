@@ -70,9 +70,13 @@ class Verifier:
                     size, off = (
                         np.abs(w).reshape(len(w), -1).max(1) for w in (exact_v, v - exact_v)
                     )
-                    rough[side] |= ~(off <= FAR_OFF * limit * np.maximum(size, size.mean()))
-        if max(r.mean() for r in rough) > 0.05:  # not a few odd points, but a plan too coarse
-            return Verdict(max(error, 2 * limit), [r & False for r in rough])
+                    off = np.nan_to_num(off / (np.maximum(size, size.mean()) + 1e-300), nan=1.0)
+                    # A thin feature spoils its whole box a little, and its own points a lot.
+                    worst = off > max(FAR_OFF * limit, off.max() / 30)
+                    if worst.mean() < 0.02:
+                        rough[side] |= worst
+                    else:  # not a few odd points, but a plan too coarse
+                        error = max(error, _relative(v - exact_v, exact_v), 2 * limit)
         return Verdict(error, rough)
 
     def _trial(self, side: int) -> Trial:

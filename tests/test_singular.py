@@ -14,6 +14,12 @@ X, Y = uniform(4000), uniform(4000, seed=1)
 ROUGH = {
     "diagonal": (lambda m, x, y: 700 * m.abs(x - y - 0.013), None, 0.313, 0.3),
     "kinks": (lambda m, x, y: 900 * m.abs(x - 0.371) * m.abs(y - 0.617), None, 0.371, 0.617),
+    "thin ridge": (
+        lambda m, x, y: 900 * x * y,
+        lambda m, x, y: 1 + m.exp(-(((x - y - 0.1) / 1e-4) ** 2)),
+        0.4,
+        0.3,
+    ),
     "one point": (
         lambda m, x, y: 900 * x * y,
         lambda m, x, y: m.where((x == X[7]) | (y == Y[9]), 3.0, 1.0),

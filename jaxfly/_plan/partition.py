@@ -39,9 +39,9 @@ class Option(NamedTuple):
     stages: float
 
 
-def partition(problem: Problem) -> tuple[Partition, float]:
+def partition(problem: Problem, coarsest: Levels) -> tuple[Partition, float]:
     """The partition, and an estimate of the time of an apply."""
-    frontier, rounds, spent = ROOT, [], 0.0
+    frontier, rounds, spent = problem.refined(ROOT, coarsest), [], 0.0
     tried: set[tuple] = set()
     smooth = True
     while frontier.n and len(tried) < MOST_ROUNDS:

@@ -41,6 +41,7 @@ class Settings:
     x64: bool
     stored_near: float | None = None  # the cost of a pair of elements, if the caller sums those
     caution: float = 1.0  # divides the error of each interpolation, and multiplies the probes
+    coarsest: tuple[int, int] = (0, 0)  # the levels above which no block may lie
     rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None
 
 
@@ -136,7 +137,7 @@ class Planner:
         elif degree is not None:
             blocks = paper.probed_partition(problem, depth)
         else:
-            found, time = partition(problem)
+            found, time = partition(problem, settings.coarsest)
             return found, functools.partial(cheapest_step, total=time)
         if degree is None:
             time = problem.costs.near * sum(problem.points(p).prod(0).sum() for p in blocks[1])

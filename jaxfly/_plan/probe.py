@@ -64,7 +64,7 @@ class Probe:
         """
         n, d = own.lo.shape
         out = np.ones((n, d), int)
-        count = min(lines, 2 + 2 ** min(d + other.lo.shape[1] - 1, 8))
+        count = min(lines, 16 * d)
         for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
             for first in range(0, n, step := max(_BLOCKS * _LINES // count, 1)):
                 some = np.arange(first, min(first + step, n))
@@ -78,17 +78,17 @@ class Probe:
         """Centres and half-lengths of `count` lines in each box, and a point of the other box.
 
         Corners have the widest band and catch kinks that cut a box, the nearest points feel a
-        singularity at x = y most, and a random interior point covers phases that turn back.
+        singularity at x = y most, and random interior points cover cones and phases that turn back.
         """
         (n, d), e = own.lo.shape, other.lo.shape[1]
         unit = self._rng.uniform(-1, 1, (count, n, d + e))
         free = [k for k in range(d + e) if k != axis][::-1]
         # Consecutive lines take opposite corners, and pairs of them go round all corners.
-        line = np.arange(count - 2)[:, None]
+        line = np.arange(min(max((count - 2) // 4 * 2, 2), 2 ** len(free)))[:, None]
         corner = line // 2 + self._rng.integers(1 << 30, size=(1, n))
         for bit, k in enumerate(free):
             flipped = (corner >> (bit - 1)) & 1 if bit else 0
-            unit[2:, :, k] = 2 * (flipped ^ (line & 1)) - 1
+            unit[2 : 2 + len(line), :, k] = 2 * (flipped ^ (line & 1)) - 1
         centre = own.centre[None] + own.radius[None] * unit[..., :d]
         point = other.centre[None] + other.radius[None] * unit[..., d:]
         if d == e:

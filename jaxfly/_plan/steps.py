@@ -63,7 +63,7 @@ def cheapest_step(basis: Basis, table: Table, total: float) -> Step | None:
         some = m.groups.take(np.linspace(0, len(m.groups.keys) - 1, ENOUGH).astype(int))
         first, count = basis.tree.descendants(table.level, some.clusters, level)
         rows = Rows(row_keys(first + rng.integers(count), some.directions), some.content)
-        if (orders := basis.needs(level, rows, state.orders, 6).max(0)).max() < NEVER:
+        if (orders := basis.needs(level, rows, state.orders, 10).max(0)).max() < NEVER:
             return Step((level, m.level), m.directions, tuple(orders.tolist()))
     need = group_needs(basis, table, m, level, state.orders)
     checked = list(routes.states(state.split, state.merged, need, (1, 0.98, 0.9, 0.7)))
