@@ -16,7 +16,7 @@ ROUGH = {
     "kinks": (lambda m, x, y: 900 * m.abs(x - 0.371) * m.abs(y - 0.617), None, 0.371, 0.617),
     "thin ridge": (
         lambda m, x, y: 900 * x * y,
-        lambda m, x, y: 1 + m.exp(-(((x - y - 0.1) / 1e-4) ** 2)),
+        lambda m, x, y: 1 + m.exp(-(((x - y - 0.1) / 2e-3) ** 2)),
         0.4,
         0.3,
     ),
