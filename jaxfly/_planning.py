@@ -1,6 +1,7 @@
 """Plans a kernel sum, verifies it against exact sums, and tries again where it misses."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -183,7 +184,7 @@ class Job:
             warnings.warn(
                 f"The kernel {reason}, so the operator falls back to direct sums: it is exact, but "
                 "takes time in proportion to M * N. `jaxfly.direct` does so without this warning.",
-                stacklevel=4,
+                stacklevel=_users_level(),
             )
         matrix = dataclasses.replace(
             self.direct, info=direct_info(self.direct.clouds, self.settings.tol)
@@ -208,7 +209,7 @@ class Job:
             f"tol={self.settings.tol:.1e} cannot be met: the error is {matrix.info.error:.1e}. "
             f"The cause is {cause}. {cure}",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=_users_level(),
         )
         return matrix
 
@@ -226,6 +227,14 @@ def _smaller_boxes(draft: Draft, settings: Settings) -> tuple[int, int]:
         )
     )
     return x, y
+
+
+def _users_level() -> int:
+    """The `stacklevel` of the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxfly."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _reporting(matrix: KernelSum, error: float) -> KernelSum:

@@ -38,7 +38,9 @@ def leaf(
         own = each(context.on_port(side, port), lambda v: v[:, None, None])
         other = each(context.on_directions(side, tiles.direction), lambda v: v[:, None, :, None])
 
-        def turns(which: slice, known: Array | None, own: dict, other: dict | None) -> tuple:
+        def turns(
+            which: slice, known: Array | None, own: dict, other: dict | None
+        ) -> tuple[Array, Array]:
             """The phase factors of some directions, (tiles, 1, directions, width)."""
             shape = (n, 1, len(range(directions)[which]), width)
             if other is None:
