@@ -15,11 +15,12 @@ from . import _checks
 from ._apply.engine import workspace
 from ._info import AccuracyWarning, Info
 from ._kernel.kernel import Formula, Kernel, trace
+from ._plan.host import on_host
 from ._plan.planner import Draft, Planner, Settings, point_elements
 from ._plan.survey import not_finite, survey
 from ._plan.tree import Elements
 from ._sum import Cloud, KernelSum, direct_info, evaluations, nbytes
-from ._verify import Points, Verdict, Verifier, on_host
+from ._verify import Points, Verdict, Verifier
 
 MEMORY_LIMIT = 8e9
 ATTEMPTS = 4

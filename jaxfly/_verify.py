@@ -5,8 +5,7 @@ few spikes see every row, and so find single points on which the kernel is odd.
 """
 
 import concurrent.futures
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, PyTree
 
 from ._operator import Operator
+from ._plan.host import on_host
 from ._plan.survey import not_finite
 from ._sum import Cloud, KernelSum
 
@@ -21,13 +21,6 @@ ROWS, SPIKES = 256, 32
 FAR_OFF = 30  # times the limit, for one row
 
 Points = tuple[Float[np.ndarray, "M dx"], Float[np.ndarray, "N dy"]]
-
-
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
-    """Planning runs in float64 on the CPU, whatever the apply runs in."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
 
 
 class Verdict(NamedTuple):
@@ -55,29 +48,52 @@ class Verifier:
         error, rough = 0.0, [np.zeros(n, bool) for n in matrix.shape]
         # The exact sums are compiled and run while the plan compiles.
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            for side in set(sides) - self._known.keys():
-                trial = self._trial(side)
-                self._known[side] = trial, pool.submit(self._exact, side, trial)
             for side in sides:
-                (f, rows, spikes), future = self._known[side]
-                sparse = np.zeros_like(f)
-                sparse[spikes] = f[spikes]
-                for i, value in enumerate(self.values):
-                    op = _facing(matrix.with_params(value), side)
-                    u, v = np.asarray(op @ f)[rows], np.asarray(op @ sparse)
-                    exact_u, exact_v = future.result()[i]
-                    error = max(error, _relative(u - exact_u, exact_u))
-                    size, off = (
-                        np.abs(w).reshape(len(w), -1).max(1) for w in (exact_v, v - exact_v)
-                    )
-                    off = np.nan_to_num(off / (np.maximum(size, size.mean()) + 1e-300), nan=1.0)
-                    # A thin feature spoils its whole box a little, and its own points a lot.
-                    worst = off > max(FAR_OFF * limit, off.max() / 30)
-                    if worst.mean() < 0.02:
-                        rough[side] |= worst
-                    else:  # not a few odd points, but a plan too coarse
-                        error = max(error, _relative(v - exact_v, exact_v), 2 * limit)
+                if side not in self._known:
+                    trial = self._trial(side)
+                    self._known[side] = trial, pool.submit(self._exact, side, trial)
+                mirrored = pool.submit(self._symmetric) if tuple(sides[side:]) == (0, 1) else None
+                found, rough[side] = self._compared(matrix, side, limit)
+                error = max(error, found)
+                if mirrored and mirrored.result():
+                    return Verdict(error, [rough[0], rough[0]])
         return Verdict(error, rough)
+
+    def _compared(
+        self, matrix: KernelSum, side: int, limit: float
+    ) -> tuple[float, Bool[np.ndarray, " m"]]:
+        (f, rows, spikes), future = self._known[side]
+        error, rough, sparse = 0.0, np.zeros(matrix.shape[side], bool), np.zeros_like(f)
+        sparse[spikes] = f[spikes]
+        for i, value in enumerate(self.values):
+            op = _facing(matrix.with_params(value), side)
+            u, v = np.asarray(op @ f)[rows], np.asarray(op @ sparse)
+            exact_u, exact_v = future.result()[i]
+            error = max(error, _relative(u - exact_u, exact_u))
+            size, off = (np.abs(w).reshape(len(w), -1).max(1) for w in (exact_v, v - exact_v))
+            off = np.nan_to_num(off / (np.maximum(size, size.mean()) + 1e-300), nan=1.0)
+            # A thin feature spoils its whole box a little, and its own points a lot.
+            worst = off > max(FAR_OFF * limit, off.max() / 30)
+            if worst.mean() < 0.02:
+                rough |= worst
+            else:  # not a few odd points, but a plan too coarse
+                error = max(error, _relative(v - exact_v, exact_v), 2 * limit)
+        return error, rough
+
+    def _symmetric(self) -> bool:
+        """Whether every point meets the spikes alike as a source and as a target.
+
+        An odd source is then an odd target too, and the adjoint need not be compiled.
+        """
+        if self.truths[0].channels or not np.array_equal(*self.points):
+            return False
+        (f, _, spikes), future = self._known[0]
+        with on_host():
+            parts = (_facing(self._part(truth, 0, spikes), 1) for truth in self.truths)
+            return all(
+                np.allclose(part @ f[spikes], v, 1e-9, 1e-11 * np.abs(v).mean())
+                for part, (_, v) in zip(parts, future.result(), strict=True)
+            )
 
     def _trial(self, side: int) -> Trial:
         rng = np.random.default_rng(side)

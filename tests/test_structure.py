@@ -12,10 +12,10 @@ from reference import gaussian, relative, uniform
 import jaxfly
 from jaxfly._butterfly import checked_settings
 from jaxfly._kernel.kernel import Kernel
+from jaxfly._plan.host import on_host
 from jaxfly._plan.interpolation import prolate
 from jaxfly._plan.tree import Boxes, Elements, Tree, widest_first
 from jaxfly._planning import Job
-from jaxfly._verify import on_host
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 X = uniform(1500)

@@ -45,7 +45,10 @@ class Stages:
     def buffer(self, buffers: Buffers, side: int, index: int, cols: int) -> Array:
         if (side, index) in buffers:
             return buffers[side, index]
-        return jnp.zeros((cols, self.plan.sides[side].sizes[index]), self.complex)
+        # A zero that waits for the last stage, or XLA would allocate all buffers at the start.
+        last = next(reversed(buffers.values()))[0, 0].real if buffers else jnp.zeros(())
+        zero = (last < 0) & (last > 0)
+        return jnp.full((cols, self.plan.sides[side].sizes[index]), zero, self.complex)
 
     def up(self, side: int, buffers: Buffers, cols: int) -> None:
         for stage in reversed(self.plan.sides[side].stages):

@@ -76,6 +76,7 @@ def _channels(form: Form) -> int:
     return form.formula.jaxpr.out_avals[1].size
 
 
+@functools.partial(jax.jit, static_argnames=("form", "tree", "cpu"), inline=True)  # traces once
 def _compute(*leaves: Array, form: Form, tree: Any, cpu: bool) -> Array:
     operands: Operands = jax.tree.unflatten(tree, leaves)
     missing, (g, f, *tangents) = _missing(operands), operands.factors

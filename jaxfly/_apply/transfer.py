@@ -109,22 +109,28 @@ def transfer(
 
 
 def _interpolate(
-    context: Context, matrices: list[Float[Array, "to of *tiles"]], g: Float[Array, "..."]
-) -> Float[Array, "..."]:
-    """Applies a matrix along each leading axis of `g`: shared, or one for each tile."""
-    d = len(matrices)
-    for m in reversed(matrices):
-        # Each pass takes the last node axis and puts its result first.
+    context: Context, matrices: list[Float[Array, "to of *tiles"]], g: Float[Array, "... tiles"]
+) -> Float[Array, "... tiles"]:
+    """Applies a matrix along each leading axis of `g`: shared, or one for each tile.
+
+    No axis moves, since transposing costs more than multiplying. Only the first axis gives a
+    product without a batch, which is the fastest kind, so it takes its turn when `g` is largest.
+    """
+    sizes, n = list(g.shape[: len(matrices)]), g.shape[-1]
+    grows = math.prod(len(m) for m in matrices) > math.prod(sizes)
+    for k, m in list(enumerate(matrices))[:: -1 if grows else 1]:
+        g = g.reshape(math.prod(sizes[:k]), sizes[k], -1, n)
         if m.ndim == 2:
-            g = jnp.tensordot(m, g, (1, d - 1), precision="highest")
+            copies = jnp.broadcast_to(m, (len(g), *m.shape))
+            g = jnp.matmul(copies, g.reshape(*g.shape[:2], -1), precision="highest")
         elif context.cpu:
-            g = context.isolated(_by_tile, m, jnp.moveaxis(g, d - 1, 0))
+            g = context.isolated(_by_tile, m, g)
         else:
-            g = jnp.einsum("pqt,q...t->p...t", m, jnp.moveaxis(g, d - 1, 0), precision="highest")
+            g = jnp.einsum("pqt,aqbt->apbt", m, g, precision="highest")
+        sizes[k] = len(m)
     return g
 
 
-def _by_tile(m: Float[Array, "to of tiles"], g: Float[Array, "of *rest tiles"]) -> Array:
+def _by_tile(m: Float[Array, "to of tiles"], g: Float[Array, "a of b tiles"]) -> Array:
     """Tiny batched matrix products are slow on CPU; this sum of products is one vector loop."""
-    rest = range(1, g.ndim - 1)
-    return sum(jnp.expand_dims(m[:, q], rest) * g[q : q + 1] for q in range(g.shape[0]))  # type: ignore[return-value]
+    return sum(m[None, :, q, None] * g[:, q : q + 1] for q in range(g.shape[1]))  # type: ignore[return-value]

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .cost import LAUNCH, Orders, stage_overhead
+from .host import both_sides
 from .probe import NEVER
 from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
 
@@ -84,7 +85,7 @@ class _Sample:
             self.involved.append(float(points[side, first].sum()))
         self.direct = np.full(SAMPLES, problem.costs.near * self.entries / SAMPLES)
         self.clusters = functools.cache(self._clusters)
-        self._needs: dict[tuple[int, Levels], np.ndarray] = {}
+        self._needs: tuple[dict[Levels, np.ndarray], ...] = ({}, {})
 
     def _clusters(self, side: int, level: int) -> Int[np.ndarray, " samples"]:
         return self.problem.trees[side].containing(level, self.elements[side])
@@ -106,12 +107,12 @@ class _Sample:
         return kept
 
     def needs(self, side: int, levels: Levels) -> Int[np.ndarray, "samples d"]:
-        if (side, levels) not in self._needs:
+        if levels not in self._needs[side]:
             pairs, tree = self.pairs(levels), self.problem.trees[side]
             need = np.full((SAMPLES, tree.root.lo.shape[1]), NEVER)
             hope = tree.points(levels[side], pairs.clusters[side]) >= 4
-            for (s, finer), known in self._needs.items():
-                if s == side and finer[0] >= levels[0] and finer[1] >= levels[1]:
+            for finer, known in self._needs[side].items():
+                if finer[0] >= levels[0] and finer[1] >= levels[1]:
                     deep = tree.points(finer[side], self.clusters(side, finer[side])) >= 4
                     hope &= ~deep | (known.max(1) < NEVER)
             if hope.any():
@@ -120,8 +121,8 @@ class _Sample:
                 need[hope] = self.problem.needs(side, Pairs(levels, distinct))[back.ravel()]
                 # A sample misses the widest bands, so orders near the highest would fail elsewhere.
                 need[need > 0.85 * self.problem.probe.most] = NEVER
-            self._needs[side, levels] = need
-        return self._needs[side, levels]
+            self._needs[side][levels] = need
+        return self._needs[side][levels]
 
     def price(self, orders: tuple, points: Int[np.ndarray, "2 n"]) -> Float[np.ndarray, " n"]:
         """The cost of pairs with these orders, their share of the cluster bases included."""
@@ -139,7 +140,9 @@ class _Sample:
         return 1 + self.problem.costs.halvings(orders, points[side].mean(), directions) // 3
 
     def options(self, lattice: Iterable[Levels]) -> Iterator[Option]:
-        for levels in sorted(lattice, reverse=True):
+        finest_first = sorted(lattice, reverse=True)
+        both_sides(lambda side: [self.needs(side, levels) for levels in finest_first])
+        for levels in finest_first:
             points = self.problem.points(self.pairs(levels))
             share = self.entries / SAMPLES / points.prod(0, dtype=float)
             for sides in SIDES:

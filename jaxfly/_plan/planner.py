@@ -15,6 +15,7 @@ from .._kernel.program import Mode
 from . import paper
 from .basis import Basis, Name
 from .cost import Costs
+from .host import both_sides
 from .interpolation import chebyshev
 from .pack import Packer, Ranges, near_ranges
 from .partition import partition
@@ -78,7 +79,7 @@ class Planner:
         probe = Probe(self.formula, self.surveys, max(paper.REFERENCE_EPS, floor) if fixed else eps)
         if not self._trees:
             self._at_diagonal = self._singular(probe)
-            self._trees = self._grow(settings)
+            self._trees = both_sides(functools.partial(self._tree, settings))
         trees = self._trees
         if self._at_diagonal and not fixed:
             # The nearest corners of the nearest boxes set the orders. Most entries do far better.
@@ -112,8 +113,7 @@ class Planner:
             ]
             for r in rounds
         ]
-        for basis in bases:
-            basis.complete(choose)
+        both_sides(lambda side: bases[side].complete(choose))
         packer, ranges = Packer(problem, bases), near_ranges(problem, near_pairs)
         couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]  # type: ignore[arg-type]
         if ranges.size and settings.stored_near is None:
@@ -158,21 +158,18 @@ class Planner:
         modes: tuple[Mode, ...] = ("single", "split")
         return next((m for m in modes if 10 * self.noise(m) <= settings.tol), "full"), True
 
-    def _grow(self, settings: Settings) -> tuple[Tree, Tree]:
-        trees = []
-        for side, (elements, root) in enumerate(zip(self.elements, self.roots, strict=True)):
-            variation = np.max([s.variation[side] for s in self.surveys], axis=0)
-            if settings.degree is not None or settings.eta is not None:
-                tight = True if settings.eta is not None else None
-                tree = Tree(elements, widest_first(1.0 * (root.radius[0] > 0)), tight)
-            elif self._at_diagonal:
-                tree = Tree(elements, widest_first(root.radius[0]))
-            else:
-                tree = Tree(elements, in_proportion(variation, side == 1))
-                if tree.tight and len(variation) > 1:  # the extents say little about such a cloud
-                    tree = Tree(elements, widest_first(variation, side == 1))
-            trees.append(tree)
-        return trees[0], trees[1]
+    def _tree(self, settings: Settings, side: int) -> Tree:
+        elements, radius = self.elements[side], self.roots[side].radius[0]
+        if settings.degree is not None or settings.eta is not None:
+            tight = True if settings.eta is not None else None
+            return Tree(elements, widest_first(1.0 * (radius > 0)), tight)
+        if self._at_diagonal:
+            return Tree(elements, widest_first(radius))
+        variation = np.max([s.variation[side] for s in self.surveys], axis=0)
+        tree = Tree(elements, in_proportion(variation, side == 1))
+        if tree.tight and len(variation) > 1:  # the extents say little about such a cloud
+            return Tree(elements, widest_first(variation, side == 1))
+        return tree
 
     def _singular(self, probe: Probe) -> bool:
         """Whether the kernel is rough at x = y, in which case boxes should be cubes."""

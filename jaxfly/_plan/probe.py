@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._kernel.exponential import cis
 from .._kernel.kernel import EVERYTHING, Formula
@@ -34,7 +34,7 @@ class Probe:
 
     def __init__(self, formula: Formula, surveys: Sequence[Survey], eps: float):
         self.formula, self.surveys, self.eps = formula, surveys, eps
-        self._rng = np.random.default_rng(1)
+        self._rngs = np.random.default_rng(1).spawn(2)  # the sides probe in two threads
         points, most = (64, 41) if min(formula.kernel.dims) == 1 else (40, 25)
         # Every order is tested on values resampled from one fine Chebyshev grid. The grid is
         # stretched to end on the faces of the box, where a kink may sit.
@@ -43,7 +43,7 @@ class Probe:
         tests = [_test(self.scheme(q)) for q in range(1, most + 1)]
         self.most = most - 1  # the highest order
         self._grid = grid.nodes / end
-        self._ladder = jax.device_put(np.concatenate([test @ grid(t * end) for t, test in tests]))
+        self._ladder = jax.device_put(np.stack([test @ grid(t * end) for t, test in tests], 1))
 
     def scheme(self, q: int) -> Scheme:
         return prolate(q, self.eps)
@@ -63,41 +63,20 @@ class Probe:
         the answer, at a fraction of the cost.
         """
         n, d = own.lo.shape
-        out = np.ones((n, d), int)
+        out, hope = np.ones((n, d), int), np.arange(n)
         count = min(lines, 16 * d)
         for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
-            for first in range(0, n, step := max(_BLOCKS * _LINES // count, 1)):
-                some = np.arange(first, min(first + step, n))
+            for first in range(0, len(hope), step := max(_BLOCKS * _LINES // count, 1)):
+                some = hope[first : first + step]
                 near = None if reference is None else np.tile(reference[some], (count, 1))
-                geometry = (*self._lines(own.take(some), other.take(some), k, count), near)
+                geometry = (
+                    *_lines(self._rngs[side], own.take(some), other.take(some), k, count),
+                    near,
+                )
                 need = self._along(side, geometry, None if guess is None else guess[k])
                 out[some, k] = need.reshape(count, -1).max(0)
+            hope = hope[out[hope, k] < NEVER]  # one axis that fails settles a box
         return out
-
-    def _lines(self, own: Boxes, other: Boxes, axis: int, count: int) -> tuple[np.ndarray, ...]:
-        """Centres and half-lengths of `count` lines in each box, and a point of the other box.
-
-        Corners have the widest band and catch kinks that cut a box, the nearest points feel a
-        singularity at x = y most, and random interior points cover cones and phases that turn back.
-        """
-        (n, d), e = own.lo.shape, other.lo.shape[1]
-        unit = self._rng.uniform(-1, 1, (count, n, d + e))
-        free = [k for k in range(d + e) if k != axis][::-1]
-        # Consecutive lines take opposite corners, and pairs of them go round all corners.
-        line = np.arange(min(max((count - 2) // 4 * 2, 2), 2 ** len(free)))[:, None]
-        corner = line // 2 + self._rng.integers(1 << 30, size=(1, n))
-        for bit, k in enumerate(free):
-            flipped = (corner >> (bit - 1)) & 1 if bit else 0
-            unit[2 : 2 + len(line), :, k] = 2 * (flipped ^ (line & 1)) - 1
-        centre = own.centre[None] + own.radius[None] * unit[..., :d]
-        point = other.centre[None] + other.radius[None] * unit[..., d:]
-        if d == e:
-            point[0] = np.clip(own.centre, other.lo, other.hi)
-            centre[0] = np.clip(point[0], own.lo, own.hi)
-        centre[..., axis] = own.centre[:, axis]
-        half = np.zeros_like(centre)
-        half[..., axis] = own.radius[:, axis]
-        return tuple(v.reshape(count * n, -1) for v in (centre, half, point))
 
     def _along(self, side: int, geometry: tuple, guess: int | None) -> Int[np.ndarray, " n"]:
         if not guess:
@@ -124,23 +103,56 @@ class Probe:
         directed = geometry[3] is not None
         reference = blocks(geometry[3]) if directed else point
         lines = [(centre, centre, half), (point, reference, np.zeros_like(point))]
-        task = _Task(-(-n // _LINES), groups, order or 0, directed, self.eps, t, test, self._ladder)
-        needs = [
-            _needs(self.formula, lines[:: -1 if side else 1], task, (s.inputs, s.tangent, s.mix))
+        count = -(-n // _LINES)
+        task = _Task(count, groups, not order, directed, self.eps, t, test[:, None], self._ladder)
+        results = [
+            _passes(self.formula, lines[:: -1 if side else 1], task, (s.inputs, s.tangent, s.mix))
             for s in self.surveys
         ]
-        return np.max(needs, axis=0).ravel()[:n]
+        ok = np.all([np.asarray(result)[:count] for result in results], axis=0)
+        if order:
+            return np.where(ok[:, 0], order, NEVER).ravel()[:n]
+        ok = ok[:, :-1] & ok[:, 1:]  # one order may pass by chance
+        return np.where(ok.any(1), ok.argmax(1) + 1, NEVER).ravel()[:n]
+
+
+def _lines(
+    rng: np.random.Generator, own: Boxes, other: Boxes, axis: int, count: int
+) -> tuple[np.ndarray, ...]:
+    """Centres and half-lengths of `count` lines in each box, and a point of the other box.
+
+    Corners have the widest band and catch kinks that cut a box, the nearest points feel a
+    singularity at x = y most, and random interior points cover cones and phases that turn back.
+    """
+    (n, d), e = own.lo.shape, other.lo.shape[1]
+    unit = rng.uniform(-1, 1, (count, n, d + e))
+    free = [k for k in range(d + e) if k != axis][::-1]
+    # Consecutive lines take opposite corners, and pairs of them go round all corners.
+    line = np.arange(min(max((count - 2) // 4 * 2, 2), 2 ** len(free)))[:, None]
+    corner = line // 2 + rng.integers(1 << 30, size=(1, n))
+    for bit, k in enumerate(free):
+        flipped = (corner >> (bit - 1)) & 1 if bit else 0
+        unit[2 : 2 + len(line), :, k] = 2 * (flipped ^ (line & 1)) - 1
+    centre = own.centre[None] + own.radius[None] * unit[..., :d]
+    point = other.centre[None] + other.radius[None] * unit[..., d:]
+    if d == e:
+        point[0] = np.clip(own.centre, other.lo, other.hi)
+        centre[0] = np.clip(point[0], own.lo, own.hi)
+    centre[..., axis] = own.centre[:, axis]
+    half = np.zeros_like(centre)
+    half[..., axis] = own.radius[:, axis]
+    return tuple(v.reshape(count * n, -1) for v in (centre, half, point))
 
 
 class _Task(NamedTuple):
     blocks: int
     groups: int
-    order: int  # 0 asks for the least order on the ladder that passes
+    climb: bool  # try every order on the ladder, in place of the one in `test`
     directed: bool
     eps: float
     t: Float[np.ndarray, " points"]
-    test: Float[np.ndarray, "tests points"]
-    ladder: Float[Array, "orders*tests points"]
+    test: Float[np.ndarray, "tests 1 points"]
+    ladder: Float[Array, "tests orders points"]
 
 
 @functools.cache
@@ -157,7 +169,11 @@ def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
 @functools.partial(
     jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
 )
-def _needs(formula: Formula, lines: list, task: _Task, kernel: tuple) -> Int[Array, "blocks lines"]:
+def _passes(
+    formula: Formula, lines: list, task: _Task, kernel: tuple
+) -> Bool[Array, "blocks orders lines"]:
+    shape = (task.ladder.shape[1], _LINES)
+
     def passes(tests: Array | np.ndarray, values: Array) -> Array:
         def squares(v: Array) -> tuple[Array, Array]:
             return v[:, 0] ** 2 + v[:, 1] ** 2, v[:, 2] ** 2 + v[:, 3] ** 2
@@ -165,18 +181,11 @@ def _needs(formula: Formula, lines: list, task: _Task, kernel: tuple) -> Int[Arr
         size, steepness = (sum(v) / _POINTS for v in squares(values[:_POINTS]))
         # Entries far below the typical size, which `mix` makes 1, need less relative accuracy.
         scale = jnp.maximum(size, 0.01)
-        miss, slip = squares(jnp.tensordot(tests, values, 1))
-        ok = (miss <= task.eps**2 * scale[None]) & (scale < jnp.inf)[None]
-        ok &= ~(slip > task.eps**2 * jnp.maximum(scale, 16 * steepness)[None])
-        return functools.reduce(jnp.logical_and, [ok[k::_TESTS] for k in range(_TESTS)])
-
-    def given(values: Array) -> Array:
-        return jnp.where(passes(task.test, values)[0], task.order, NEVER)
-
-    def least(values: Array) -> Array:
-        ok = passes(task.ladder, values)
-        ok = ok[:-1] & ok[1:]  # one order may pass by chance
-        return jnp.where(ok, jnp.arange(1, len(ok) + 1)[:, None], NEVER).min(0)
+        ok = (scale < jnp.inf)[None]
+        for miss, slip in map(squares, jnp.tensordot(tests, values, 1)):
+            ok &= miss <= task.eps**2 * scale[None]
+            ok &= ~(slip > task.eps**2 * jnp.maximum(scale, 16 * steepness)[None])
+        return jnp.broadcast_to(ok, shape)
 
     def block(i: Array, out: Array) -> Array:
         some = jax.tree.map(lambda v: v[i], lines)
@@ -193,9 +202,10 @@ def _needs(formula: Formula, lines: list, task: _Task, kernel: tuple) -> Int[Arr
             return lax.dynamic_update_slice_in_dim(values, z, k * _POINTS, 0)
 
         values = lax.fori_loop(0, task.groups, group, jnp.zeros((len(task.t), 4, _LINES)))
-        return out.at[i].set(lax.cond(task.order > 0, given, least, values))
+        branches = (functools.partial(passes, tests) for tests in (task.ladder, task.test))
+        return out.at[i].set(lax.cond(task.climb, *branches, values))
 
-    return lax.fori_loop(0, task.blocks, block, jnp.zeros((_BLOCKS, _LINES), int))
+    return lax.fori_loop(0, task.blocks, block, jnp.zeros((_BLOCKS, *shape), bool))
 
 
 def _values(

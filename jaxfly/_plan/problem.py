@@ -78,7 +78,7 @@ class Problem:
         ok, sides = np.ones(pairs.n, bool), list(zip(self.trees, *pairs, strict=True))
         if all(tree.clearance is not None for tree in self.trees):
             x, y = (tree.hulls(level).take(c) for tree, level, c in sides)
-            needed = [tree.largest(level, tree.clearance)[c] for tree, level, c in sides]
+            needed = [tree.clearances(level)[c] for tree, level, c in sides]
             ok &= x.distance(y) > np.maximum(*needed)
         for rough, (tree, level, c) in zip(self.rough or (), sides, strict=False):
             ok &= ~tree.largest(level, rough)[c]

@@ -115,6 +115,7 @@ class Tree:
         self.halvings = functools.cache(self._halvings)
         self.starts = functools.cache(self._starts)
         self.boxes = functools.cache(self._boxes)
+        self.clearances = functools.cache(lambda level: self.largest(level, self.clearance))
         if tight is None:
             level = self.level_with(32)
             tight = self.group > 1 or self.clusters(level) < 0.6 * 2.0**level
@@ -182,7 +183,7 @@ class Tree:
         """The bounding boxes of the clusters."""
         if level not in self._hulls:
             starts, finer = self.starts(level)[:-1], self._elements
-            if deeper := min((k for k in self._hulls if k > level), default=None):
+            if deeper := min((k for k in list(self._hulls) if k > level), default=None):
                 starts, finer = np.searchsorted(self.starts(deeper), starts), self._hulls[deeper]
             self._hulls[level] = finer.hulls(starts)
         return self._hulls[level]

@@ -1,0 +1,23 @@
+"""Where planning runs: in float64 on the CPU, whatever the apply runs in."""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+def both_sides(function: Callable[[int], T]) -> tuple[T, T]:
+    """`function(0)` and `function(1)`, at once. Probes and sorts leave the interpreter free."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        sources = pool.submit(on_host()(function), 1)
+        return function(0), sources.result()
