@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?= not slow
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks benchmarks
+.PHONY: demo test test-all notebooks benchmarks
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m jaxfly
@@ -11,7 +12,10 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(TESTS)"
+
+test-all:
+	$(MAKE) test TESTS=
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/run.py

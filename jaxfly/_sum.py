@@ -14,7 +14,7 @@ from . import _checks
 from ._apply.layout import Leaf, Plan
 from ._apply.primitive import Form, Operands, evaluate
 from ._info import Info
-from ._kernel.kernel import Formula, trace
+from ._kernel.kernel import Formula, Slope, trace
 from ._plan.pack import direct_plan
 from ._pytree import pytree, static
 from ._structure import Structure
@@ -52,6 +52,7 @@ class KernelSum:
     plan: Plan | None
     formula: Formula = static()
     info: Info = static()
+    still: tuple[Slope, ...] = static(default=())  # axes that derivatives may skip
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,7 +83,7 @@ class KernelSum:
         points = (self.clouds[0].points, self.clouds[1].points)
         plan = jax.tree.map(jnp.asarray, self.full_plan)
         operands = Operands(plan, fixed, points, theta, [f, None] if transpose else [None, f])
-        u = evaluate(Form(self.formula, cpu=cpu), operands)
+        u = evaluate(Form(self.formula, still=self.still, cpu=cpu), operands)
         return jnp.moveaxis(self.clouds[to].unsort(u, 2), -1, 0).reshape(shape)
 
     def exact_rows(

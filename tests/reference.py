@@ -1,6 +1,7 @@
 """Dense NumPy sums to compare with. Kernels here are written on arrays whose last axis is space."""
 
 import numpy as np
+import pytest
 
 
 def relative(got, expected):
@@ -39,6 +40,10 @@ def errors(op, kernel, x, y, rows=200):
     f = gaussian(len(y))
     some = np.random.default_rng(1).permutation(len(x))[:rows]
     return relative(np.asarray(op @ f)[some], kernel(x[some, None], y[None]) @ f)
+
+
+def with_slow(names, *slow):
+    return [pytest.param(n, marks=pytest.mark.slow) if n in slow else n for n in names]
 
 
 def assert_fast(op, share=0.6):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, errors, gaussian, relative, uniform
+from reference import assert_fast, errors, gaussian, relative, uniform, with_slow
 
 import jaxfly
 
@@ -46,7 +46,7 @@ def problem(name):
     return lambda x, y: phase(jnp, x, y), lambda x, y: np.exp(1j * phase(np, x, y)), x, y, tol
 
 
-@pytest.mark.parametrize("name", PHASES)
+@pytest.mark.parametrize("name", with_slow(PHASES, "four"))
 def test_error_is_within_tol(name):
     phase, kernel, x, y, tol = problem(name)
     op = jaxfly.butterfly(phase, x, y, tol=tol)

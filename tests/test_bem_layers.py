@@ -99,6 +99,7 @@ def test_transposes(double):
     assert relative(u, op.exact().T @ g) < TOL
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_far_field_match_finite_differences(paper):
     mesh, op = paper
     height = mesh.centres[:, 2]

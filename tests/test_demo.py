@@ -45,6 +45,7 @@ def test_simulated_echoes_are_of_point_scatterers():
     assert brightness([0, 8, 0]) < 0.1
 
 
+@pytest.mark.slow
 def test_gotcha(data, tmp_path, capsys):
     picture = tmp_path / "gotcha.png"
     assert main(["--gotcha", str(data / "sar"), "--size", "256", "--output", str(picture)]) == 0

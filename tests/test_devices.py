@@ -165,6 +165,7 @@ def test_two_processes():
     assert max(map(float, differences)) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_dead_process_ends_the_other_with_an_error():
     done = run_example("--crash")
     codes = re.search(r"exit codes: (\S+) (\S+)", done.stdout)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, errors, gaussian, relative, uniform
+from reference import assert_fast, errors, gaussian, relative, uniform, with_slow
 
 import jaxfly
 from jaxfly._kernel.exponential import cis
@@ -30,7 +30,7 @@ def kernel(x, y):
     return np.exp(20j * np.sqrt(((x - y) ** 2).sum(-1) + 1))
 
 
-@pytest.mark.parametrize("name", CLOUDS)
+@pytest.mark.parametrize("name", with_slow(CLOUDS, "duplicates", "outliers"))
 def test_odd_clouds(name):
     x = CLOUDS[name]
     op = jaxfly.butterfly(phase, x, x[::-1], tol=1e-4)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, errors, gaussian, green, relative, sphere, uniform
+from reference import assert_fast, errors, gaussian, green, relative, sphere, uniform, with_slow
 
 import jaxfly
 
@@ -29,7 +29,7 @@ ROUGH = {
 }
 
 
-@pytest.mark.parametrize("name", ROUGH)
+@pytest.mark.parametrize("name", with_slow(ROUGH, "thin ridge", "one point"))
 def test_features_are_found(name):
     phase, amplitude, x0, y0 = ROUGH[name]
     op = jaxfly.butterfly(
@@ -80,6 +80,7 @@ def test_helmholtz_derivatives_are_accurate_and_finite(on_circle):
     assert np.isfinite(by_x).all()
 
 
+@pytest.mark.slow
 def test_laplace_on_a_graded_cloud():
     x = sphere(12000) * uniform(12000, 1) ** 4
     op = jaxfly.helmholtz(x, x, 0, tol=1e-2)

@@ -81,6 +81,7 @@ def test_kernel_one_counts_every_pair_once(seed, sizes, d, power, eta, depth):
     np.testing.assert_allclose(total, 1, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_kernel_one_counts_every_pair_once_in_the_apply():
     x, y = cloud(0, 700, 2, 3), cloud(1, 500, 2, 1)
     op = jaxfly.butterfly(zero, x, y, degree=1, eta=2.0, depth=4, skip_coincident=True)

@@ -42,32 +42,28 @@ def couple(
         g = _incoming(context, 1 - side, of, other, source).reshape(-1, cols, n, inner)
 
         def block(own: Features, other: Features, k: int) -> tuple[Array, Array]:
-            """Entries (k, channels, tiles, width) for features `other` of shape (k, tiles)."""
+            """Entries (k, channels, tiles, width) for features `other` of shape (tiles, k)."""
             features = (
                 each(own, lambda v: v[None, None]),
-                each(other, lambda v: v[:, None, :, None]),
+                each(other, lambda v: jnp.swapaxes(v, 0, 1)[:, None, :, None]),
             )
             return _entries(context, stage, (k, 1, n, width), features)
 
-        def accumulate(total: Array, some: tuple) -> tuple[Array, None]:
-            other, re, im = some
+        def accumulate(total: Array, other: Features, g: Array) -> Array:
             if cols == 1:
-                single = [each(other, lambda v, k=k: v[k : k + 1]) for k in range(UNROLL)]  # type: ignore[misc]
-                entries = [tuple(v[0] for v in block(own, one, 1)) for one in single]
+                single = (block(own, _slot(other, k), 1) for k in range(UNROLL))
+                entries = [(a[0], b[0]) for a, b in single]
             else:  # columns share the exponentials
                 z = context.isolated(lambda a, b: lax.complex(*block(a, b, UNROLL)), own, other)
                 entries = list(zip(z.real, z.imag, strict=True))
             terms = [
-                (a[:, None], b[:, None], re[k][..., None], im[k][..., None])
+                (a[:, None], b[:, None], g[..., k, None].real, g[..., k, None].imag)
                 for k, (a, b) in enumerate(entries)
             ]
-            return multiply_add(terms, total), None
+            return multiply_add(terms, total)
 
-        other = each(other, lambda v: jnp.swapaxes(v, 0, 1))
         if context.cpu:
-            g = jnp.moveaxis(g, -1, 0)
-            u = jnp.zeros((channels, cols, n, width), g.dtype)
-            u = _fold(context, accumulate, u, (other, g.real, g.imag))
+            u = _fold(context, accumulate, jnp.zeros((channels, cols, n, width), g.dtype), other, g)
         else:
             g = jnp.broadcast_to(g, (channels, *g.shape[1:]))
             z = lax.complex(*block(own, other, inner))
@@ -76,7 +72,7 @@ def couple(
         return add(target, to.at, _demodulated(context, side, to, own, u))
 
     size = width * channels * cols if context.cpu else width * channels * max(inner, cols)
-    return context.loop(step, target, stage, max(size, inner // 2))
+    return context.loop(step, target, stage, max(size, inner // 2) // 2)
 
 
 def couple_gradient(
@@ -99,16 +95,16 @@ def couple_gradient(
         own = context.on_port(side, to, phase_only=False)
         other = context.on_port(1 - side, of, phase_only=False)
         mine = _incoming(context, side, to, own, buffers[side])[:, None]
-        theirs = _incoming(context, 1 - side, of, other, buffers[1 - side]).transpose(2, 0, 1)
+        theirs = _incoming(context, 1 - side, of, other, buffers[1 - side])
         shared = context.shared
         fixed = each(own, lambda v: v[None]) | each(shared, lambda v: v[None, None, None])
 
-        def densities(other: Features, re: Array, im: Array) -> Features:
-            """What each pair adds to each cotangent, for `other` of shape (k, tiles)."""
-            shape = (len(re), len(to.at), width)
-            every = fixed | each(other, lambda v: v[:, :, None])
-            re, im = (jnp.moveaxis(v, 0, 1)[..., None] for v in (re, im))
-            gf = multiply_add([(mine.real, mine.imag, re, im)])
+        def densities(other: Features, g: Array) -> Features:
+            """What each pair adds to each cotangent, for `other` of shape (tiles, k)."""
+            shape = (g.shape[-1], len(to.at), width)
+            every = fixed | each(other, lambda v: jnp.swapaxes(v, 0, 1)[:, :, None])
+            g = jnp.swapaxes(g, 1, 2)[..., None]
+            gf = multiply_add([(mine.real, mine.imag, g.real, g.imag)])
 
             def form(linear: Features) -> tuple[Array, Array]:
                 mode = context.plan.mode
@@ -130,30 +126,29 @@ def couple_gradient(
         twins = list(zip(plain[0::2], plain[1::2], strict=False))
         alone = [k for k in keys if not any(k in twin for twin in twins)]
 
-        def accumulate(totals: tuple, some: tuple) -> tuple[tuple, None]:
+        def accumulate(totals: tuple, other: Features, g: Array) -> tuple:
             sums = totals[1] | {
                 k: p
                 for z, t in zip(totals[0], twins, strict=True)
                 for k, p in zip(t, (z.real, z.imag), strict=True)
             }
             for k in range(UNROLL):
-                density = densities(*jax.tree.map(lambda v, k=k: v[k : k + 1], some))
+                density = densities(_slot(other, k), g[..., k : k + 1])
                 sums = {key: v + density[key][0] for key, v in sums.items()}
-            return packed(sums), None
+            return packed(sums)
 
         def packed(sums: Features) -> tuple:
             return [lax.complex(sums[a], sums[b]) for a, b in twins], {k: sums[k] for k in alone}
 
-        steps = each(other, lambda v: jnp.swapaxes(v, 0, 1)), theirs.real, theirs.imag
         if context.cpu:
             zeros = {
                 k: jnp.zeros((len(to.at), width, *fixed[k].shape[3:]), fixed[k].dtype) for k in keys
             }
-            pairs, sums = _fold(context, accumulate, packed(zeros), steps)
+            pairs, sums = _fold(context, accumulate, packed(zeros), other, theirs)
             for z, (a, b) in zip(pairs, twins, strict=True):
                 sums |= {a: z.real, b: z.imag}
         else:
-            sums = each(densities(*steps), lambda v: v.sum(0))
+            sums = each(densities(other, theirs), lambda v: v.sum(0))
         return (
             {k: _add_windows(v, to.site, sums[k]) for k, v in cotangents[0].items()},
             {k: v + sums[k].sum((0, 1)) for k, v in cotangents[1].items()},
@@ -171,12 +166,30 @@ def _widened(stage: Coupling, side: int) -> Coupling:
     return Coupling((ports[0], ports[1]))
 
 
-def _fold(context: Context, accumulate: Callable, total: PyTree, steps: PyTree) -> PyTree:
-    """Accumulates over the leading axis of `steps`, `UNROLL` at a time."""
-    steps = jax.tree.map(lambda v: v.reshape(-1, UNROLL, *v.shape[1:]), steps)
-    if len(jax.tree.leaves(steps)[0]) == 1:  # XLA would inline the loop and fuse the gathers in
-        return context.isolated(accumulate, total, jax.tree.map(lambda v: v[0], steps))[0]
-    return lax.scan(accumulate, total, steps)[0]
+def _fold(
+    context: Context,
+    accumulate: Callable,
+    total: PyTree,
+    other: Features,
+    g: Complex[Array, "... tiles inner"],
+) -> PyTree:
+    """Applies `accumulate(total, other, g)` to `UNROLL` slots of each window at a time."""
+    if g.shape[-1] == UNROLL:  # XLA would inline the loop and fuse the gathers in
+        return context.isolated(accumulate, total, other, g)
+
+    def body(k: Array, total: PyTree) -> PyTree:
+        def some(v: Array, axis: int = 1) -> Array:
+            return lax.dynamic_slice_in_dim(
+                v, k * UNROLL, UNROLL, axis, allow_negative_indices=False
+            )
+
+        return accumulate(total, each(other, some), some(g, g.ndim - 1))
+
+    return lax.fori_loop(0, g.shape[-1] // UNROLL, body, total)
+
+
+def _slot(features: Features, k: int) -> Features:
+    return each(features, lambda v: v[:, k : k + 1])
 
 
 def _add_windows(array: Array, start: Array, values: Array) -> Array:

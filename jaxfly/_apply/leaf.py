@@ -66,8 +66,9 @@ def leaf(
         if up:
             f = jnp.where(live(port)[None], read(source, port.at, width), 0)
             g = context.isolated(fan_out, jnp.moveaxis(f, 0, 1)[:, :, None], known, own, other)
-            g = planes(g.transpose(0, 3, 1, 2), 2).reshape(n, width, -1)
-            g = context.isolated(functools.partial(jnp.matmul, precision="highest"), basis, g)
+            g = planes(g, 1).reshape(n, -1, width)
+            product = functools.partial(jnp.einsum, "tqw,tcw->tqc", precision="highest")
+            g = context.isolated(product, basis, g)
             g = g.reshape(n, size, 2, cols, directions).transpose(2, 3, 0, 4, 1)
             return add(target, tiles.row_at, lax.complex(g[0], g[1]))
         g = context.isolated(lambda at: read(source, at, size), tiles.row_at)
@@ -77,7 +78,7 @@ def leaf(
         u = jnp.where(live(port)[None, :, None], jnp.moveaxis(u, 1, 0), 0)
         return add(target, jnp.broadcast_to(port.at[:, None], (n, groups)), u)
 
-    return context.loop(step, target, stage, width * max(size, 2 * directions * cols) // 8)
+    return context.loop(step, target, stage, width * max(size, 2 * directions * cols) // 4)
 
 
 def _basis(

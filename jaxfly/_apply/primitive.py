@@ -44,6 +44,7 @@ class Operands(NamedTuple):
 class Form:
     formula: Formula
     slopes: tuple[Slope, ...] = ()
+    still: tuple[Slope, ...] = ()  # axes of the points that never move
     cpu: bool | None = None  # which form of the loops to use; None goes by the platform
 
 
@@ -143,6 +144,8 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: Any) -> tuple[Array, 
         terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
     for side, tangent in enumerate(moves.points):
         for axis in range(tangent.shape[1] if moving(tangent) else 0):
+            if Slope(side, axis) in form.still:
+                continue
             slope, weight = along(Slope(side, axis)), tangent[None, None, :, axis]
             if side == missing:
                 terms.append(weight * evaluate(slope, operands))

@@ -76,7 +76,7 @@ class Costs:
         return (0.4 * sum(orders) + 0.2 * math.prod(orders) + 8) * self.move
 
     def leaf_direction(self, orders: Orders) -> float:
-        return self.phase + self.move + 3 * self.flop * math.prod(orders)
+        return self.phase + self.move + 4 * self.flop * math.prod(orders)
 
     def leaf(self, orders: Orders, points: Any, rows: Any) -> Any:
         """A cluster of `points` points with `rows` directions."""

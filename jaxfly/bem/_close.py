@@ -135,4 +135,4 @@ def packed(pairs: Int[np.ndarray, "k 2"], patches: Patches, refined: Refined) ->
         np.concatenate(rules),
         np.moveaxis(work.reshape(2, slabs, -1, STEP), 0, 2).astype(np.int32),
     )
-    return Quadrature(*map(jnp.asarray, arrays))
+    return Quadrature(*arrays)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """The functions that make Galerkin matrices: check the input, plan, integrate, verify."""
 
+import concurrent.futures
 import contextlib
 import dataclasses
 import itertools
@@ -160,11 +161,18 @@ def _check_mesh(mesh: Mesh, layer: Layer, wavenumber: float) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
+def _share(share: float, settings: Settings) -> float:
+    return max(share * settings.tol / settings.caution**0.5, _floor() / 10)
+
+
+def _far_rule(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> FarRule:
+    return far_rule(mesh, max(map(abs, kappas)), layer.power, _share(RULE_SHARE, settings))
+
+
 def far_plan(
     mesh: Mesh, layer: Layer, kappas: list, settings: Settings
 ) -> tuple[FarRule, FarField]:
-    eps = max(RULE_SHARE * settings.tol / settings.caution**0.5, _floor() / 10)
-    rule = far_rule(mesh, max(map(abs, kappas)), layer.power, eps)
+    rule = _far_rule(mesh, layer, kappas, settings)
     settings = dataclasses.replace(settings, tol=FAR_SHARE * settings.tol)
     return rule, far_field(mesh, layer, kappas, rule, settings)
 
@@ -183,7 +191,7 @@ def planned(
                 matrix, unresolved = _built(mesh, layer, kappas, careful, stage)
                 stage("checking")
                 others = map(matrix.with_params, kappas[1:])
-                error = max(_measured(m) for m in itertools.chain([matrix], others))
+                error = max(_measured(m, mesh.areas) for m in itertools.chain([matrix], others))
             if error <= tol or settings.degree is not None or tol < _floor() or error > last / 1.5:
                 break
             last = error
@@ -218,7 +226,12 @@ def _built(
 ) -> tuple[Galerkin, float]:
     """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
     stage("planning the far field")
-    rule, far = far_plan(mesh, layer, kappas, settings)
+    reach, eps = _far_rule(mesh, layer, kappas, settings).reach, _share(CLOSE_SHARE, settings)
+    limits = max(map(abs, kappas)), layer.power, eps, settings.memory_limit
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        close = pool.submit(lambda: _quadrature(mesh, _close_pairs(mesh, reach), *limits))
+        rule, far = far_plan(mesh, layer, kappas, settings)
+        stage("planning close pairs")
     summary = far.matrix.info if far.matrix else Info(0, 0, precision=real_dtype().name)
     single = summary.precision == "float32" and settings.tol >= SINGLE_TOL
     tiling = Tiling(far)
@@ -230,13 +243,9 @@ def _built(
             "(in bytes), a larger `tol`, or with `depth` a larger one."
         )
 
-    stage("planning close pairs")
-    pairs = _close_pairs(mesh, rule.reach)
-    eps = max(CLOSE_SHARE * settings.tol / settings.caution**0.5, _floor() / 10)
-    quadrature, unresolved = _quadrature(
-        mesh, pairs, max(map(abs, kappas)), layer.power, eps, settings.memory_limit
-    )
-    tiles = tiling.tiles(pairs)
+    quadrature, unresolved = close.result()
+    pairs = np.asarray(quadrature.pairs, int)
+    quadrature, tiles = jax.device_put(quadrature), tiling.tiles(pairs)
 
     stage("integrating")
     surface = Surface(jnp.asarray(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
@@ -251,7 +260,7 @@ def _built(
         surface, kappa, far.matrix, quadrature, tiles, zero, None, zero,
         layer, rule.size, single, summary,
     )  # fmt: skip
-    return jax.block_until_ready(matrix.integrated()), unresolved
+    return matrix.integrated(), unresolved
 
 
 def within(points: np.ndarray, mesh: Mesh, reach: float) -> Int[np.ndarray, "k 2"]:
@@ -280,15 +289,17 @@ def _quadrature(
     return packed(pairs, patches, refined), float(unresolved)
 
 
-def _measured(matrix: Galerkin) -> float:
+def _measured(matrix: Galerkin, areas: Float[np.ndarray, " n"]) -> float:
     """The error for a random vector. Large triangles count most, so they are sampled most."""
-    rng, areas = np.random.default_rng(1), np.asarray(matrix.surface.areas, float)
+    rng = np.random.default_rng(1)
     n, chance = len(areas), areas / areas.sum()
     f = rng.standard_normal((n, 2)).view(complex)
     rows = rng.choice(n, min(n, CHECKED_ROWS), replace=False, p=chance)
     weights = np.minimum(chance[rows] * len(rows), 1) ** -0.5
-    exact = np.asarray(matrix.exact_rows(rows, jnp.asarray(f), False))[:, 0]
-    miss = np.asarray(Operator(matrix) @ f[:, 0])[rows] - exact
+    # Both compile while the near field is still being integrated.
+    exact, u = matrix.exact_rows(rows, jnp.asarray(f), False), Operator(matrix) @ f[:, 0]
+    exact = np.asarray(exact)[:, 0]
+    miss = np.asarray(u)[rows] - exact
     # The double layer of a plane is zero, and is judged against the jump term that goes with it.
     least = 1e-3 * matrix.layer.double * np.linalg.norm(weights * areas[rows])
     error = np.linalg.norm(weights * miss) / max(np.linalg.norm(weights * exact), least)

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Complex, Float, Int
 
+from .._apply.layout import UNROLL
+from .._apply.tiles import multiply_add
 from .._plan.tree import expand
 from .._pytree import pytree
 from ._dense import rule_means
 from ._far import FarField
-from ._green import Layer, on_platform
+from ._green import Layer, isolated, on_platform
 
 HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), 64
 STEP = 1 << 16  # kernel values in one step of the assembly
@@ -136,9 +139,47 @@ def product(
 ) -> Complex[Array, "n r"]:
     to, of = (columns, rows) if transpose else (rows, columns)
     gathered = f.astype(values.dtype).at[of].get(mode="fill", fill_value=0)
-    formula = "tab,tar->tbr" if transpose else "tab,tbr->tar"
-    u = jnp.einsum(formula, values, gathered, precision="highest")
+    u = _tile_products(transpose, values, gathered)
     return jnp.zeros_like(f).at[to].add(u.astype(f.dtype), mode="drop")
+
+
+def _matmul(transpose: bool, values: Array, g: Array) -> Array:
+    formula = "tab,tar->tbr" if transpose else "tab,tbr->tar"
+    return jnp.einsum(formula, values, g, precision="highest")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tile_products(
+    transpose: bool, values: Complex[Array, "tiles a b"], g: Complex[Array, "tiles _ r"]
+) -> Complex[Array, "tiles _ r"]:
+    """On CPU, a batch of products with one vector runs on one core, but unrolled sums on all."""
+
+    def partial_sums(values: Array, g: Array) -> Array:
+        if transpose:
+            pairs = [(values[:, a], g[:, a]) for a in range(values.shape[1])]
+        else:
+            lanes = [slice(b, b + UNROLL) for b in range(0, WIDTH, UNROLL)]
+            pairs = [(values[:, :, b], g[:, None, b, 0]) for b in lanes]
+        return multiply_add([(v.real, v.imag, w.real, w.imag) for v, w in pairs])
+
+    def product(cpu: bool, values: Array, g: Array) -> Array:
+        if not cpu or g.shape[-1] > 1:
+            return _matmul(transpose, values, g)
+        u = isolated(cpu, partial_sums, values, g)
+        return u[..., None] if transpose else u.sum(-1, keepdims=True)
+
+    return on_platform(product, values, g)
+
+
+@functools.partial(_tile_products.defjvp, symbolic_zeros=True)
+def _tile_products_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    moved = [(tangents[0], primals[1]), (primals[0], tangents[1])]
+    terms = [
+        _matmul(transpose, *pair)
+        for pair, tangent in zip(moved, tangents, strict=True)
+        if not isinstance(tangent, SymbolicZero)
+    ]
+    return _tile_products(transpose, *primals), sum(terms[1:], terms[0])
 
 
 def spread(tiles: Tiles, n: int, devices: jax.sharding.Mesh) -> Tiles:

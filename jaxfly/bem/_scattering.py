@@ -291,7 +291,7 @@ def _point_rules(
             stacklevel=3,
         )
     patches.triangle = np.append(np.arange(n), n + some)[patches.triangle]
-    return packed(pairs, patches, refined)
+    return jax.device_put(packed(pairs, patches, refined))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

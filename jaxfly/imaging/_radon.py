@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .. import _checks
 from .._butterfly import butterfly, direct
 from .._info import Info
+from .._kernel.kernel import Slope
 from .._operator import Operator
 from .._pytree import pytree, static
 from ._inputs import table
@@ -94,6 +95,9 @@ def hyperbolic_radon(
         amplitude=None if fade is None else _fading,
         tol=0.8 * tol,
     )
+    # Frequencies and times are no parameters, and each axis would cost a gradient one product.
+    still = (Slope(0, 1), Slope(1, 1))
+    spectra = Operator(dataclasses.replace(spectra._matrix, still=still))  # type: ignore[type-var]
     params = _checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
     return Operator(Radon(params, spectra, band, dataclasses.replace(spectra.info, tol=tol)))
 
