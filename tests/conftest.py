@@ -4,8 +4,8 @@ import pathlib
 import jax
 import pytest
 
-# Compiling takes most of the suite's time, and this level still vectorises.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Compiling takes most of the suite's time. Set XLA_FLAGS= to test with optimisation.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")

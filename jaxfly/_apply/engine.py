@@ -45,9 +45,12 @@ class Stages:
     def buffer(self, buffers: Buffers, side: int, index: int, cols: int) -> Array:
         if (side, index) in buffers:
             return buffers[side, index]
-        # A zero that waits for the last stage, or XLA would allocate all buffers at the start.
-        last = next(reversed(buffers.values()))[0, 0].real if buffers else jnp.zeros(())
-        zero = (last < 0) & (last > 0)
+        return self.zeros(side, index, cols, after=next(reversed(buffers.values()), None))
+
+    def zeros(self, side: int, index: int, cols: int, after: Array | None) -> Array:
+        """A buffer that waits for `after`, or XLA would allocate all of them at the start."""
+        value = 0.0 if after is None else after[0, 0].real
+        zero = (value < 0) & (value > 0)
         return jnp.full((cols, self.plan.sides[side].sizes[index]), zero, self.complex)
 
     def up(self, side: int, buffers: Buffers, cols: int) -> None:

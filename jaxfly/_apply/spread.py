@@ -54,7 +54,7 @@ class SpreadEngine(Engine):
         self.lengths, self.channels, self.share = (len(points[0]), len(points[1])), channels, plan
 
     def _loaded(self, side: int, f: Complex[Array, "cols n"]) -> Buffers:
-        empty = self.parts[side].buffer({}, side, 0, len(f))
+        empty = self.parts[side].zeros(side, 0, len(f), None)
         return {(side, 0): self._exchange([self.share.entries[side]], 1, [f], [empty])[0]}
 
     def _product(self, side: int, f: Complex[Array, "cols n"], cols: tuple[int, int]) -> Array:
@@ -78,7 +78,7 @@ class SpreadEngine(Engine):
 
     def _crossed(self, end: int, buffers: Buffers, cols: tuple[int, int]) -> Buffers:
         keys = [key for key in self.share.middle if key in buffers]
-        empty = [self.parts[end].buffer({}, *key, cols[key[0]]) for key in keys]
+        empty = [self.parts[end].zeros(*key, cols[key[0]], buffers[key]) for key in keys]
         routes, full = [self.share.middle[k] for k in keys], [buffers[k] for k in keys]
         return dict(zip(keys, self._exchange(routes, end, full, empty), strict=True))
 

@@ -84,7 +84,7 @@ class Planner:
         if self._at_diagonal and not fixed:
             # The nearest corners of the nearest boxes set the orders. Most entries do far better.
             probe = Probe(
-                self.formula, self.surveys, max(eps, 7 * min(settings.tol, 0.01) / settings.caution)
+                self.formula, self.surveys, max(eps, 3 * min(settings.tol, 0.01) / settings.caution)
             )
         mode, single = self._precision(settings)
         costs = Costs.of(

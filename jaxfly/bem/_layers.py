@@ -297,8 +297,8 @@ def _measured(matrix: Galerkin, areas: Float[np.ndarray, " n"]) -> float:
     rows = rng.choice(n, min(n, CHECKED_ROWS), replace=False, p=chance)
     weights = np.minimum(chance[rows] * len(rows), 1) ** -0.5
     # Both compile while the near field is still being integrated.
-    exact, u = matrix.exact_rows(rows, jnp.asarray(f), False), Operator(matrix) @ f[:, 0]
-    exact = np.asarray(exact)[:, 0]
+    sums, u = matrix.exact_rows(rows, jnp.asarray(f), False), Operator(matrix) @ f[:, 0]
+    exact = np.asarray(sums)[:, 0]
     miss = np.asarray(u)[rows] - exact
     # The double layer of a plane is zero, and is judged against the jump term that goes with it.
     least = 1e-3 * matrix.layer.double * np.linalg.norm(weights * areas[rows])
