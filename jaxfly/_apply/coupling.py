@@ -107,7 +107,7 @@ def couple_gradient(
             gf = multiply_add([(mine.real, mine.imag, g.real, g.imag)])
 
             def form(linear: Features) -> tuple[Array, Array]:
-                mode = context.plan.mode
+                mode = context.plan.mode_for(_is_near(stage))
                 e = context.program.pairs(shape, [every | linear], {}, mode, context.cpu)
                 w = multiply_add([(*context.cis(e.phase[None]), gf.real, gf.imag)])
                 total = sum(a * v.real for a, v in zip(e.real, w, strict=True))
@@ -224,7 +224,8 @@ def _entries(
     context: Context, stage: Coupling, shape: tuple[int, ...], features: tuple
 ) -> tuple[Array, Array]:
     """Real and imaginary parts of the kernel, with the channels on axis 1."""
-    entry = context.program.pairs(shape, features, context.shared, context.plan.mode, context.cpu)
+    mode = context.plan.mode_for(_is_near(stage))
+    entry = context.program.pairs(shape, features, context.shared, mode, context.cpu)
 
     def along_channels(values: list) -> Any:
         if len(values) > FEW_CHANNELS:

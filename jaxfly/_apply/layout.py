@@ -140,6 +140,10 @@ class Plan:
     sides: tuple[Side, Side]
     couplings: tuple[Coupling, ...]
     mode: Mode = static(default="full")
+    coarse: bool = static(default=False)  # only the near field needs the mode "split"
     single: bool = static(default=False)  # buffers in float32, even with x64 on
     terms: int | None = static(default=None)  # of the polynomial in `cis`
     devices: int = static(default=1)  # that share the whole of which this is a part
+
+    def mode_for(self, near: bool) -> Mode:
+        return "single" if self.coarse and not near else self.mode

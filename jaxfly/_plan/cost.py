@@ -46,7 +46,7 @@ class Costs:
 
     def tile(self, m: Any, n: Any) -> Any:
         """A coupling tile of `m` by `n` slots."""
-        return m * n * self.kernel + (m + n) * 3 * self.move + 30
+        return m * n * self.kernel + (m + n) * 4 * self.move + 30
 
     def coupling(self, orders: Sequence[Orders | None], points: Any) -> Any:
         """A pair of clusters; a side without orders takes part with its points."""

@@ -245,15 +245,16 @@ def _cover(
     problem.afford(8.0 * pairs.n * sum(math.prod(option.orders[s] or ()) for s in sides) / 4)
     hope = problem.allowed(pairs)
     hope &= sample.price(option.orders, points) < problem.costs.near * entries + 100
-    needs = []
-    for side in sides:
-        guess = option.orders[side] or ()
+
+    def needs(side: int) -> Int[np.ndarray, "n d"]:
+        guess, lines = option.orders[side] or (), problem.lines(hope.sum())
         need = np.full((pairs.n, len(guess)), NEVER)
-        lines = problem.lines(hope.sum())
-        need[hope] = problem.needs(side, pairs.take(hope), guess, lines, len(sides) == 2)
-        hope &= need.max(1) < NEVER
-        needs.append(need)
-    need = np.hstack(needs)
+        if guess:
+            need[hope] = problem.needs(side, pairs.take(hope), guess, lines, len(sides) == 2)
+        return need
+
+    need = np.hstack(both_sides(needs))
+    hope &= need.max(1) < NEVER
 
     # The sample may have missed the hardest pairs. Higher orders can cost less than leaving them.
     later = np.min([sample.direct, *(o.cost for o in chosen[1:])], axis=0)

@@ -118,12 +118,14 @@ class Planner:
         couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]  # type: ignore[arg-type]
         if ranges.size and settings.stored_near is None:
             couplings.append(packer.near(ranges))
+        coarse = False
         if mode == "single" and (ranges.size or len(rounds) > 1):
-            mode = "split"  # small blocks see differences that the survey's random pairs do not
+            # Small blocks see differences that the survey's random pairs do not.
+            mode, coarse = "split", 10 * _rounding(trees, rounds) <= settings.tol
         terms = None if fixed else terms_for(eps / 20)
         if terms and (mode != "full" or not settings.x64):
             terms = min(terms, SINGLE_TERMS)
-        plan = packer.plan(couplings, mode=mode, single=single, terms=terms)
+        plan = packer.plan(couplings, mode=mode, coarse=coarse, single=single, terms=terms)
         return Draft(plan, problem, rounds, rows, bases, ranges)  # type: ignore[arg-type]
 
     def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
@@ -193,6 +195,18 @@ class Planner:
         ]
         needs = [problem.needs(side, Pairs((x, y), np.array(clusters))) for side in (0, 1)]
         return any(np.mean(need.max(1) < NEVER) > 0.5 for need in needs)
+
+
+def _rounding(trees: Sequence[Tree], rounds: Sequence[Round]) -> float:
+    """How far float32 moves a point, beside the size of the smallest interpolated box."""
+    worst = 0.0
+    for round_ in rounds:
+        for tree, level, clusters, q in zip(trees, *round_.pairs, round_.orders, strict=True):
+            if q is not None:
+                boxes = tree.boxes(level).take(clusters)
+                offset = np.abs(boxes.centre).max(1) / np.maximum(boxes.diameter, 1e-100)
+                worst = max(worst, 6e-8 * offset.max())
+    return worst
 
 
 def _needs_direction(problem: Problem, round_: Round, side: int) -> bool:
