@@ -15,6 +15,7 @@ from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
 
 LAUNCH = 4e4  # of one stage
+PROBING = 120  # of one axis of one pair of boxes, spread over 20 applies
 
 Orders = Sequence[int]
 
@@ -47,6 +48,10 @@ class Costs:
     def tile(self, m: Any, n: Any) -> Any:
         """A coupling tile of `m` by `n` slots."""
         return m * n * self.kernel + (m + n) * 4 * self.move + 30
+
+    def crumbs(self, m: Any, n: Any) -> Any:
+        """What a direct block of `m` by `n` points costs beyond `near`, for being small."""
+        return np.maximum(self.tile(m + 8, n + 4) - self.near * m * n, 0)
 
     def coupling(self, orders: Sequence[Orders | None], points: Any) -> Any:
         """A pair of clusters; a side without orders takes part with its points."""

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .cost import LAUNCH, Orders, stage_overhead
+from .cost import LAUNCH, PROBING, Orders, stage_overhead
 from .host import both_sides
 from .probe import NEVER
 from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
@@ -150,8 +150,11 @@ class _Sample:
                 for least in order_choices(need, (1, 0.85, 0.6)):
                     orders = _by_side(self.problem, sides, least)
                     cost = share * self.price(orders, points)
-                    cost[np.any(need > least, axis=1)] = np.inf
-                    fixed = sum(
+                    left = np.any(need > least, axis=1)
+                    cost[left] = np.inf
+                    fixed = PROBING * share.sum() * len(least)
+                    fixed += np.dot(share[left], self.problem.costs.crumbs(*points[:, left]))
+                    fixed += sum(
                         self.involved[s] * self.problem.costs.leaf_point(orders[s]) for s in sides
                     )
                     stages = 1 + sum(self.depth(s, orders[s], points) for s in sides)
@@ -182,6 +185,7 @@ class _Sample:
             return []
         cost = np.array([o.cost for o in options])
         levels = np.array([o.levels for o in options])
+        mean = np.where(np.isfinite(cost), cost, 0).sum(1) / np.isfinite(cost).sum(1)
         least = self.spent + 1.5 * np.minimum(cost.min(0), self.direct).sum()
         overhead = stage_overhead(least)
         fixed = np.array([o.fixed + o.stages * overhead + HEDGE * least for o in options])
@@ -196,6 +200,8 @@ class _Sample:
             value = np.minimum(np.min([self.direct, *cost[some]], axis=0), cost).sum(1) + fixed
             for i in some:
                 value[np.prod(levels - levels[i], axis=1) < 0] = np.inf
+                # The coarser round comes first and takes all it can, so it must be the cheaper.
+                value[(levels - levels[i]).sum(1) * (mean - mean[i]) < 0] = np.inf
             return [*some, int(value.argmin())]
 
         def improved(some: list[int]) -> list[int]:
@@ -208,7 +214,6 @@ class _Sample:
 
         gain = np.maximum(self.direct - cost, 0).sum(1) - fixed
         starts = [[i] for i in np.argsort(-gain)[:1]]
-        mean = np.where(np.isfinite(cost), cost, 0).sum(1) / np.isfinite(cost).sum(1)
         broad = np.isfinite(cost).mean(1) > 0.4
         starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
         best = min(map(improved, [[], *starts]), key=total)
@@ -223,8 +228,12 @@ def order_choices(need: Int[np.ndarray, "n k"], fractions: tuple) -> list[tuple[
     need = need[need.max(1) < NEVER]
     if not len(need):
         return []
-    rising = np.maximum.accumulate(need[np.argsort(need.prod(1, dtype=float), kind="stable")])
-    return sorted({tuple(rising[math.ceil(p * len(need)) - 1].tolist()) for p in fractions})
+    found = set()
+    # Rows in the order of their nodes, and of their highest order, which suits isotropic kernels.
+    for key in (need.prod(1, dtype=float), need.max(1)):
+        rising = np.maximum.accumulate(need[np.argsort(key, kind="stable")])
+        found |= {tuple(rising[math.ceil(p * len(need)) - 1].tolist()) for p in fractions}
+    return sorted(found)
 
 
 def _by_side(problem: Problem, sides: tuple[int, ...], orders: tuple[int, ...]) -> tuple:
