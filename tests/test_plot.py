@@ -75,7 +75,7 @@ def test_boxes_project_on_the_widest_axes(kinked):
     assert len(finest.get_paths()) == len(kinked.structure().boxes(1)[-1][0])
 
 
-@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("n", [0, 1, 3])
 def test_direct_sums_can_be_drawn(n):
     op = jaxfly.direct(jnp.multiply, np.arange(n), np.arange(4))
     assert "no clusters" in plot.boxes(op).get_title()

@@ -49,6 +49,21 @@ def test_features_are_found(name):
     assert relative((op @ f)[beside], dense[beside] @ f) <= 3e-6
 
 
+def test_an_odd_source_among_shared_points():
+    """Only a symmetric kernel may spare the adjoint its check. This fault is too small for the
+    check of the forward product, which sees it among all other sources."""
+
+    def amplitude(m, x, y):
+        return m.where(y == X[9], 1.004, 1.0)
+
+    op = jaxfly.butterfly(
+        lambda x, y: 90 * x * y, X, X, amplitude=lambda x, y: amplitude(jnp, x, y), tol=1e-4
+    )
+    assert_fast(op)
+    column = amplitude(np, X, X[9]) * np.exp(90j * X * X[9])
+    assert relative(op @ (np.arange(4000) == 9), column) <= 1e-4
+
+
 @pytest.fixture(scope="module")
 def on_circle():
     angle = 2 * np.pi * uniform(6000)

@@ -75,7 +75,8 @@ class Probe:
                 )
                 need = self._along(side, geometry, None if guess is None else guess[k])
                 out[some, k] = need.reshape(count, -1).max(0)
-            hope = hope[out[hope, k] < NEVER]  # one axis that fails settles a box
+            out[out[:, k] == NEVER] = NEVER  # one axis that fails settles a box
+            hope = np.flatnonzero(out[:, k] < NEVER)
         return out
 
     def _along(self, side: int, geometry: tuple, guess: int | None) -> Int[np.ndarray, " n"]:
