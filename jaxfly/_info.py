@@ -25,7 +25,8 @@ class Info:
 
     evaluations: int
     nbytes: int
-    error: float = 0.0
+    # Not compared, so that the product compiled to measure it is the one that users then call.
+    error: float = dataclasses.field(default=0.0, compare=False)
     tol: float | None = None
     levels: int = 0
     orders: tuple[tuple[int, ...], ...] = ()

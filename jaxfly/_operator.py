@@ -135,7 +135,10 @@ class Operator:
         return _top_level(_error)(self, self._checked(f))
 
     def __matmul__(self, f: ArrayLike) -> Inexact[Array, "..."]:
-        return _top_level(_product)(self, self._checked(f))
+        f = self._checked(f)
+        if self.dtype.kind == "c":  # one compiled program then serves every type of `f`
+            f = f.astype(self.dtype)
+        return _top_level(_product)(self, f)
 
     def __repr__(self) -> str:
         info = self.info
