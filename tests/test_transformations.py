@@ -154,3 +154,12 @@ def test_direct_under_jit_differentiates_captured_values():
 
     r = np.linalg.norm(x[:, None] - x, axis=2)  # zero on the diagonal, where sqrt has no slope
     assert relative(jax.jit(jax.grad(total))(3.0), -np.sum(6 * r * np.sin(9 * r))) < 1e-12
+
+
+def test_planning_compiles_the_first_call(caplog):
+    op = jaxfly.butterfly(lambda x, y: 80 * x * y, Y, Y, tol=TOL)
+    assert_fast(op)
+    with jax.log_compiles():
+        u, v = op @ F, op @ F.real
+    assert not [r for r in caplog.records if "Compiling" in r.message and "_product" in r.message]
+    assert relative(u - v, 1j * np.exp(80j * np.outer(Y, Y)) @ F.imag) <= TOL

@@ -281,5 +281,24 @@ def _cover(
         return cost + rest, covered, orders, cost
 
     outcomes = map(outcome, order_choices(need, (1, 0.99, 0.95, 0.85, 0.7, 0.5, 0.01)))
-    best = min(outcomes, key=lambda o: o[0], default=(0, hope, (None, None), 0.0))
-    return *best[1:], bool(hope.all())
+    _, covered, orders, cost = min(outcomes, key=lambda o: o[0], default=(0, hope, (), 0.0))
+    if covered.any() and not covered.all():
+        orders = _without_luck(problem, pairs.take(covered), orders)
+    return covered, orders, cost, bool(hope.all())
+
+
+def _without_luck(problem: Problem, pairs: Pairs, orders: tuple) -> tuple:
+    """Where some pairs fail, others may pass since their few lines missed the worst of a box.
+
+    Many lines on some of them show by how much. One node too few is within the margin.
+    """
+    some = pairs.take(np.random.default_rng(0).integers(pairs.n, size=200))
+
+    def raised(side: int) -> Orders | None:
+        if orders[side] is None:
+            return None
+        need = problem.needs(side, some, orders[side], 32, all(orders))
+        usual = np.minimum(np.quantile(need, 0.97, axis=0, method="lower") - 1, problem.probe.most)
+        return tuple(np.maximum(orders[side], usual).tolist())
+
+    return both_sides(raised)

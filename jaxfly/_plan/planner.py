@@ -154,7 +154,9 @@ class Planner:
         if not settings.x64:
             return "full", True
         in_range = all(1e-12 < s.magnitude < 1e12 for s in self.surveys)
-        wanted = settings.degree is None and settings.caution == 1 and self.points >= SINGLE_FROM
+        # After a miss, float32 stays only where it cannot have been the cause.
+        trusted = settings.caution == 1 or (settings.caution < 5 and settings.tol >= 3e-5)
+        wanted = settings.degree is None and trusted and self.points >= SINGLE_FROM
         if not (wanted and in_range and settings.tol >= 1e-6):
             return "full", False
         modes: tuple[Mode, ...] = ("single", "split")
