@@ -120,7 +120,7 @@ def write(results):
         sizes = (
             "![Time against size](images/sizes.png)\n\n`butterfly` takes at most "
             f"{marked(f'{worst:.2f}', worst <= 1.2)} times as long as `direct` at these sizes; the "
-            "target is 1.2."
+            "target is 1.2. Beyond 6400 points, `direct` is timed on 6400 rows and scaled."
         )
     text = PAGE.format(
         machine=results["machine"],
