@@ -146,11 +146,10 @@ def test_the_tables_on_a_small_sphere(paper):
     size = op._matrix.size
     points = rule_points(mesh.vertices[mesh.triangles], size)
     weights = mesh.areas[:, None] * triangle_rule(size)[1][None]
-    error = np.zeros((512, 512), complex)
-    for j, spike in enumerate(np.eye(512, dtype=complex)):
+    error = np.array(op @ np.eye(512))
+    for j in range(512):
         r = np.linalg.norm(points[:, :, None] - points[j], axis=-1) + 1e-30
-        entries = np.sum(weights * (np.exp(2j * r) / (4 * np.pi * r) @ weights[j]), axis=1)
-        error[:, j] = np.asarray(op @ spike) - entries
+        error[:, j] -= np.sum(weights * (np.exp(2j * r) / (4 * np.pi * r) @ weights[j]), axis=1)
     stored = np.zeros((513, 513), bool)
     stored[op._matrix.tiles.rows[:, :, None], op._matrix.tiles.columns[:, None]] = True
     error[stored[:512, :512]] = 0

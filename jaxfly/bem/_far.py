@@ -45,8 +45,8 @@ def far_field(
     job = Job(layer.kernel, (points, points), kappas, settings, [elements, elements])
     # A stored entry is read in each apply, and its quadrature serves some 30 of them. That time is
     # tripled because memory is dearer. The cost model counts one channel, and there may be four.
-    price = 3 * (2.0 + 0.05 * rule.size**2) / (2 if layer.double else 1)
-    for factor in (1, 4, 32):
+    price = 3 * (2.5 + 0.05 * rule.size**2) / (2 if layer.double else 1)
+    for factor in (1, 1.5, 4, 32):
         draft = job.draft(dataclasses.replace(settings, stored_near=price * factor))
         near = draft.near // rule.size
         if paper or np.dot(*near[:, 1].astype(float)) <= min(most, max(AMPLE, AMPLE_ROW * n)):

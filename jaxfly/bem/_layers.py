@@ -35,7 +35,7 @@ from ._rules import FarRule, far_rule
 ATTEMPTS, CHECKED_ROWS = 3, 128
 # The shares of `tol` that go to the rule on each side of an entry, to the integrals over close
 # pairs, and to interpolation. Their errors add like independent ones.
-RULE_SHARE, CLOSE_SHARE, FAR_SHARE = 0.4, 0.3, 0.7
+RULE_SHARE, CLOSE_SHARE, FAR_SHARE = 0.4, 0.3, 0.9
 SINGLE_TOL = 3e-5  # from here up, the near field of a plan in float32 is in float32 too
 COARSEST = 4  # edges to a wavelength
 QUIET_SECONDS = 5
