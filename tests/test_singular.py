@@ -97,7 +97,7 @@ def test_helmholtz_derivatives_are_accurate_and_finite(on_circle):
 
 @pytest.mark.slow
 def test_laplace_on_a_graded_cloud():
-    x = sphere(12000) * uniform(12000, 1) ** 4
+    x = sphere(16000) * uniform(16000, 1) ** 4
     op = jaxfly.helmholtz(x, x, 0, tol=1e-2)
     assert_fast(op, 0.8)
     assert errors(op, green(0), x, x) <= 1e-2
