@@ -28,8 +28,9 @@ from jaxfly import bem
 from jaxfly._apply import engine
 from jaxfly._operator import Operator
 from jaxfly._plan import paper
+from jaxfly.bem._far import far_field
 from jaxfly.bem._green import SINGLE
-from jaxfly.bem._layers import far_plan, layer_settings
+from jaxfly.bem._layers import layer_settings, rule_for
 from jaxfly.bem._rules import rule_points, triangle_rule
 
 # For each `bem.sphere(r)`: the spectral errors for m = 0..4, then the Frobenius errors.
@@ -122,7 +123,9 @@ def planned(mesh, kappa, tol, degree, depth):
         return [list(map(inside, blocks)) for blocks in whole(problem, *args)]
 
     with mock.patch.object(paper, "geometric_partition", some):
-        return far_plan(mesh, SINGLE, [kappa], layer_settings(tol, degree, depth, 2e10))
+        settings = layer_settings(tol, degree, depth, 2e10)
+        rule = rule_for(mesh, SINGLE, [kappa], settings)
+        return rule, far_field(mesh, SINGLE, [kappa], rule, settings)
 
 
 def butterfly(mesh, size, far, octant, single):

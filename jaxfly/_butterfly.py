@@ -162,7 +162,13 @@ def helmholtz_amplitude(x: Array, y: Array, kappa: Array) -> Array:
     return decay / (4 * jnp.pi) / r
 
 
-def checked_settings(tol: Any, degree: Any, eta: Any, depth: Any, memory_limit: Any) -> Settings:
+def checked_settings(
+    tol: Any,
+    degree: Any = None,
+    eta: Any = None,
+    depth: Any = None,
+    memory_limit: Any = MEMORY_LIMIT,
+) -> Settings:
     if depth is not None and degree is None and eta is None:
         raise ValueError(
             f"`depth={depth}` needs `degree` or `eta`; with `tol` alone, leave it out."

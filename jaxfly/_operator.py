@@ -138,6 +138,8 @@ class Operator:
         f = self._checked(f)
         if self.dtype.kind == "c":  # one compiled program then serves every type of `f`
             f = f.astype(self.dtype)
+        if getattr(self._matrix, "compiles_itself", False):
+            return _product(self, jnp.asarray(f))
         return _top_level(_product)(self, f)
 
     def __repr__(self) -> str:

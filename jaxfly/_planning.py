@@ -99,8 +99,12 @@ class Job:
                 "`valid_for` has a complex or real value where `params` has a real or integer one. "
                 "Give `params` the wider type."
             )
-        self.verifier = Verifier(points, self.truths, self.values)
-        elements = elements or [point_elements(p, apart) for p in points]
+        self.verifier = Verifier(
+            points, self.truths, self.values, max(s.magnitude for s in surveys)
+        )
+        if not elements:
+            x = point_elements(points[0], apart)
+            elements = [x, x if np.array_equal(*points) else point_elements(points[1], apart)]
         self.planner = Planner(truth.formula, surveys, elements)
 
     def draft(self, settings: Settings) -> Draft:
@@ -145,10 +149,8 @@ class Job:
                     hopeless = m * n > LARGE and not self.planner.has_structure(draft.problem)
                 return self._fall_back("is noisy, or too oscillatory for these points" * hopeless)
             matrix = self.built(draft)
-            sides = [side for side in (0, 1) if draft.bases[side].tables]
-            verdict = self._verify(
-                matrix, (0, 1) if attempt and last > 1.5 * settings.tol else sides
-            )
+            # A source can also spoil the targets' interpolation. Only the adjoint shows which.
+            verdict = self._verify(matrix, draft, adjoint=attempt > 0 and last > 1.5 * settings.tol)
             matrix, odd = _reporting(matrix, verdict.error), any(map(np.any, verdict.rough))
             # The margin covers the scatter of an estimate from sampled rows.
             if settings.degree is not None or (verdict.error <= 0.9 * settings.tol and not odd):
@@ -193,7 +195,7 @@ class Job:
         if self.settings.degree is not None or self._floor() < self.settings.tol / 10:
             return matrix
         # A float64 sum has nothing better to be compared with.
-        error = self._floor() if self.settings.x64 else self._verify(matrix, (0,)).error
+        error = self._floor() if self.settings.x64 else self._verify(matrix, None).error
         matrix = _reporting(matrix, error)
         return self._warned(matrix) if error > self.settings.tol else matrix
 
@@ -214,8 +216,9 @@ class Job:
         )
         return matrix
 
-    def _verify(self, matrix: KernelSum, sides: Sequence[int]) -> Verdict:
-        return self.verifier.verdict(matrix, sides, max(self.settings.tol, 4 * self._floor()))
+    def _verify(self, matrix: KernelSum, draft: Draft | None, adjoint: bool = False) -> Verdict:
+        limit = max(self.settings.tol, 4 * self._floor())
+        return self.verifier.verdict(matrix, draft, limit, adjoint)
 
 
 def _smaller_boxes(draft: Draft, settings: Settings) -> tuple[int, int]:

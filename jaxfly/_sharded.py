@@ -50,7 +50,7 @@ class ShardedSum:
         shape = (self.shape[to], *(() if transpose else self.channels), f.shape[-1])
         if not f.size:
             return jnp.zeros(shape, self.dtype)
-        form, axes = Form(self.base.formula, still=self.base.still), self.share.axes
+        form, axes = Form(self.base.formula), self.share.axes
         split, along_points = PartitionSpec(axes), PartitionSpec(None, None, axes)
 
         def local(share: Share, points: tuple, inputs: tuple, f: Array) -> Array:

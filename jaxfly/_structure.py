@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from ._apply.layout import Leaf, Transfer
+from ._plan.boxes import Boxes
 from ._plan.interpolation import Scheme
 from ._plan.pack import joined_ranges
-from ._plan.tree import Boxes
 
 if TYPE_CHECKING:
     from ._sum import KernelSum
@@ -56,23 +56,18 @@ class Basis:
     def leaf(self) -> Complex[np.ndarray, "n nodes"] | None:
         """The leaf matrix, or `None` if this basis is given by `transfers()`."""
         stage, tiles = self._uses
-        if not isinstance(stage, Leaf):
+        if stage.buffers[1]:
             return None
         first, count = self._range
         points = self._structure._sites[self.side][first : first + count]
-        t = (points - stage.centre[tiles[0][0]][None]) / stage.radius[tiles[0][0]][None]
-        out: Any = self._turns(points)[:, None]
-        for k, (nodes, weights) in enumerate(zip(stage.nodes, stage.weights, strict=True)):
-            factor = Scheme(np.asarray(nodes), np.asarray(weights))(np.asarray(t[:, k]))
-            out = (out[:, :, None] * factor[:, None]).reshape(count, -1)
-        return out
+        return self._turns(points)[:, None] * _lagrange(stage, tiles[0][0], points)
 
     def transfers(self) -> list[tuple["Basis", Complex[np.ndarray, "child_nodes nodes"]]]:
         """Each child's basis and transfer matrix `E`: on its points, `V = V_child @ E`."""
         out = []
-        for child, factors in self._children:
+        for child, lagrange in self._children:
             turns = self._turns(child.nodes) / child._turns(child.nodes)
-            out.append((child, turns[:, None] * functools.reduce(np.kron, factors)))
+            out.append((child, turns[:, None] * lagrange))
         return out
 
     def matrix(self) -> Complex[np.ndarray, "n nodes"]:
@@ -86,10 +81,15 @@ class Basis:
         return stage, self._structure._tiles(self.side, self._buffer)[self._at]
 
     @property
-    def _children(self) -> list[tuple["Basis", list]]:
+    def _children(self) -> list[tuple["Basis", Float[np.ndarray, "child_nodes nodes"]]]:
         stage, tiles = self._uses
         out = []
-        for tile, _ in tiles if isinstance(stage, Transfer) else ():
+        for tile, slot in tiles if stage.buffers[1] else ():
+            if isinstance(stage, Leaf):
+                at = int(stage.port.at[tile, slot % stage.port.at.shape[1]])
+                child = Basis(self._structure, self.side, stage.port.buffer, at)
+                out.append((child, _lagrange(stage, tile, child.nodes)))
+                continue
             own = [m if stage.variant is None else m[stage.variant[tile]] for m in stage.matrices]
             parts = [np.split(m, r) for m, r in zip(own, stage.radix, strict=True)]
             for cell, at in zip(
@@ -97,7 +97,8 @@ class Basis:
             ):
                 if at >= 0:
                     child = Basis(self._structure, self.side, stage.child_buffer, at)
-                    out.append((child, [p[i] for p, i in zip(parts, cell, strict=True)]))
+                    factors = [p[i] for p, i in zip(parts, cell, strict=True)]
+                    out.append((child, functools.reduce(np.kron, factors)))
         return sorted(out, key=lambda pair: pair[0]._range)
 
     @property
@@ -226,7 +227,7 @@ class Structure(Sequence[Block]):
             edges = np.unique(span, axis=1).T.ravel()
             if len(edges):
                 out.append(Boxes(points, points).hulls(edges).take(np.arange(0, len(edges), 2)))
-        return sorted(out, key=lambda boxes: -boxes.diameter.mean())
+        return [(b.lo, b.hi) for b in sorted(out, key=lambda boxes: -boxes.diameter.mean())]
 
     def _indices(self, side: int, first: int, count: int) -> Int[np.ndarray, " n"]:
         order, index = self._matrix.clouds[side].order, np.arange(first, first + count)
@@ -241,7 +242,8 @@ class Structure(Sequence[Block]):
 
     def _inputs(self, side: int, buffer: int) -> Int[np.ndarray, "tiles rows"]:
         stage: Any = self._plan.sides[side].stages[buffer - 1]
-        return np.asarray(stage.row_at if isinstance(stage, Leaf) else stage.parent_at)
+        at = np.asarray(stage.row_at if isinstance(stage, Leaf) else stage.parent_at)
+        return at.reshape(len(at), -1)
 
     def _find_offsets(self, side: int, buffer: int) -> Int[np.ndarray, " rows"]:
         at = self._inputs(side, buffer)
@@ -258,15 +260,15 @@ class Structure(Sequence[Block]):
         """For each buffer, the first point and the end of each row's cluster."""
         spans: dict[int, np.ndarray] = {}
         for buffer, stage in reversed(list(enumerate(self._plan.sides[side].stages, 1))):
-            if isinstance(stage, Leaf):
-                first, end = stage.points.at, stage.points.at + stage.points.count
-            else:
-                present = np.where(
-                    stage.child_at < 0, stage.child_at.max(1, keepdims=True), stage.child_at
-                )
-                rows = np.searchsorted(self._offsets(side, stage.child_buffer), present)
-                first, end = spans[stage.child_buffer][:, rows]
+            to: Any = stage.port.at if isinstance(stage, Leaf) else stage.child_at
+            if child_buffer := stage.buffers[1]:
+                present = np.where(to < 0, to.max(1, keepdims=True), to)
+                rows = np.searchsorted(self._offsets(side, child_buffer), present)
+                first, end = spans[child_buffer][:, rows]
                 first, end = first.min(1), end.max(1)
+            else:
+                assert isinstance(stage, Leaf)
+                first, end = to, to + stage.port.count
             at, offsets = self._inputs(side, buffer), self._offsets(side, buffer)
             tile, row = np.nonzero(at >= 0)[0], np.searchsorted(offsets, at[at >= 0])
             spans[buffer] = np.repeat([[np.iinfo(np.int32).max], [0]], len(offsets), axis=1)
@@ -300,7 +302,19 @@ class Structure(Sequence[Block]):
                     count = np.prod([m.shape[-2] for m in s.matrices]) // np.prod(s.radix)
                     direction = None if s.child_direction is None else s.child_direction[:, None]
                     note(side, s.child_buffer, s.child_at, s.child_site, count, direction)
+                elif (p := s.port).buffer:
+                    note(side, p.buffer, p.at, p.site[:, None], p.count[:, None], p.direction)
         return out
+
+
+def _lagrange(stage: Any, tile: int, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n nodes"]:
+    z = x - stage.centre[tile][None]
+    t = (z if stage.frame is None else z @ stage.frame[tile].T) * stage.scale[tile][None]
+    out = np.ones((len(x), 1))
+    for k, q in enumerate(stage.orders):
+        factor = Scheme(stage.nodes[k, :q], stage.weights[k, :q])(t[:, k])
+        out = (out[:, :, None] * factor[:, None]).reshape(len(x), -1)
+    return out
 
 
 @functools.partial(jax.jit, static_argnums=0)

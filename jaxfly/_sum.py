@@ -14,7 +14,7 @@ from . import _checks
 from ._apply.layout import Leaf, Plan
 from ._apply.primitive import Form, Operands, evaluate
 from ._info import Info
-from ._kernel.kernel import Formula, Slope, trace
+from ._kernel.kernel import Formula, trace
 from ._plan.pack import direct_plan
 from ._pytree import pytree, static
 from ._structure import Structure
@@ -52,7 +52,6 @@ class KernelSum:
     plan: Plan | None
     formula: Formula = static()
     info: Info = static()
-    still: tuple[Slope, ...] = static(default=())  # axes that derivatives may skip
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,7 +82,7 @@ class KernelSum:
         points = (self.clouds[0].points, self.clouds[1].points)
         plan = jax.tree.map(jnp.asarray, self.full_plan)
         operands = Operands(plan, fixed, points, theta, [f, None] if transpose else [None, f])
-        u = evaluate(Form(self.formula, still=self.still, cpu=cpu), operands)
+        u = evaluate(Form(self.formula, cpu=cpu), operands)
         return jnp.moveaxis(self.clouds[to].unsort(u, 2), -1, 0).reshape(shape)
 
     def exact_rows(
@@ -148,7 +147,8 @@ def evaluations(plan: Plan) -> int:
         total += len(x.at) * (x.width * y.width + demodulated)
     for stage in (stage for side in plan.sides for stage in side.stages):
         if isinstance(stage, Leaf):
-            total += 0 if stage.direction is None else stage.direction.size * stage.points.width
+            directions = jax.tree.leaves((stage.direction, stage.port.direction))
+            total += sum(v.size for v in directions) * stage.port.width
         elif stage.parent_direction is not None:
             nodes = math.prod(m.shape[-2] for m in stage.matrices)
             total += nodes * (stage.parent_direction.size + len(stage.child_at))

@@ -1,10 +1,12 @@
-"""Checks a planned product against exact sums, twice over.
+"""Checks a planned product against exact values, three times over.
 
-Sampled rows of the product with a random vector see every column. All rows of the product with a
-few spikes see every row, and so find single points on which the kernel is odd.
+Sampled rows of the product with a random vector give the error. All rows of the product with a
+few spikes find single targets on which the kernel is odd. Odd sources are found by interpolating
+at each of them, which is far quicker than compiling the adjoint.
 """
 
 import concurrent.futures
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,13 +16,18 @@ from jaxtyping import Bool, Complex, Float, Int, PyTree
 
 from ._operator import Operator
 from ._plan.host import on_host
+from ._plan.pack import blocks_plan
+from ._plan.planner import Draft
+from ._plan.pointwise import Pointwise
 from ._plan.survey import not_finite
 from ._sum import Cloud, KernelSum
 
 ROWS, SPIKES = 256, 32
 FAR_OFF = 30  # times the limit, for one row
+FAR_OFF_ALONE = 100  # for single entries, which scatter more
 
 Points = tuple[Float[np.ndarray, "M dx"], Float[np.ndarray, "N dy"]]
+Finding = tuple[float, Bool[np.ndarray, " n"]]  # an error, and the odd points of one side
 
 
 class Verdict(NamedTuple):
@@ -37,31 +44,40 @@ class Trial(NamedTuple):
 
 
 class Verifier:
-    """`truths` are direct sums in float64, one for each of the `values` of the parameters."""
+    """`truths` are direct sums in float64, one for each of the `values` of the parameters.
 
-    def __init__(self, points: Points, truths: Sequence[KernelSum], values: Sequence[PyTree]):
-        self.points, self.truths, self.values = points, truths, values
+    `magnitude` is the size of a typical entry.
+    """
+
+    def __init__(
+        self,
+        points: Points,
+        truths: Sequence[KernelSum],
+        values: Sequence[PyTree],
+        magnitude: float,
+    ):
+        self.points, self.truths, self.values, self.magnitude = points, truths, values, magnitude
         self._known: dict[int, tuple[Trial, concurrent.futures.Future]] = {}
 
-    def verdict(self, matrix: KernelSum, sides: Sequence[int], limit: float) -> Verdict:
-        """Checks the products that end on `sides`, which should be within `limit`."""
+    def verdict(
+        self, matrix: KernelSum, draft: Draft | None, limit: float, adjoint: bool = False
+    ) -> Verdict:
+        """Checks the product, which should be within `limit`."""
         error, rough = 0.0, [np.zeros(n, bool) for n in matrix.shape]
-        # The exact sums are compiled and run while the plan compiles.
+        # The exact values are computed while the plan compiles.
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            for side in sides:
-                if side not in self._known:
-                    trial = self._trial(side)
-                    self._known[side] = trial, pool.submit(self._exact, side, trial)
-                mirrored = pool.submit(self._symmetric) if tuple(sides[side:]) == (0, 1) else None
+            for side in {0, int(adjoint)} - self._known.keys():
+                trial = self._trial(side)
+                self._known[side] = trial, pool.submit(self._exact, side, trial)
+            sources = None if adjoint or not draft else pool.submit(self._odd_sources, draft, limit)
+            for side in range(1 + adjoint):
                 found, rough[side] = self._compared(matrix, side, limit)
                 error = max(error, found)
-                if mirrored and mirrored.result():
-                    return Verdict(error, [rough[0], rough[0]])
-        return Verdict(error, rough)
+            if sources:
+                found, rough[1] = sources.result()
+        return Verdict(max(error, found), rough)
 
-    def _compared(
-        self, matrix: KernelSum, side: int, limit: float
-    ) -> tuple[float, Bool[np.ndarray, " m"]]:
+    def _compared(self, matrix: KernelSum, side: int, limit: float) -> Finding:
         (f, rows, spikes), future = self._known[side]
         error, rough, sparse = 0.0, np.zeros(matrix.shape[side], bool), np.zeros_like(f)
         sparse[spikes] = f[spikes]
@@ -69,31 +85,20 @@ class Verifier:
             op = _facing(matrix.with_params(value), side)
             u, v = np.asarray(op @ f)[rows], np.asarray(op @ sparse)
             exact_u, exact_v = future.result()[i]
-            error = max(error, _relative(u - exact_u, exact_u))
-            size, off = (np.abs(w).reshape(len(w), -1).max(1) for w in (exact_v, v - exact_v))
-            off = np.nan_to_num(off / (np.maximum(size, size.mean()) + 1e-300), nan=1.0)
-            # A thin feature spoils its whole box a little, and its own points a lot.
-            worst = off > max(FAR_OFF * limit, off.max() / 30)
-            if worst.mean() < 0.02:
-                rough |= worst
-            else:  # not a few odd points, but a plan too coarse
-                error = max(error, _relative(v - exact_v, exact_v), 2 * limit)
+            found, worst = _far_off(_largest(v - exact_v), _largest(exact_v), FAR_OFF, limit)
+            error, rough = max(error, found, _relative(u - exact_u, exact_u)), rough | worst
         return error, rough
 
-    def _symmetric(self) -> bool:
-        """Whether every point meets the spikes alike as a source and as a target.
-
-        An odd source is then an odd target too, and the adjoint need not be compiled.
-        """
-        if self.truths[0].channels or not np.array_equal(*self.points):
-            return False
-        (f, _, spikes), future = self._known[0]
+    def _odd_sources(self, draft: Draft, limit: float) -> Finding:
+        off, size = np.zeros((2, len(self.points[1])))
+        pointwise = Pointwise(draft.problem, 1, self.points)
         with on_host():
-            parts = (_facing(self._part(truth, 0, spikes), 1) for truth in self.truths)
-            return all(
-                np.allclose(part @ f[spikes], v, 1e-9, 1e-11 * np.abs(v).mean())
-                for part, (_, v) in zip(parts, future.result(), strict=True)
-            )
+            for (pairs, (_, orders)), (_, entry) in zip(draft.rounds, draft.rows, strict=True):
+                if orders and entry:
+                    directed = draft.bases[1].tables[entry[0]].directed
+                    for index, v, exact in pointwise.tried(pairs, orders, directed):
+                        off[index], size[index] = _largest(v - exact), _largest(exact)
+        return _far_off(off, np.maximum(size, self.magnitude), FAR_OFF_ALONE, limit)
 
     def _trial(self, side: int) -> Trial:
         rng = np.random.default_rng(side)
@@ -109,13 +114,22 @@ class Verifier:
         return np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
 
     def _exact(self, side: int, trial: Trial) -> list[tuple[np.ndarray, np.ndarray]]:
-        out = []
+        """The sampled rows, and all rows for the spikes. One program computes both."""
+        (f, rows, spikes), flip = trial, -1 if side else 1
+        own, other = self.points[::flip]
+        ranges = (
+            [[len(own), 0], [len(rows), len(own)]],
+            [[0, len(other)], [len(other), len(spikes)]],
+        )
+        dims, out = self.truths[0].formula.kernel.dims, []
         with on_host():
+            plan = blocks_plan(np.array(ranges[::flip]), (ROWS, SPIKES)[::flip], dims)
+            points = [np.concatenate([p, p[k]]) for p, k in ((own, rows), (other, spikes))]
+            clouds = tuple(Cloud(jax.device_put(p)) for p in points[::flip])
             for truth in self.truths:
-                u = np.asarray(_facing(self._part(truth, side, trial.rows), side) @ trial.f)
-                self._check_finite(truth, side, trial.rows, u)
-                few = _facing(self._part(truth, 1 - side, trial.spikes), side)
-                v = np.asarray(few @ trial.f[trial.spikes])
+                both = _facing(dataclasses.replace(truth, clouds=clouds, plan=plan), side)  # type: ignore[arg-type]
+                v, u = np.split(np.asarray(both @ np.concatenate([f, f[spikes]])), [len(own)])
+                self._check_finite(truth, side, rows, u)
                 self._check_finite(truth, side, np.arange(len(v)), v)
                 out.append((u, v))
         return out
@@ -135,6 +149,20 @@ class Verifier:
 def _facing(matrix: KernelSum, side: int) -> Operator:
     """The operator whose results lie on `side`."""
     return Operator(matrix, side == 1)
+
+
+def _largest(values: Complex[np.ndarray, "n ..."]) -> Float[np.ndarray, " n"]:
+    return np.abs(values).reshape(len(values), -1).max(1)
+
+
+def _far_off(off: np.ndarray, size: np.ndarray, factor: float, limit: float) -> Finding:
+    """The points whose values are off by far more than `limit`; or an error, if they are many."""
+    share = np.nan_to_num(off / (np.maximum(size, size.mean()) + 1e-300), nan=1.0)
+    # A thin feature spoils its whole box a little, and its own points a lot.
+    worst = share > max(factor * limit, share.max() / 30)
+    if worst.mean() < 0.02:
+        return 0.0, worst
+    return max(_relative(off, size), 2 * limit), np.zeros_like(worst)
 
 
 def _relative(miss: np.ndarray, exact: np.ndarray) -> float:

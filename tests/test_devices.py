@@ -98,7 +98,8 @@ def test_memory_and_exchange_fall_with_the_devices():
     u, memory, _ = compiled(op)
     v, memory8, moved = compiled(op.shard(mesh(8)))
     assert relative(v, u) < 1e-11
-    assert memory8 <= memory / 4
+    # JAX keeps the input and the result whole on each device, since their size is odd.
+    assert memory8 - 2 * f.nbytes * 7 / 8 <= memory / 6
     middle = 16 * max(max(side.sizes[1:], default=0) for side in op._matrix.plan.sides)
     assert 0 < moved["all-to-all"] <= 1.5 * (middle + 2 * f.nbytes) / 8
     assert moved["all-gather"] <= f.size * 8 * 1.01  # at most the result, if its size is odd

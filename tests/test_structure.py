@@ -12,9 +12,12 @@ from reference import gaussian, relative, uniform
 import jaxfly
 from jaxfly._butterfly import checked_settings
 from jaxfly._kernel.kernel import Kernel
+from jaxfly._plan.boxes import Boxes
+from jaxfly._plan.cells import CellTree, widest_first
 from jaxfly._plan.host import on_host
 from jaxfly._plan.interpolation import prolate
-from jaxfly._plan.tree import Boxes, Elements, Tree, widest_first
+from jaxfly._plan.tree import Elements
+from jaxfly._plan.turned import TurnedTree
 from jaxfly._planning import Job
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -90,17 +93,38 @@ def test_kernel_one_counts_every_pair_once_in_the_apply():
     assert relative(op @ f, np.any(x[:, None] != y, axis=2) @ f) < 1e-12
 
 
-@settings(seeded, max_examples=40)
+@settings(seeded, max_examples=60)
 @given(
-    st.integers(0, 999), st.integers(1, 300), st.integers(1, 4), st.integers(1, 9), st.booleans()
+    st.integers(0, 999),
+    st.integers(1, 300),
+    st.integers(1, 4),
+    st.integers(1, 9),
+    st.sampled_from(["cells", "tight", "turned"]),
 )
-def test_boxes_hold_their_clusters(seed, n, d, power, tight):
+def test_boxes_hold_their_clusters(seed, n, d, power, kind):
     points = uniform(n, d, seed=seed) ** power + 1e3
-    tree = Tree(Elements(Boxes(points, points)), widest_first(np.ptp(points, axis=0)), tight)
+    elements, axes = Elements(Boxes(points, points)), widest_first(np.ptp(points, axis=0))
+    tree = TurnedTree(elements) if kind == "turned" else CellTree(elements, axes, kind == "tight")
     assert sorted(tree.order) == list(range(n))
     for level in range(0, tree.depth + 1, 3):
         boxes = tree.boxes(level).take(tree.containing(level, np.arange(n)))
-        assert np.all(np.abs(points[tree.order] - boxes.centre) <= boxes.radius + 1e-12)
+        assert np.all(
+            np.abs(boxes.unit(points[tree.order])) <= (boxes.radius + 2e-12) * boxes.scale
+        )
+
+
+@settings(seeded, max_examples=20)
+@given(st.integers(0, 999), st.integers(2, 3))
+def test_turned_boxes_are_thin_across_a_slanted_plane_and_never_overstate_a_gap(seed, d):
+    turn = np.linalg.qr(uniform(d, d, seed=seed))[0]
+    points = uniform(256, d - 1, seed=seed) @ turn[1:] + 1e3
+    tree = TurnedTree(Elements(Boxes(points, points)))
+    boxes, clusters = tree.boxes(3), points[tree.order].reshape(8, 32, d)
+    assert np.all(boxes.radius[:, -1] <= 0.051 * boxes.radius[:, 0])
+    i, j = np.indices((8, 8)).reshape(2, -1)
+    true = np.linalg.norm(clusters[i, :, None] - clusters[j, None], axis=3).min((1, 2))
+    bound = boxes.take(i).distance(boxes.take(j))
+    assert np.all(bound <= true) and bound.max() > true.max() / 4
 
 
 @settings(seeded, max_examples=40)

@@ -5,6 +5,7 @@ and transfers merely demodulate, so a derivative of the kernel can use the same 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,8 +38,7 @@ def couple(
     def step(target: Array, tiles: Coupling) -> Array:
         to, of = tiles.ports[side], tiles.ports[1 - side]
         n = to.at.shape[0]
-        own = context.on_port(side, to, phase_only=False)
-        other = context.on_port(1 - side, of, phase_only=False)
+        own, other = _features(context, side, to, of)
         g = _incoming(context, 1 - side, of, other, source).reshape(-1, cols, n, inner)
 
         def block(own: Features, other: Features, k: int) -> tuple[Array, Array]:
@@ -92,15 +92,14 @@ def couple_gradient(
 
     def step(cotangents: tuple, tiles: Coupling) -> tuple:
         to, of = tiles.ports[side], tiles.ports[1 - side]
-        own = context.on_port(side, to, phase_only=False)
-        other = context.on_port(1 - side, of, phase_only=False)
+        own, other = _features(context, side, to, of)
         mine = _incoming(context, side, to, own, buffers[side])[:, None]
         theirs = _incoming(context, 1 - side, of, other, buffers[1 - side])
         shared = context.shared
         fixed = each(own, lambda v: v[None]) | each(shared, lambda v: v[None, None, None])
 
-        def densities(other: Features, g: Array) -> Features:
-            """What each pair adds to each cotangent, for `other` of shape (tiles, k)."""
+        def densities(keys: list[int], other: Features, g: Array) -> list[Array]:
+            """What each pair adds to these cotangents, for `other` of shape (tiles, k)."""
             shape = (g.shape[-1], len(to.at), width)
             every = fixed | each(other, lambda v: jnp.swapaxes(v, 0, 1)[:, :, None])
             g = jnp.swapaxes(g, 1, 2)[..., None]
@@ -116,39 +115,34 @@ def couple_gradient(
 
             linear = {k: jnp.broadcast_to(every[k], (*shape, *every[k].shape[3:])) for k in keys}
             out, apart = jax.grad(form, has_aux=True)(linear)
-            if not _is_near(stage):
-                return out
-            return each(out, lambda v: jnp.where(jnp.expand_dims(apart, range(3, v.ndim)), v, 0))
+            return [_masked(apart, out[k]) if _is_near(stage) else out[k] for k in keys]
+
+        def summed(keys: list[int]) -> Features:
+            """One loop has one output, so two real sums share a complex accumulator."""
+            term = jax.jit(functools.partial(densities, keys))  # traced once for all slots
+
+            def accumulate(total: Array, other: Features, g: Array) -> Array:
+                sums = [total.real, total.imag] if len(keys) == 2 else [total]
+                for k in range(UNROLL):
+                    terms = term(_slot(other, k), g[..., k : k + 1])
+                    sums = [a + b[0] for a, b in zip(sums, terms, strict=True)]
+                return lax.complex(*sums) if len(keys) == 2 else sums[0]
+
+            like = fixed[keys[0]]
+            dtype = jnp.result_type(like, 1j) if len(keys) == 2 else like.dtype
+            zero = jnp.zeros((len(to.at), width, *like.shape[3:]), dtype)
+            z = _fold(context, accumulate, zero, other, theirs)
+            return dict(zip(keys, [z.real, z.imag] if len(keys) == 2 else [z], strict=True))
 
         keys = [*cotangents[0], *cotangents[1]]
-        # Two real sums share one complex accumulator, and so one evaluation of the kernel.
-        plain = [k for k in keys if fixed[k].ndim == 3 and not jnp.iscomplexobj(fixed[k])]
-        twins = list(zip(plain[0::2], plain[1::2], strict=False))
-        alone = [k for k in keys if not any(k in twin for twin in twins)]
-
-        def accumulate(totals: tuple, other: Features, g: Array) -> tuple:
-            sums = totals[1] | {
-                k: p
-                for z, t in zip(totals[0], twins, strict=True)
-                for k, p in zip(t, (z.real, z.imag), strict=True)
-            }
-            for k in range(UNROLL):
-                density = densities(_slot(other, k), g[..., k : k + 1])
-                sums = {key: v + density[key][0] for key, v in sums.items()}
-            return packed(sums)
-
-        def packed(sums: Features) -> tuple:
-            return [lax.complex(sums[a], sums[b]) for a, b in twins], {k: sums[k] for k in alone}
-
         if context.cpu:
-            zeros = {
-                k: jnp.zeros((len(to.at), width, *fixed[k].shape[3:]), fixed[k].dtype) for k in keys
-            }
-            pairs, sums = _fold(context, accumulate, packed(zeros), other, theirs)
-            for z, (a, b) in zip(pairs, twins, strict=True):
-                sums |= {a: z.real, b: z.imag}
+            plain = [k for k in keys if fixed[k].ndim == 3 and not jnp.iscomplexobj(fixed[k])]
+            groups = [plain[i : i + 2] for i in range(0, len(plain), 2)]
+            groups += [[k] for k in keys if k not in plain]
+            sums = {k: v for group in groups for k, v in summed(group).items()}
         else:
-            sums = each(densities(other, theirs), lambda v: v.sum(0))
+            sums = {k: v.sum(0) for k, v in zip(keys, densities(keys, other, theirs), strict=True)}
+        sums = each(sums, lambda v: _masked(live(to), v))
         return (
             {k: _add_windows(v, to.site, sums[k]) for k, v in cotangents[0].items()},
             {k: v + sums[k].sum((0, 1)) for k, v in cotangents[1].items()},
@@ -164,6 +158,17 @@ def _widened(stage: Coupling, side: int) -> Coupling:
     ports = list(stage.ports)
     ports[side] = dataclasses.replace(ports[side], width=padded(ports[side].width))
     return Coupling((ports[0], ports[1]))
+
+
+def _features(context: Context, side: int, to: Port, of: Port) -> tuple[Features, Features]:
+    """Each `(tiles, width)`. Padding that is summed over repeats a point, where all is finite."""
+    own = context.on_windows(side, to.site, to.width, phase_only=False)
+    other = context.on_windows(1 - side, of.site, of.width, phase_only=False)
+    return own, other if of.buffer else each(other, lambda v: _masked(live(of), v, v[:, :1]))
+
+
+def _masked(keep: Array, values: Array, otherwise: Any = 0) -> Array:
+    return jnp.where(jnp.expand_dims(keep, range(keep.ndim, values.ndim)), values, otherwise)
 
 
 def _fold(

@@ -27,16 +27,15 @@ Buffers = dict[tuple[int, int], Array]
 class Stages:
     """The stages of a plan, with the kernel evaluated on its sites for `inputs`."""
 
-    def __init__(
-        self, plan: Plan, points: Points, program: Program, inputs: tuple, cpu: bool, true: Array
-    ):
+    def __init__(self, plan: Plan, points: Points, program: Program, inputs: tuple, cpu: bool):
         self.plan, self.program, self.inputs, self.cpu = plan, program, inputs, cpu
         both = [(p, s.anchors.astype(p.dtype)) for p, s in zip(points, plan.sides, strict=True)]
-        self.sites = [isolated(true, jnp.concatenate, parts) for parts in both]
+        # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
+        self.sites = [isolated(jnp.concatenate, lax.optimization_barrier(v)) for v in both]
         dtype = jnp.dtype(jnp.float32) if plan.single else points[0].dtype
         self.complex = jnp.result_type(dtype, 1j)
         x, y, shared = self._features(inputs)
-        self.context = Context(program, (x, y), shared, plan, dtype, cpu, true)
+        self.context = Context(program, (x, y), shared, plan, dtype, cpu)
 
     def _features(self, inputs: tuple) -> tuple:
         sites = [(0, self.sites[0]), (1, self.sites[1]), (None, None)]

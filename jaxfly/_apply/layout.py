@@ -31,12 +31,12 @@ def padded(n: int) -> int:
 
 @pytree
 class Port:
-    """One side of a coupling: `count` points, or the nodes of one row."""
+    """Where a tile meets one side: `count` points, or the nodes of one row."""
 
     site: Int[Array, " tiles"]
-    at: Int[Array, " tiles"]
+    at: Int[Array, "tiles *groups"]
     count: Int[Array, " tiles"]
-    direction: Int[Array, " tiles"] | None  # a site of the other side, if the row is demodulated
+    direction: Int[Array, "tiles *groups"] | None  # the site that demodulates, on the other side
     buffer: int = static()
     width: int = static()
 
@@ -99,31 +99,34 @@ class Transfer:
 
 @pytree
 class Leaf:
-    """Interpolates `D` rows of a cluster at `count` of its points, and sums over directions."""
+    """Interpolates `G` groups of `R` rows of a cluster at the sites of `port`, and sums each group.
 
-    points: Port
-    row_at: Int[Array, "tiles D"]
-    direction: Int[Array, "tiles D"] | None
+    At points, all groups add to one window. At the nodes of a child, each gives one of its rows:
+    `port.at` and `port.direction` then have an axis for the groups. A missing row has offset -1.
+    `nodes` and `weights` are filled up with zeros beyond the order of each axis.
+    """
+
+    port: Port
+    row_at: Int[Array, "tiles R G"]
+    direction: Int[Array, "tiles R G"] | None
     centre: Float[Array, "tiles d"]
-    radius: Float[Array, "tiles d"]
-    nodes: tuple[Float[Array, " q"], ...]
-    weights: tuple[Float[Array, " q"], ...]
+    scale: Float[Array, "tiles d"]  # one over the radius
+    frame: Float[Array, "tiles d d"] | None  # its rows are the axes of a turned box
+    nodes: Float[Array, "d q"]
+    weights: Float[Array, "d q"]
+    orders: tuple[int, ...] = static()
     buffer: int = static()
 
     @property
     def buffers(self) -> tuple[int, int]:
-        return self.buffer, 0
-
-    @property
-    def orders(self) -> tuple[int, ...]:
-        return tuple(t.shape[-1] for t in self.nodes)
+        return self.buffer, self.port.buffer
 
     def select(self, function: Callable) -> "Leaf":
-        tiles = jax.tree.map(function, dataclasses.replace(self, nodes=(), weights=()))
+        tiles = jax.tree.map(function, dataclasses.replace(self, nodes=None, weights=None))  # type: ignore[arg-type]
         return dataclasses.replace(tiles, nodes=self.nodes, weights=self.weights)
 
     def blanked(self, keep: Bool[Array, " tiles"]) -> "Leaf":
-        return dataclasses.replace(self, points=self.points.blanked(keep))
+        return dataclasses.replace(self, port=self.port.blanked(keep))
 
 
 @pytree

@@ -44,7 +44,6 @@ class Operands(NamedTuple):
 class Form:
     formula: Formula
     slopes: tuple[Slope, ...] = ()
-    still: tuple[Slope, ...] = ()  # axes of the points that never move
     cpu: bool | None = None  # which form of the loops to use; None goes by the platform
 
 
@@ -86,10 +85,7 @@ def _compute(*leaves: Array, form: Form, tree: Any, cpu: bool) -> Array:
     inputs = (operands.theta, operands.fixed, tangents)
     cpu = cpu if form.cpu is None else form.cpu
     kind: Any = SpreadEngine if isinstance(operands.plan, Share) else Engine
-    # The input is the one thing that is no constant when a jitted function closes over `op`.
-    first = (g if f is None else f)[0, 0, 0].real
-    true = (first == first) | (first != first)
-    stages = functools.partial(Stages, program=program, inputs=inputs, cpu=cpu, true=true)
+    stages = functools.partial(Stages, program=program, inputs=inputs, cpu=cpu)
     engine = kind(operands.plan, operands.points, _channels(form), stages)
     if missing >= 2:
         return engine.gradient(g, f, missing - 2)
@@ -144,7 +140,7 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: Any) -> tuple[Array, 
         terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
     for side, tangent in enumerate(moves.points):
         for axis in range(tangent.shape[1] if moving(tangent) else 0):
-            if Slope(side, axis) in form.still:
+            if Slope(side, axis) in form.formula.kernel.still:
                 continue
             slope, weight = along(Slope(side, axis)), tangent[None, None, :, axis]
             if side == missing:

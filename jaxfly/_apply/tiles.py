@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
 
 from .._kernel.exponential import cis
@@ -72,26 +72,22 @@ def multiply_add(
     return lax.complex(*jnp.broadcast_arrays(re, im))
 
 
-def isolated(true: Array, function: Callable, *args: PyTree) -> PyTree:
+def isolated(function: Callable, *args: PyTree) -> PyTree:
     """`function(*args)`, compiled apart from the code that makes its inputs or uses it.
 
     XLA:CPU fuses gathers and transposes into arithmetic, which then does not vectorise. It drops
-    optimisation barriers before it fuses, but keeps a conditional on a `true` it cannot foresee.
+    optimisation barriers before it fuses, but keeps a call that is marked as not inlineable.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    leaves = jax.tree.leaves(args)
+    shapes = []
 
     # Axes of length one stay behind, or XLA would order them anew and copy the array.
-    def run(*squeezed: Array) -> list[Array]:
-        inputs = [v.reshape(leaf.shape) for v, leaf in zip(squeezed, leaves, strict=True)]
-        return [v.squeeze() for v in map(jnp.asarray, jaxpr_as_fun(traced)(*inputs))]
+    def run(squeezed: PyTree) -> Array:
+        out = function(*jax.tree.map(lambda v, like: v.reshape(like.shape), squeezed, args))
+        shapes.append(jax.tree.map(jax.typeof, out))
+        return jax.tree.map(jnp.squeeze, out)
 
-    def skip(*_: Array) -> list[Array]:
-        return [lax.empty(a.shape, a.dtype).squeeze() for a in traced.out_avals]
-
-    out = lax.cond(true, run, skip, *(leaf.squeeze() for leaf in leaves))
-    out = [v.reshape(a.shape) for v, a in zip(out, traced.out_avals, strict=True)]
-    return jax.tree.unflatten(jax.tree.structure(shapes), out)
+    out = set_xla_metadata(jax.jit(run)(jax.tree.map(jnp.squeeze, args)), inlineable="false")
+    return jax.tree.map(lambda v, like: v.reshape(like.shape), out, shapes[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,10 +100,9 @@ class Context:
     plan: Plan
     dtype: Any
     cpu: bool
-    true: Array  # true, but not known to be so at compile time
 
     def isolated(self, function: Callable, *args: PyTree) -> PyTree:
-        return isolated(self.true, function, *args) if self.cpu else function(*args)
+        return isolated(function, *args) if self.cpu else function(*args)
 
     def loop(self, step: Callable, carry: PyTree, tiles: Any, size: int) -> Any:
         """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements."""
@@ -120,29 +115,18 @@ class Context:
         if each == n:
             return step(carry, tiles)
 
-        def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
-            start = jnp.minimum(first, n - each)  # the last step overlaps the one before
+        def body(k: Array, carry: PyTree) -> PyTree:
+            start = jnp.minimum(k * each, n - each)  # the last step overlaps the one before
             take = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-            new = start + np.arange(each, dtype=np.int32) >= first
-            return step(carry, tiles.select(lambda a: take(a, start, each)).blanked(new)), None
+            new = start + np.arange(each, dtype=np.int32) >= k * each
+            return step(carry, tiles.select(lambda a: take(a, start, each)).blanked(new))
 
-        return lax.scan(body, carry, jnp.arange(0, n, each, dtype=jnp.int32))[0]
+        return lax.fori_loop(np.int32(0), np.int32(-(-n // each)), body, carry)
 
     def on_windows(self, side: int, start: Array, width: int, phase_only: bool = True) -> Features:
         features = self.features[side]
         features = self.program.for_phase(features) if phase_only else features
         return {k: windows(v, start, width) for k, v in features.items()}
-
-    def on_port(self, side: int, port: Port, phase_only: bool = True) -> Features:
-        """Features `(tiles, width)`. Padding repeats the first point, where all is finite."""
-        features = self.on_windows(side, port.site, port.width, phase_only)
-        if port.buffer:
-            return features
-        keep = live(port)
-        return {
-            k: jnp.where(jnp.expand_dims(keep, range(2, v.ndim)), v, v[:, :1])
-            for k, v in features.items()
-        }
 
     def on_directions(self, side: int, site: Array | None) -> Features | None:
         """Features of the reference points that demodulate the rows of `side`."""

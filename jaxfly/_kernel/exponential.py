@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -29,6 +30,7 @@ def _half_angle(terms: int) -> tuple[list[float], list[float]]:
     return powers[0::2].tolist(), powers[1::2].tolist()
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))  # traced once for all terms of a sum
 def cis(
     phase: Float[Array, "*s"], dtype: DTypeLike, terms: int | None = None
 ) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:

@@ -34,6 +34,7 @@ class Kernel:
     amplitude: Callable | None
     point_shapes: tuple[tuple[int, ...], tuple[int, ...]]
     skip_coincident: bool
+    still: tuple["Slope", ...] = ()  # axes of the points that never move, so derivatives skip them
 
     @property
     def dims(self) -> tuple[int, int]:

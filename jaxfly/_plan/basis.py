@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .boxes import Boxes, joined
 from .problem import Pairs, Problem
-from .tree import Boxes, expand, joined
+from .tree import expand
 
 # A row's key packs its cluster, and its direction's first element and level.
 _CLUSTER, _FIRST = 39, 8
@@ -124,7 +125,10 @@ class Basis:
         self, table: Table, directions: np.ndarray
     ) -> tuple[Rows, Int[np.ndarray, " rows"]]:
         """The rows that remain when those of `table` take these directions."""
-        return Rows(row_keys(table.rows.clusters, directions), table.rows.content).distinct()
+        content = table.rows.content
+        if self.other.turned:
+            content = content.turned(self._hulls(directions).frame)
+        return Rows(row_keys(table.rows.clusters, directions), content).distinct()
 
     def children(self, level: int, rows: Rows, deeper: int) -> tuple[Rows, Int[np.ndarray, " _"]]:
         """A row for each descendant on the level `deeper`, and the row that it stems from."""
@@ -137,12 +141,16 @@ class Basis:
         return np.where(directions % (1 << _FIRST) > level, first << _FIRST | level, directions)
 
     def references(self, directions: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n e"]:
-        out = np.empty((len(directions), self.other.root.lo.shape[1]))
-        levels = directions % (1 << _FIRST)
+        return self._hulls(directions).centre
+
+    def _hulls(self, directions: Int[np.ndarray, " n"]) -> Boxes:
+        levels, found = directions % (1 << _FIRST), []
         for level in np.flatnonzero(np.bincount(levels)).tolist():
             clusters = self.other.containing(level, directions[levels == level] >> _FIRST)
-            out[levels == level] = self.other.hulls(level).take(clusters).centre
-        return out
+            found.append(self.other.hulls(level).take(clusters))
+        if len(found) == 1:
+            return found[0]
+        return joined(found).take(np.argsort(np.argsort(levels, kind="stable")))
 
     def needs(
         self, level: int, rows: Rows, guess: tuple[int, ...], lines: int | None = None

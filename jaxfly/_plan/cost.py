@@ -90,6 +90,11 @@ class Costs:
         each = self.leaf_point(orders) + rows * self.leaf_direction(orders)
         return points * each + gather + 300
 
+    def descent(self, coarse: Orders, fine: Orders, merged: int, groups: Any) -> Any:
+        """A leaf that ends on the nodes of a turned child."""
+        nodes = padded(math.prod(fine))
+        return self.leaf(coarse, nodes, merged * groups) + groups * nodes * 10 * self.move
+
     def halving(self, orders: Orders) -> float:
         """What it costs a row to halve its cluster and pair its direction, at the same orders."""
         radix = [2, 2, *[1] * len(orders)][: len(orders)] if len(orders) > 1 else [4]

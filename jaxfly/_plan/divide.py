@@ -42,7 +42,7 @@ class Link(NamedTuple):
 
 
 def _port_end(side: int, port: Port) -> End:
-    at: Any = port.at[:, None]
+    at: Any = port.at.reshape(len(port.at), -1)
     if port.buffer:
         return End((side, port.buffer), at, port.width)
     return End((side, 0), at, 1, port.count)
@@ -54,8 +54,8 @@ def _link(stage: Any, side: int | None) -> Link:
         return Link(stage, None, (_port_end(0, x), _port_end(1, y)), x.width * y.width)
     coarse = math.prod(stage.orders)
     if isinstance(stage, Leaf):
-        rows, fine = stage.row_at, _port_end(side, stage.points)
-        cost = stage.points.width * rows.shape[1] * (1 + coarse / 16)
+        rows, fine = stage.row_at.reshape(len(stage.row_at), -1), _port_end(side, stage.port)
+        cost = stage.port.width * rows.shape[1] * (1 + coarse / 16)
     else:
         rows, size = stage.parent_at, math.prod(stage.child_orders)
         fine = End((side, stage.child_buffer), stage.child_at, padded(size))
@@ -141,7 +141,8 @@ def _sites(link: Link) -> list[tuple[int, Any, Any]]:
         nodes = [(k, p.site, p.width) for k, p in enumerate(s.ports) if p.buffer]
         found = nodes + [(1 - k, p.direction, 1) for k, p in enumerate(s.ports)]
     elif isinstance(s, Leaf):
-        found = [(1 - side, s.direction, 1)]
+        found = [(1 - side, s.direction, 1), (1 - side, s.port.direction, 1)]
+        found += [(side, s.port.site, s.port.width)] * bool(s.port.buffer)
     else:
         found = [(side, s.child_site, padded(math.prod(s.child_orders)))]
         found += [(1 - side, s.parent_direction, 1), (1 - side, s.child_direction, 1)]
@@ -198,7 +199,7 @@ class _Local:
                     site(1 - side, s.direction),
                 )
                 return dataclasses.replace(
-                    s, points=port(side, s.points), row_at=rows, direction=direction
+                    s, port=port(side, s.port), row_at=rows, direction=direction
                 )
             return dataclasses.replace(
                 s,

@@ -1,5 +1,6 @@
 """Cuts blocks and cluster bases into the tiles of `_apply.layout`."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +10,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .._apply.layout import UNROLL, Coupling, Leaf, Plan, Port, Side, Transfer, padded
-from .basis import Basis, Name, Table
+from .basis import Basis, Name, Table, row_keys
+from .cells import CellTree
 from .cost import MOST_MERGED
 from .interpolation import tensor_grid
 from .problem import Pairs, Problem, Round
@@ -17,6 +19,7 @@ from .tree import expand
 
 WIDTHS = (8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256)
 VECTORS = tuple(w for w in WIDTHS if w == padded(w))
+MOST_ROWS = 8 * UNROLL  # in a tile of a leaf
 
 # For each side, the first point and the number of points of some blocks.
 Ranges = Int[np.ndarray, "2 2 n"]
@@ -43,6 +46,14 @@ def _slots(first: np.ndarray, count: np.ndarray, width: int) -> tuple[np.ndarray
     """The indices in each piece, filled up with its first, and which of them are real."""
     real = np.arange(width)[None] < count[:, None]
     return first[:, None] + np.arange(width)[None] * real, real
+
+
+def _merging(group_of: Int[np.ndarray, " rows"], merged: int) -> tuple[np.ndarray, ...]:
+    """Groups in pieces of `merged` rows: each piece's group, its rows, and which are real."""
+    sizes = np.bincount(group_of)
+    group, first, count = _cut(np.cumsum(sizes) - sizes, sizes, merged)
+    slots, real = _slots(first, count, merged)
+    return group, np.argsort(group_of, kind="stable")[slots], real
 
 
 def _points_port(first: np.ndarray, count: np.ndarray, width: int) -> Port:
@@ -87,19 +98,24 @@ def direct_plan(m: int, n: int, dims: tuple[int, int]) -> Plan:
     """One direct block. Tiles grow with the problem, so that their number stays linear."""
     most = max(256, 4 * math.isqrt(min(m, n)))
     widths = [padded(-(-k // -(-k // most))) for k in (max(m, 1), max(n, 1))]
-    stage = _near_stage(np.array([[[0], [m]], [[0], [n]]]), widths)
+    return blocks_plan(np.array([[[0], [m]], [[0], [n]]]), widths, dims)
+
+
+def blocks_plan(ranges: Ranges, widths: Sequence[int], dims: tuple[int, int]) -> Plan:
+    """Some direct blocks, which reach the last point of both sides."""
     x, y = (
         Side(np.zeros((width, d), np.float32), (), (k + width,))  # type: ignore[arg-type]
-        for k, d, width in zip((m, n), dims, widths, strict=True)
+        for k, d, width in zip(ranges.sum(1).max(1).tolist(), dims, widths, strict=True)
     )
-    return Plan((x, y), (stage,))
+    return Plan((x, y), (_near_stage(ranges, widths),))
 
 
 class Packer:
     """Lays out the sites and buffers of both sides, then makes the stages."""
 
-    def __init__(self, problem: Problem, bases: Sequence[Basis]):
-        self.problem, self.bases = problem, bases
+    def __init__(self, problem: Problem, bases: Sequence[Basis], single: bool):
+        self.problem, self.bases, self.single = problem, bases, single
+        self.dtype = np.float32 if single else np.float64
         self.lengths = [tree.size * tree.group for tree in problem.trees]
         self.anchors: list[list[np.ndarray]] = [[], []]
         self.buffers = [{name: i + 1 for i, name in enumerate(b.tables)} for b in bases]
@@ -119,7 +135,7 @@ class Packer:
         grid = np.pad(grid, [(0, _width(table) - len(grid)), (0, 0)], "edge")
         clusters, place = np.unique(table.rows.clusters, return_inverse=True)
         boxes = self.problem.trees[side].boxes(table.level).take(clusters)
-        nodes = boxes.centre[:, None] + boxes.radius[:, None] * grid[None]
+        nodes = boxes.at(grid[:, None]).swapaxes(0, 1)
         return self._anchor(side, nodes.reshape(-1, grid.shape[1])) + place * len(grid)
 
     def _references(self, side: int, table: Table) -> np.ndarray | None:
@@ -132,11 +148,22 @@ class Packer:
         references = self.sites[side][table.name][1]
         return None if references is None else _int32(references[rows])
 
+    def _rows_port(self, side: int, table: Table, row: Int[np.ndarray, "tiles *groups"]) -> Port:
+        return Port(
+            _int32(self.sites[side][table.name][0][row.reshape(len(row), -1)[:, 0]]),
+            _int32(row * _width(table)),
+            _int32(np.full(len(row), math.prod(table.orders))),
+            self._direction(side, table, row),
+            self.buffers[side][table.name],
+            _width(table),
+        )
+
     def plan(self, couplings: Sequence[Coupling], **precision: Any) -> Plan:
         sides = []
         for side, basis in enumerate(self.bases):
             tables = basis.tables.values()
-            stages = tuple((self.transfer if t.step else self.leaf)(side, t) for t in tables)
+            step = self.descent if basis.tree.turned else self.transfer
+            stages = tuple((step if t.step else self.leaf)(side, t) for t in tables)
             # Windows of points may run past the last one.
             spare = max([WIDTHS[-1], *(padded(c.ports[side].width) for c in couplings)])
             anchors = np.concatenate([*self.anchors[side], np.repeat(basis.tree.root.lo, spare, 0)])
@@ -146,7 +173,7 @@ class Packer:
                     f"A level of this plan has {max(sizes)} values; the limit is 2^31."
                 )
             sides.append(Side(anchors, stages, sizes))  # type: ignore[arg-type]
-        return Plan((sides[0], sides[1]), tuple(couplings), **precision)
+        return Plan((sides[0], sides[1]), tuple(couplings), single=self.single, **precision)
 
     def near(self, ranges: Ranges) -> Coupling:
         m, n = _thinned(*ranges[:, 1])
@@ -175,15 +202,7 @@ class Packer:
             ports[side] = _points_port(first, count, width)
         for side, (table, entry) in enumerate(zip(tables, rows, strict=True)):
             if table and entry:
-                row, width = table.find(entry[1])[pair], _width(table)
-                ports[side] = Port(
-                    _int32(self.sites[side][table.name][0][row]),
-                    _int32(row * width),
-                    _int32(np.full(len(row), math.prod(table.orders))),
-                    self._direction(side, table, row),
-                    self.buffers[side][table.name],
-                    width,
-                )
+                ports[side] = self._rows_port(side, table, table.find(entry[1])[pair])
         return Coupling((ports[0], ports[1]))
 
     def leaf(self, side: int, table: Table) -> Leaf:
@@ -196,50 +215,81 @@ class Packer:
             tiles = np.dot(-(-m // shape[0]), -(-n // shape[1]))
             return tiles * costs.leaf(table.orders, *shape)
 
-        directions = (*range(1, UNROLL), *range(UNROLL, 8 * UNROLL + 1, UNROLL))
+        directions = (*range(1, UNROLL), *range(UNROLL, MOST_ROWS + 1, UNROLL))
         width, depth = min(itertools.product(VECTORS, directions), key=cost)
         owner, first, count = _cut(tree.starts(table.level)[clusters] * tree.group, points, width)
         piece, row1, taken = _cut(row0[owner], rows[owner], depth)
-        row, real = _slots(row1, taken, depth)
-        boxes = tree.boxes(table.level).take(clusters[owner[piece]])
-        schemes = list(map(self.problem.scheme, table.orders))
-        return Leaf(
-            _points_port(first[piece], count[piece], width),
+        row, real = (v.reshape(len(v), min(depth, UNROLL), -1) for v in _slots(row1, taken, depth))
+        return self._leaf(side, table, _points_port(first[piece], count[piece], width), row, real)
+
+    def descent(self, side: int, table: Table) -> Leaf:
+        """A step in a turned tree."""
+        assert table.step
+        basis, tree = self.bases[side], self.problem.trees[side]
+        to = basis.tables[table.step.to]
+        groups, group_of = basis.grouped(table, table.step.directions)
+        sizes, edges = np.bincount(group_of), np.unique(groups.clusters, return_index=True)[1]
+        pieces = {m: np.add.reduceat(-(-sizes // m), edges) for m in range(1, MOST_MERGED + 1)}
+
+        def cost(shape: tuple[int, int]) -> float:
+            tile = self.problem.costs.descent(table.orders, to.orders, *shape)
+            return -(-pieces[shape[0]] // shape[1]).sum() * tile
+
+        merged, most = min(((m, g + 1) for m in pieces for g in range(MOST_ROWS // m)), key=cost)
+        group, parent, real = _merging(group_of, merged)
+        owner, first, count = _cut(np.cumsum(pieces[merged]) - pieces[merged], pieces[merged], most)
+        tile, child = expand(
+            *tree.descendants(table.level, groups.clusters[edges[owner]], to.level)
+        )
+        piece, used = _slots(first[tile], count[tile], most)
+        row = to.find(row_keys(child[:, None], groups.directions[group[piece]]))
+        port = self._rows_port(side, to, row)
+        port = dataclasses.replace(port, at=_int32(np.where(used, port.at, -1)))
+        real = real[piece] & used[..., None]
+        return self._leaf(side, table, port, parent[piece].swapaxes(1, 2), real.swapaxes(1, 2))
+
+    def _leaf(self, side: int, table: Table, port: Port, row: np.ndarray, real: np.ndarray) -> Leaf:
+        boxes = self.problem.trees[side].boxes(table.level).take(table.rows.clusters[row[:, 0, 0]])
+        nodes, weights = np.zeros((2, len(table.orders), max(table.orders)))
+        for k, scheme in enumerate(map(self.problem.scheme, table.orders)):
+            nodes[k, : table.orders[k]], weights[k, : table.orders[k]] = (
+                scheme.nodes,
+                scheme.weights,
+            )
+        geometry: tuple[Any, Any, Any, Any, Any] = (
+            boxes.centre,
+            boxes.scale,
+            boxes.frame,
+            nodes,
+            weights,
+        )
+        at, direction = (
             _int32(np.where(real, row * _width(table), -1)),
             self._direction(side, table, row),
-            boxes.centre,  # type: ignore[arg-type]
-            np.where(boxes.radius > 0, boxes.radius, 1),  # type: ignore[arg-type]
-            tuple(s.nodes for s in schemes),  # type: ignore[misc]
-            tuple(s.weights for s in schemes),  # type: ignore[misc]
-            self.buffers[side][table.name],
         )
+        return Leaf(port, at, direction, *geometry, table.orders, self.buffers[side][table.name])
 
     def transfer(self, side: int, table: Table) -> Transfer:
         assert table.step
         basis, tree = self.bases[side], self.problem.trees[side]
         to = basis.tables[table.step.to]
         groups, group_of = basis.grouped(table, table.step.directions)
-        halvings = tree.halvings(to.level) - tree.halvings(table.level)
-        radix = (1,) * len(halvings) if tree.tight else tuple((2**halvings).tolist())
-        sizes = np.bincount(group_of)
+        radix, sizes = tree.radix(table.level, to.level), np.bincount(group_of)
 
         def cost(merged: int) -> float:
-            shared = None if tree.tight else radix
-            tile = self.problem.costs.transfer(table.orders, to.orders, shared, merged)
+            tile = self.problem.costs.transfer(table.orders, to.orders, radix, merged)
             return -(-sizes // merged).sum() * tile
 
-        merged = min(range(1, MOST_MERGED + 1), key=cost)
-        group, first, count = _cut(np.cumsum(sizes) - sizes, sizes, merged)
-        slots, real = _slots(first, count, merged)
-        parent = np.argsort(group_of, kind="stable")[slots]
+        group, parent, real = _merging(group_of, min(range(1, MOST_MERGED + 1), key=cost))
         children, tile = basis.children(table.level, groups.take(group), to.level)
         found = to.find(children.keys)
         variant = None
-        if tree.tight:
+        if radix is None:
             parent, real, child = parent[tile], real[tile], found[:, None]
             clusters, variant = np.unique(children.clusters, return_inverse=True)
             matrices = transfer_matrices(basis, table, to, clusters)
         else:
+            assert isinstance(tree, CellTree)
             child = np.full((len(group), math.prod(radix)), -1)
             cells = tree.cells(to.level)[children.clusters] % radix
             child[tile, np.ravel_multi_index(tuple(cells.T), radix)] = found
@@ -252,8 +302,8 @@ class Packer:
             _int32(np.where(child < 0, -1, child * _width(to))),
             self._direction(side, to, present[:, 0]),
             None if variant is None else _int32(variant),
-            tuple(matrices),
-            radix,
+            tuple(m.astype(self.dtype) for m in matrices),
+            radix or (1,) * len(matrices),
             self.buffers[side][table.name],
             self.buffers[side][to.name],
         )
@@ -269,8 +319,7 @@ def transfer_matrices(basis: Basis, table: Table, to: Table, clusters: np.ndarra
     child = tree.boxes(to.level).take(clusters)
     parents = tree.containing(table.level, tree.starts(to.level)[clusters])
     parent = tree.boxes(table.level).take(parents)
-    radius = np.where(parent.radius > 0, parent.radius, 1)
-    shift, scale = (child.centre - parent.centre) / radius, child.radius / radius
+    shift, scale = parent.unit(child.centre), child.radius * parent.scale
     return [
         scheme(p)(shift[:, k, None] + scale[:, k, None] * scheme(q).nodes[None])
         for k, (p, q) in enumerate(zip(table.orders, to.orders, strict=True))

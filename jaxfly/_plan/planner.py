@@ -14,6 +14,8 @@ from .._kernel.kernel import Formula
 from .._kernel.program import Mode
 from . import paper
 from .basis import Basis, Name
+from .boxes import Boxes
+from .cells import CellTree, in_proportion, widest_first
 from .cost import Costs
 from .host import both_sides
 from .interpolation import chebyshev
@@ -23,7 +25,8 @@ from .probe import NEVER, Probe
 from .problem import Pairs, Partition, Problem, Round
 from .steps import cheapest_step
 from .survey import Survey
-from .tree import Boxes, Elements, Tree, in_proportion, widest_first
+from .tree import Elements, Tree
+from .turned import TurnedTree, is_flat
 
 # Below this many points on both sides together, float32 saves too little time to be worth its
 # rounding errors in dot tests, finite differences and tight solves.
@@ -79,12 +82,19 @@ class Planner:
         probe = Probe(self.formula, self.surveys, max(paper.REFERENCE_EPS, floor) if fixed else eps)
         if not self._trees:
             self._at_diagonal = self._singular(probe)
-            self._trees = both_sides(functools.partial(self._tree, settings))
+            if self._at_diagonal and self.elements[0] is self.elements[1]:
+                self._trees = (self._tree(settings, 0),) * 2
+            else:
+                self._trees = both_sides(functools.partial(self._tree, settings))
         trees = self._trees
         if self._at_diagonal and not fixed:
-            # The nearest corners of the nearest boxes set the orders. Most entries do far better.
+            # The nearest corners of the nearest boxes set the orders. Most entries do far better,
+            # the more so where those corners are empty.
+            slack = 2 if any(tree.turned for tree in trees) else 3
             probe = Probe(
-                self.formula, self.surveys, max(eps, 3 * min(settings.tol, 0.01) / settings.caution)
+                self.formula,
+                self.surveys,
+                max(eps, slack * min(settings.tol, 0.01) / settings.caution),
             )
         mode, single = self._precision(settings)
         costs = Costs.of(
@@ -114,7 +124,7 @@ class Planner:
             for r in rounds
         ]
         both_sides(lambda side: bases[side].complete(choose))
-        packer, ranges = Packer(problem, bases), near_ranges(problem, near_pairs)
+        packer, ranges = Packer(problem, bases, single), near_ranges(problem, near_pairs)
         couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]  # type: ignore[arg-type]
         if ranges.size and settings.stored_near is None:
             couplings.append(packer.near(ranges))
@@ -125,7 +135,7 @@ class Planner:
         terms = None if fixed else terms_for(eps / 20)
         if terms and (mode != "full" or not settings.x64):
             terms = min(terms, SINGLE_TERMS)
-        plan = packer.plan(couplings, mode=mode, coarse=coarse, single=single, terms=terms)
+        plan = packer.plan(couplings, mode=mode, coarse=coarse, terms=terms)
         return Draft(plan, problem, rounds, rows, bases, ranges)  # type: ignore[arg-type]
 
     def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
@@ -166,13 +176,14 @@ class Planner:
         elements, radius = self.elements[side], self.roots[side].radius[0]
         if settings.degree is not None or settings.eta is not None:
             tight = True if settings.eta is not None else None
-            return Tree(elements, widest_first(1.0 * (radius > 0)), tight)
+            return CellTree(elements, widest_first(1.0 * (radius > 0)), tight)
         if self._at_diagonal:
-            return Tree(elements, widest_first(radius))
+            tree = CellTree(elements, widest_first(radius))
+            return TurnedTree(elements) if tree.tight and is_flat(tree, elements) else tree
         variation = np.max([s.variation[side] for s in self.surveys], axis=0)
-        tree = Tree(elements, in_proportion(variation, side == 1))
+        tree = CellTree(elements, in_proportion(variation, side == 1))
         if tree.tight and len(variation) > 1:  # the extents say little about such a cloud
-            return Tree(elements, widest_first(variation, side == 1))
+            return CellTree(elements, widest_first(variation, side == 1))
         return tree
 
     def _singular(self, probe: Probe) -> bool:

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._kernel.exponential import cis
 from .._kernel.kernel import EVERYTHING, Formula
+from .boxes import Boxes
 from .interpolation import Scheme, chebyshev, prolate
 from .survey import Survey
-from .tree import Boxes
 
 NEVER = 1000  # the order of an axis on which interpolation does not converge
 FEW_LINES = 4
@@ -27,13 +27,19 @@ FEW_LINES = 4
 # groups of points on them, as it is told to.
 _BLOCKS, _LINES, _POINTS = 16, 256, 8
 _TESTS = 4
+_AT_ONCE = 16 * _BLOCKS * _LINES  # lines that are drawn together
+
+# Stacked: each line's centre and half-length, a point of the other side, and the reference point.
+Lines = Float[np.ndarray, "2*(d+e) n"]
 
 
 class Probe:
     """`eps` bounds the error of one interpolation along one axis, at the edge of the band."""
 
     def __init__(self, formula: Formula, surveys: Sequence[Survey], eps: float):
-        self.formula, self.surveys, self.eps = formula, surveys, eps
+        self.formula, self.eps, (dx, dy) = formula, eps, formula.kernel.dims
+        self.kernels = jax.device_put([(s.inputs, s.tangent, s.mix) for s in surveys])
+        self._rows = [np.cumsum([d, d, e]) for d, e in ((dx, dy), (dy, dx))]
         self._rngs = np.random.default_rng(1).spawn(2)  # the sides probe in two threads
         points, most = (64, 41) if min(formula.kernel.dims) == 1 else (40, 25)
         # Every order is tested on values resampled from one fine Chebyshev grid. The grid is
@@ -63,92 +69,97 @@ class Probe:
         the answer, at a fraction of the cost.
         """
         n, d = own.lo.shape
-        out, hope = np.ones((n, d), int), np.arange(n)
-        count = min(lines, 16 * d)
-        for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
-            for first in range(0, len(hope), step := max(_BLOCKS * _LINES // count, 1)):
-                some = hope[first : first + step]
-                near = None if reference is None else np.tile(reference[some], (count, 1))
-                geometry = (
-                    *_lines(self._rngs[side], own.take(some), other.take(some), k, count),
-                    near,
-                )
-                need = self._along(side, geometry, None if guess is None else guess[k])
-                out[some, k] = need.reshape(count, -1).max(0)
-            out[out[:, k] == NEVER] = NEVER  # one axis that fails settles a box
-            hope = np.flatnonzero(out[:, k] < NEVER)
+        out, count = np.ones((n, d), int), min(lines, 16 * d)
+        for first in range(0, n, step := _AT_ONCE // count):
+            some = np.arange(first, min(first + step, n))
+            near = None if reference is None else reference[some]
+            pairs = _Pairs(own.take(some), other.take(some), near)
+            for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
+                hope = np.flatnonzero(out[some, 0] < NEVER)
+                chosen = pairs.lines(self._rngs[side], hope, k, count)
+                need = self._along(side, chosen, near is not None, guess[k] if guess else 0)
+                need = need.reshape(count, -1).max(0)
+                out[some[hope], k] = need
+                out[some[hope[need == NEVER]]] = NEVER  # one axis that fails settles a box
         return out
 
-    def _along(self, side: int, geometry: tuple, guess: int | None) -> Int[np.ndarray, " n"]:
-        if not guess:
-            return self._run(side, geometry, None)
-        need = self._run(side, geometry, guess)
-        if len(again := np.flatnonzero(need == NEVER)):
-            least = self._run(side, [v if v is None else v[again] for v in geometry], None)
-            need[again] = np.maximum(least, guess + 1)
+    def _along(self, side: int, lines: Lines, directed: bool, guess: int) -> Int[np.ndarray, " n"]:
+        need = self._run(side, lines, directed, guess)
+        if guess:
+            again = np.flatnonzero(need == NEVER)
+            need[again] = np.maximum(self._run(side, lines[:, again], directed, 0), guess + 1)
         return need
 
-    def _run(self, side: int, geometry: Sequence, order: int | None) -> Int[np.ndarray, " n"]:
+    def _run(self, side: int, lines: Lines, directed: bool, order: int) -> Int[np.ndarray, " n"]:
         """For each line: `order` if that passes, or without one the least that does."""
-        n, size = len(geometry[0]), len(self._grid)
+        size, need = len(self._grid), np.zeros(lines.shape[1], int)
         t, test = _test(self.scheme(order)) if order else (self._grid, np.zeros((_TESTS, size)))
         groups = -(-len(t) // _POINTS)
-        t, test = np.resize(t, size), np.pad(test, [(0, 0), (0, size - len(t))])
-
-        def blocks(v: np.ndarray) -> np.ndarray:
-            out = np.zeros((v.shape[1], _BLOCKS * _LINES))
-            out[:, :n] = v.T
-            return out.reshape(-1, _BLOCKS, _LINES).swapaxes(0, 1)
-
-        centre, half, point = map(blocks, geometry[:3])
-        directed = geometry[3] is not None
-        reference = blocks(geometry[3]) if directed else point
-        lines = [(centre, centre, half), (point, reference, np.zeros_like(point))]
-        count = -(-n // _LINES)
-        task = _Task(count, groups, not order, directed, self.eps, t, test[:, None], self._ladder)
-        results = [
-            _passes(self.formula, lines[:: -1 if side else 1], task, (s.inputs, s.tangent, s.mix))
-            for s in self.surveys
-        ]
-        ok = np.all([np.asarray(result)[:count] for result in results], axis=0)
-        if order:
-            return np.where(ok[:, 0], order, NEVER).ravel()[:n]
-        ok = ok[:, :-1] & ok[:, 1:]  # one order may pass by chance
-        return np.where(ok.any(1), ok.argmax(1) + 1, NEVER).ravel()[:n]
+        t, test = np.resize(t, size), np.pad(test, [(0, 0), (0, size - len(t))])[:, None]
+        for first in range(0, len(need), _BLOCKS * _LINES):
+            given = np.zeros((len(lines), _BLOCKS * _LINES))
+            n = min(len(need) - first, given.shape[1])
+            given[:, :n] = lines[:, first : first + n]
+            centre, half, point, reference = np.split(given, self._rows[side])
+            sides = [(centre, centre, half), (point, reference, np.zeros_like(point))]
+            task = _Task(-(-n // _LINES), groups, order, directed, self.eps, t, test, self._ladder)
+            for kernel in self.kernels:
+                ok = _passes(self.formula, sides[:: -1 if side else 1], task, kernel)
+                ok = np.asarray(ok)[: task.blocks]
+                if order:
+                    found = np.where(ok[:, 0], order, NEVER)
+                else:
+                    ok = ok[:, :-1] & ok[:, 1:]  # one order may pass by chance
+                    found = np.where(ok.any(1), ok.argmax(1) + 1, NEVER)
+                need[first : first + n] = np.maximum(need[first : first + n], found.ravel()[:n])
+        return need
 
 
-def _lines(
-    rng: np.random.Generator, own: Boxes, other: Boxes, axis: int, count: int
-) -> tuple[np.ndarray, ...]:
-    """Centres and half-lengths of `count` lines in each box, and a point of the other box.
+class _Pairs:
+    """Pairs of boxes, with the pairs on the last axis of every array."""
 
-    Corners have the widest band and catch kinks that cut a box, the nearest points feel a
-    singularity at x = y most, and random interior points cover cones and phases that turn back.
-    """
-    (n, d), e = own.lo.shape, other.lo.shape[1]
-    unit = rng.uniform(-1, 1, (count, n, d + e))
-    free = [k for k in range(d + e) if k != axis][::-1]
-    # Consecutive lines take opposite corners, and pairs of them go round all corners.
-    line = np.arange(min(max((count - 2) // 4 * 2, 2), 2 ** len(free)))[:, None]
-    corner = line // 2 + rng.integers(1 << 30, size=(1, n))
-    for bit, k in enumerate(free):
-        flipped = (corner >> (bit - 1)) & 1 if bit else 0
-        unit[2 : 2 + len(line), :, k] = 2 * (flipped ^ (line & 1)) - 1
-    centre = own.centre[None] + own.radius[None] * unit[..., :d]
-    point = other.centre[None] + other.radius[None] * unit[..., d:]
-    if d == e:
-        point[0] = np.clip(own.centre, other.lo, other.hi)
-        centre[0] = np.clip(point[0], own.lo, own.hi)
-    centre[..., axis] = own.centre[:, axis]
-    half = np.zeros_like(centre)
-    half[..., axis] = own.radius[:, axis]
-    return tuple(v.reshape(count * n, -1) for v in (centre, half, point))
+    def __init__(self, own: Boxes, other: Boxes, reference: Float[np.ndarray, "n e"] | None):
+        self.centres = [own.centre.T, other.centre.T]
+        self.spans = [np.moveaxis(boxes.spans, 0, -1) for boxes in (own, other)]
+        self.reference = self.centres[1] if reference is None else reference.T
+        self.nearest = None
+        if own.lo.shape == other.lo.shape:
+            self.nearest = np.hstack(own.nearest(other)).T
+
+    def lines(
+        self, rng: np.random.Generator, some: Int[np.ndarray, " n"], axis: int, count: int
+    ) -> Lines:
+        """`count` lines in the own box of `some` pairs, each with a point of the other box.
+
+        Corners have the widest band and catch kinks that cut a box, the nearest points feel a
+        singularity at x = y most, and random interior points cover cones and phases that turn back.
+        """
+        (d, e), n = map(len, self.centres), len(some)
+        unit = rng.uniform(-1, 1, (d + e, count, n))
+        free = [k for k in range(d + e) if k != axis][::-1]
+        # Consecutive lines take opposite corners, and pairs of them go round all corners.
+        line = np.arange(min(max((count - 2) // 4 * 2, 2), 2 ** len(free)))[:, None]
+        corner = line // 2 + rng.integers(1 << 30, size=(1, n))
+        for bit, k in enumerate(free):
+            flipped = (corner >> (bit - 1)) & 1 if bit else 0
+            unit[k, 2 : 2 + len(line)] = 2 * (flipped ^ (line & 1)) - 1
+        if self.nearest is not None:
+            unit[:, 0] = self.nearest[:, some]
+        unit[axis] = 0
+        spans = [v.take(some, -1) for v in self.spans]
+        centre, point = (
+            c[:, None, some] + np.einsum("ijn,icn->jcn", v, t)
+            for c, v, t in zip(self.centres, spans, np.split(unit, [d]), strict=True)
+        )
+        half = np.broadcast_to(spans[0][axis, :, None], centre.shape)
+        reference = np.broadcast_to(self.reference[:, None, some], point.shape)
+        return np.concatenate([centre, half, point, reference]).reshape(2 * (d + e), -1)
 
 
 class _Task(NamedTuple):
     blocks: int
     groups: int
-    climb: bool  # try every order on the ladder, in place of the one in `test`
+    order: int  # that of `test`, or 0 to try every order on the ladder
     directed: bool
     eps: float
     t: Float[np.ndarray, " points"]
@@ -173,9 +184,9 @@ def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
 def _passes(
     formula: Formula, lines: list, task: _Task, kernel: tuple
 ) -> Bool[Array, "blocks orders lines"]:
-    shape = (task.ladder.shape[1], _LINES)
+    orders = task.ladder.shape[1]
 
-    def passes(tests: Array | np.ndarray, values: Array) -> Array:
+    def passes(tests: Array | np.ndarray, values: Array) -> Bool[Array, "orders lines"]:
         def squares(v: Array) -> tuple[Array, Array]:
             return v[:, 0] ** 2 + v[:, 1] ** 2, v[:, 2] ** 2 + v[:, 3] ** 2
 
@@ -186,10 +197,10 @@ def _passes(
         for miss, slip in map(squares, jnp.tensordot(tests, values, 1)):
             ok &= miss <= task.eps**2 * scale[None]
             ok &= ~(slip > task.eps**2 * jnp.maximum(scale, 16 * steepness)[None])
-        return jnp.broadcast_to(ok, shape)
+        return jnp.pad(ok, [(0, orders - len(ok)), (0, 0)])
 
     def block(i: Array, out: Array) -> Array:
-        some = jax.tree.map(lambda v: v[i], lines)
+        some = jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, i * _LINES, _LINES, 1), lines)
 
         def group(k: Array, values: Array) -> Array:
             t = lax.dynamic_slice_in_dim(task.t, k * _POINTS, _POINTS)
@@ -203,10 +214,10 @@ def _passes(
             return lax.dynamic_update_slice_in_dim(values, z, k * _POINTS, 0)
 
         values = lax.fori_loop(0, task.groups, group, jnp.zeros((len(task.t), 4, _LINES)))
-        branches = (functools.partial(passes, tests) for tests in (task.ladder, task.test))
-        return out.at[i].set(lax.cond(task.climb, *branches, values))
+        branches = (functools.partial(passes, tests) for tests in (task.test, task.ladder))
+        return out.at[i].set(lax.cond(task.order > 0, *branches, values))
 
-    return lax.fori_loop(0, task.blocks, block, jnp.zeros((_BLOCKS, *shape), bool))
+    return lax.fori_loop(0, task.blocks, block, jnp.zeros((_BLOCKS, orders, _LINES), bool))
 
 
 def _values(

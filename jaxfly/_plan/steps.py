@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Int
 
 from .basis import UNDIRECTED, Basis, Rows, Step, Table, row_keys
+from .boxes import joined
 from .cost import MOST_MERGED, stage_overhead
 from .partition import order_choices
 from .probe import NEVER
-from .tree import joined
 
 SAMPLES = 24
 ENOUGH = 512  # rows that stand for all, where the kernel is smooth throughout
@@ -187,10 +187,12 @@ class _Routes:
         whole = before.sum() / self.groups[new.merged].sum()
         merged = int(np.clip(np.ceil(whole - 0.2), 1, MOST_MERGED))
         tiles = np.maximum(after, before / merged)
-        radix = 2 ** (tree.halvings(self.levels[new.split]) - tree.halvings(self.levels[old.split]))
-        shared = None if tree.tight else radix.tolist()
-        cost = self.costs.transfer(old.orders, new.orders, shared, merged)
-        cost *= np.dot(tiles, children if tree.tight else parents)
+        if tree.turned:
+            cost = np.dot(children, self.costs.descent(old.orders, new.orders, merged, tiles))
+        else:
+            radix = tree.radix(self.levels[old.split], self.levels[new.split])
+            cost = self.costs.transfer(old.orders, new.orders, radix, merged)
+            cost *= np.dot(tiles, parents if radix else children)
         return self.share * (cost + children.sum() * self.costs.nodes(new.orders)) + self.overhead
 
     def _rest(self, state: State) -> tuple[float, State | None]:

@@ -239,15 +239,20 @@ class Refiner:
         # Only the nearest lines are as bad as the estimate, so small parts can afford some more.
         allowed = self.eps * np.clip(share ** (-1 / 3), 1, 30)
         order, pole = np.zeros((5, n), np.int8), self.power**2 * (1 + slope * major / 4)
-        for q in self.orders[::-1]:
-            constant = math.factorial(q) ** 4 / (2 * q + 1) / math.factorial(2 * q) ** 3
-            wave = constant * turn ** (2 * q - 1) * (turn + 2 * q * slope)
-            error = wave + pole * rho ** (-2 * q) * (major < 1e9)
-            if q == self.orders[-1]:
-                # Halving both patches does not shorten a cone, so xi just gets more points.
-                order[:], axis, worst = q, error[:4].argmax(0), error[:4].max(0)
-                order[4] = np.where(error[4] > allowed, np.minimum(q + turn[4] // 2 + 1, 63), q)
-            order[error <= allowed] = q
+        power, pole, decay, square = turn.copy(), pole * (major < 1e9), rho**-2, turn**2
+        for q in range(1, self.orders[-1] + 1):
+            pole *= decay
+            if q in self.orders:
+                constant = math.factorial(q) ** 4 / (2 * q + 1) / math.factorial(2 * q) ** 3
+                error = constant * power * (turn + 2 * q * slope) + pole
+                order += ((order == 0) & (error <= allowed)) * np.int8(q)
+                if order.all():
+                    break
+            power *= square
+        axis, worst = error[:4].argmax(0), error[:4].max(0) * np.any(order[:4] == 0, 0)
+        # Halving both patches does not shorten a cone, so xi just gets more points.
+        order[4] = np.where(order[4], order[4], np.minimum(q + turn[4] // 2 + 1, 63))
+        order[order == 0] = q
         order[4, cells.kind == APART] = 1
         return order.T, axis, share * np.minimum(worst, 1) * (worst > allowed)
 

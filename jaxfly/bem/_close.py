@@ -105,15 +105,17 @@ def packed(pairs: Int[np.ndarray, "k 2"], patches: Patches, refined: Refined) ->
     cells, orders, sizes = refined.cells, refined.orders.copy(), (5, *[64] * 5)
     for coarse in (2, 4, None):  # rules with too few cells to fill a batch are merged
         codes = np.ravel_multi_index((cells.kind, *orders.T), sizes)
-        codes, rule, count = np.unique(codes, return_inverse=True, return_counts=True)
+        distinct, count = np.unique(codes, return_counts=True)
+        rule = np.searchsorted(distinct, codes).astype(np.min_scalar_type(len(count)))  # sorts fast
         if coarse:
-            rare = (count < BATCH / 2 / coarse)[rule, None] & (orders > 1)
-            orders += rare * (-orders % coarse).astype(orders.dtype)
-    rules = [_rule(k, q) for k, *q in np.transpose(np.unravel_index(codes, sizes)).tolist()]
+            rare = np.flatnonzero((count < BATCH / 2 / coarse)[rule])
+            orders[rare] += (orders[rare] > 1) * (-orders[rare] % coarse).astype(orders.dtype)
+    rules = [_rule(k, q) for k, *q in np.transpose(np.unravel_index(distinct, sizes)).tolist()]
     lengths = np.array([len(r) for r in rules])
 
-    used, index = np.unique(cells.patches, return_inverse=True)
-    table = np.column_stack([index.reshape(-1, 2), cells.pair]).astype(np.int32)
+    is_used = np.bincount(cells.patches.ravel()) > 0
+    used, index = np.flatnonzero(is_used), np.cumsum(is_used, dtype=np.int32) - 1
+    table = np.column_stack([index[cells.patches], cells.pair])
     table = table[np.argsort(rule, kind="stable")]
     owner, k = expand(np.zeros_like(count), -(-count // BATCH))
     owner, k = np.append(owner, 0), np.append(k, count[0])  # an empty batch fills the last slab

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from .._plan.boxes import Boxes
 from .._plan.pack import Ranges
 from .._plan.planner import Settings
-from .._plan.tree import Boxes, Elements
+from .._plan.tree import Elements
 from .._planning import Job
 from .._sum import KernelSum
 from ._green import Layer
 from ._mesh import Mesh, corners, radii
 from ._rules import FarRule, rule_points
 
+FAR_SHARE = 0.9  # of `tol`, for interpolation
 # With fewer triangles, the whole matrix is stored unless that is asked against or too large.
 FEWEST = 1500
 # More stored entries than this, in all and in a row, are worth a slower far field.
@@ -38,10 +40,12 @@ def far_field(
     dense = FarField(None, np.array([[[0], [n]]] * 2), (np.arange(n), np.arange(n)))
     if n < FEWEST and n * n <= most and not paper:
         return dense
-    # The paper's admissibility looks at the boxes alone.
-    clearance = radii(mesh) * (rule.reach - 1) * (settings.degree is None)
-    elements = Elements(Boxes(p.min(1), p.max(1)), rule.size, clearance)
     points = rule_points(p, rule.size).reshape(-1, 3)
+    # The paper's boxes hold whole triangles, and its admissibility looks at them alone.
+    held = p if paper else points.reshape(n, -1, 3)
+    clearance = radii(mesh) * (rule.reach - paper) * (settings.degree is None)
+    elements = Elements(Boxes(held.min(1), held.max(1)), rule.size, clearance, points)
+    settings = dataclasses.replace(settings, tol=FAR_SHARE * settings.tol)
     job = Job(layer.kernel, (points, points), kappas, settings, [elements, elements])
     # A stored entry is read in each apply, and its quadrature serves some 30 of them. That time is
     # tripled because memory is dearer. The cost model counts one channel, and there may be four.

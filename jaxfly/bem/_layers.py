@@ -25,7 +25,7 @@ from .._planning import MEMORY_LIMIT
 from . import _repair
 from ._cells import Patches, Refiner, triangle_cells
 from ._close import Quadrature, packed
-from ._far import FarField, far_field
+from ._far import far_field
 from ._galerkin import Galerkin, Surface
 from ._green import DOUBLE, SINGLE, Layer
 from ._mesh import Mesh, corners, radii
@@ -33,9 +33,9 @@ from ._near import Tiling
 from ._rules import FarRule, far_rule
 
 ATTEMPTS, CHECKED_ROWS = 3, 128
-# The shares of `tol` that go to the rule on each side of an entry, to the integrals over close
-# pairs, and to interpolation. Their errors add like independent ones.
-RULE_SHARE, CLOSE_SHARE, FAR_SHARE = 0.4, 0.3, 0.9
+# The shares of `tol` that go to the rule on each side of an entry, and to the integrals over close
+# pairs. Their errors and that of the far field add like independent ones.
+RULE_SHARE, CLOSE_SHARE = 0.4, 0.3
 SINGLE_TOL = 3e-5  # from here up, the near field of a plan in float32 is in float32 too
 COARSEST = 4  # edges to a wavelength
 QUIET_SECONDS = 5
@@ -165,16 +165,8 @@ def _share(share: float, settings: Settings) -> float:
     return max(share * settings.tol / settings.caution**0.5, _floor() / 10)
 
 
-def _far_rule(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> FarRule:
+def rule_for(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> FarRule:
     return far_rule(mesh, max(map(abs, kappas)), layer.power, _share(RULE_SHARE, settings))
-
-
-def far_plan(
-    mesh: Mesh, layer: Layer, kappas: list, settings: Settings
-) -> tuple[FarRule, FarField]:
-    rule = _far_rule(mesh, layer, kappas, settings)
-    settings = dataclasses.replace(settings, tol=FAR_SHARE * settings.tol)
-    return rule, far_field(mesh, layer, kappas, rule, settings)
 
 
 def planned(
@@ -226,11 +218,11 @@ def _built(
 ) -> tuple[Galerkin, float]:
     """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
     stage("planning the far field")
-    reach, eps = _far_rule(mesh, layer, kappas, settings).reach, _share(CLOSE_SHARE, settings)
+    rule, eps = rule_for(mesh, layer, kappas, settings), _share(CLOSE_SHARE, settings)
     limits = max(map(abs, kappas)), layer.power, eps, settings.memory_limit
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        close = pool.submit(lambda: _quadrature(mesh, _close_pairs(mesh, reach), *limits))
-        rule, far = far_plan(mesh, layer, kappas, settings)
+        close = pool.submit(lambda: _quadrature(mesh, _close_pairs(mesh, rule.reach), *limits))
+        far = far_field(mesh, layer, kappas, rule, settings)
         stage("planning close pairs")
     summary = far.matrix.info if far.matrix else Info(0, 0, precision=real_dtype().name)
     single = summary.precision == "float32" and settings.tol >= SINGLE_TOL

@@ -162,13 +162,13 @@ def _tile_products(
             pairs = [(values[:, :, b], g[:, None, b, 0]) for b in lanes]
         return multiply_add([(v.real, v.imag, w.real, w.imag) for v, w in pairs])
 
-    def product(cpu: bool, values: Array, g: Array) -> Array:
+    def products(cpu: bool, values: Array, g: Array) -> Array:
         if not cpu or g.shape[-1] > 1:
             return _matmul(transpose, values, g)
         u = isolated(cpu, partial_sums, values, g)
         return u[..., None] if transpose else u.sum(-1, keepdims=True)
 
-    return on_platform(product, values, g)
+    return on_platform(products, values, g)
 
 
 @functools.partial(_tile_products.defjvp, symbolic_zeros=True)

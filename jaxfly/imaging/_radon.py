@@ -14,10 +14,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int
 
 from .. import _checks
-from .._butterfly import butterfly, direct
+from .._butterfly import checked_settings, direct
 from .._info import Info
-from .._kernel.kernel import Slope
+from .._kernel.kernel import Kernel, Slope
 from .._operator import Operator
+from .._planning import Job
 from .._pytree import pytree, static
 from ._inputs import table
 
@@ -87,17 +88,15 @@ def hyperbolic_radon(
         fade = np.array([end + ringing, latest])
     period = scipy.fft.next_fast_len(math.ceil((latest - start + ringing) / step), real=True)
     band = Band(start, step, count, fmax, period)
-    spectra = butterfly(
-        _phase,
+    x, y = (
         _grid(np, np.abs(offsets), band.frequencies()),
         _grid(np, np.abs(slownesses), band.times()),
-        fade,
-        amplitude=None if fade is None else _fading,
-        tol=0.8 * tol,
     )
     # Frequencies and times are no parameters, and each axis would cost a gradient one product.
     still = (Slope(0, 1), Slope(1, 1))
-    spectra = Operator(dataclasses.replace(spectra._matrix, still=still))  # type: ignore[type-var]
+    kernel = Kernel(_phase, None if fade is None else _fading, ((2,), (2,)), False, still)
+    with jax.core.eval_context():
+        spectra = Operator(Job(kernel, (x, y), [fade], checked_settings(0.8 * tol)).run())
     params = _checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
     return Operator(Radon(params, spectra, band, dataclasses.replace(spectra.info, tol=tol)))
 
@@ -198,6 +197,9 @@ class Radon:
     spectra: Operator | None
     band: Band = static()
     info: Info = static()
+
+    # Outside `jit`, `spectra` runs the program that its verification has compiled already.
+    compiles_itself = True
 
     @property
     def shape(self) -> tuple[int, int]:

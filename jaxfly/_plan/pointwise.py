@@ -1,0 +1,117 @@
+"""Tries each round's interpolation at every point of one side, where probes see only lines."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from .._kernel.exponential import cis
+from .._kernel.kernel import Formula
+from .._kernel.program import Entry
+from .interpolation import tensor_grid
+from .problem import Pairs, Problem
+from .tree import expand
+
+PARTNERS = 4  # points of the other side, for each cluster
+_CHUNK, _TILE = 1 << 14, 256
+
+Points = Sequence[Float[np.ndarray, "n d"]]
+Values = Complex[np.ndarray, "*s partners channels"]
+
+
+class Pointwise:
+    """`points` are in the user's order."""
+
+    def __init__(self, problem: Problem, side: int, points: Points):
+        self.problem, self.side, self.points = problem, side, points
+        self._seen = np.zeros(len(points[side]), bool)
+
+    def tried(
+        self, pairs: Pairs, orders: Sequence[int], directed: bool
+    ) -> Iterator[tuple[Int[np.ndarray, " n"], Values, Values]]:
+        """Points that no earlier round held, with the kernel's interpolated and exact values."""
+        side, rng = self.side, np.random.default_rng(0)
+        tree, other = self.problem.trees[side], self.problem.trees[1 - side]
+        pairs = pairs.take(np.argsort(pairs.clusters[side], kind="stable"))
+        clusters, first, count = np.unique(pairs.clusters[side], True, return_counts=True)
+        starts = tree.starts(pairs.levels[side])
+        new = ~np.logical_and.reduceat(self._seen, starts[:-1])[clusters]
+        if not new.any():
+            return
+        clusters, sizes = clusters[new], np.diff(starts)[clusters[new]]
+        theirs = pairs.clusters[1 - side][
+            first[new] + rng.integers(np.tile(count[new], (PARTNERS, 1)))
+        ]
+        edges = other.starts(pairs.levels[1 - side])
+        partners = self.points[1 - side][
+            other.order[rng.integers(edges[theirs], edges[theirs + 1])]
+        ]
+        references = other.hulls(pairs.levels[1 - side]).centre[theirs]
+
+        def kernel(x: Float[np.ndarray, "k w d"], which: np.ndarray) -> Values:
+            given = (
+                x[:, :, None],
+                *(v[:, which].swapaxes(0, 1)[:, None] for v in (partners, references)),
+            )
+            return self._demodulated(given, directed)
+
+        boxes, schemes = (
+            tree.boxes(pairs.levels[side]).take(clusters),
+            [*map(self.problem.scheme, orders)],
+        )
+        nodes = boxes.at(tensor_grid([s.nodes for s in schemes])[:, None]).swapaxes(0, 1)
+        at_nodes = kernel(nodes, np.arange(len(clusters)))
+        width = min(sizes.max(), _TILE)
+        owners, tiles = expand(np.zeros_like(sizes), -(-sizes // width))
+        step = max(32 * _CHUNK // (width * math.prod(orders[1:])), 1)
+        for k in range(0, len(owners), step):
+            owner = owners[k : k + step]
+            slots = tiles[k : k + step, None] * width + np.arange(width)[None]
+            real = slots < sizes[owner, None]
+            index = starts[clusters[owner], None] + slots * real
+            self._seen[index] = True
+            x = self.points[side][tree.order[index]]
+            t = boxes.take(owner).unit(x.swapaxes(0, 1)).T
+            v = schemes[0](t[0]) @ at_nodes[owner].view(float).reshape(len(owner), orders[0], -1)
+            for scheme, along in zip(schemes[1:], t[1:], strict=True):
+                v = scheme(along)[:, :, None] @ v.reshape(*index.shape, len(scheme.nodes), -1)
+            exact = kernel(x, owner)
+            yield tree.order[index[real]], v.view(complex).reshape(exact.shape)[real], exact[real]
+
+    def _demodulated(self, given: Sequence[np.ndarray], directed: bool) -> Values:
+        shape = np.broadcast_shapes(*(v.shape[:-1] for v in given))
+        flat = [np.broadcast_to(v, (*shape, v.shape[-1])).reshape(-1, v.shape[-1]) for v in given]
+        n, probe = len(flat[0]), self.problem.probe
+        chunks = [np.resize(v, (-(-n // _CHUNK), _CHUNK, v.shape[1])) for v in flat]
+        out = [
+            [
+                _values(probe.formula, self.side, directed, inputs, *c)
+                for c in zip(*chunks, strict=True)
+            ]
+            for inputs, *_ in probe.kernels
+        ]
+        return np.hstack([np.concatenate(v) for v in out])[:n].reshape(*shape, -1)
+
+
+@functools.partial(
+    jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 1}
+)
+def _values(
+    formula: Formula, side: int, directed: bool, inputs: tuple, *points: Float[Array, "n d"]
+) -> Complex[Array, "n channels"]:
+    def one(own: Array, partner: Array, reference: Array) -> Array:
+        def entry(other: Array) -> Entry:
+            x, y = (other, own) if side else (own, other)
+            return formula.entry(list(x), list(y), inputs[0], inputs[1], [])
+
+        value, turn = entry(partner), entry(reference)
+        amplitude = jnp.array(value.real) + 1j * jnp.array(value.imag or 0.0)
+        return amplitude * jax.lax.complex(
+            *cis(value.phase - jnp.where(directed, turn.phase, 0), own.dtype)
+        )
+
+    return jax.vmap(one)(*points)
