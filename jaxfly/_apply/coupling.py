@@ -63,7 +63,8 @@ def couple(
             return multiply_add(terms, total)
 
         if context.cpu:
-            u = _fold(context, accumulate, jnp.zeros((channels, cols, n, width), g.dtype), other, g)
+            zero = jnp.zeros((channels, cols, n, width), g.dtype)
+            u = _fold(context, accumulate, zero, of, other, g)
         else:
             g = jnp.broadcast_to(g, (channels, *g.shape[1:]))
             z = lax.complex(*block(own, other, inner))
@@ -131,7 +132,7 @@ def couple_gradient(
             like = fixed[keys[0]]
             dtype = jnp.result_type(like, 1j) if len(keys) == 2 else like.dtype
             zero = jnp.zeros((len(to.at), width, *like.shape[3:]), dtype)
-            z = _fold(context, accumulate, zero, other, theirs)
+            z = _fold(context, accumulate, zero, of, other, theirs)
             return dict(zip(keys, [z.real, z.imag] if len(keys) == 2 else [z], strict=True))
 
         keys = [*cotangents[0], *cotangents[1]]
@@ -175,6 +176,7 @@ def _fold(
     context: Context,
     accumulate: Callable,
     total: PyTree,
+    port: Port,
     other: Features,
     g: Complex[Array, "... tiles inner"],
 ) -> PyTree:
@@ -190,7 +192,8 @@ def _fold(
 
         return accumulate(total, each(other, some), some(g, g.ndim - 1))
 
-    return lax.fori_loop(0, g.shape[-1] // UNROLL, body, total)
+    # Tiles are sorted by their counts, so few steps have much padding to go through.
+    return lax.fori_loop(0, (port.count.max() + (UNROLL - 1)) // UNROLL, body, total)
 
 
 def _slot(features: Features, k: int) -> Features:

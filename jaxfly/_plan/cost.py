@@ -45,9 +45,9 @@ class Costs:
         kernel += core * {"full": 2.6, "single": 1.0, "split": 1.3}[mode]
         return Costs(kernel, kernel, 0.9 * (1 if single else 1.5), 0.012 * wide**1.5, 1.4 * kernel)
 
-    def tile(self, m: Any, n: Any) -> Any:
-        """A coupling tile of `m` by `n` slots."""
-        return m * n * self.kernel + (m + n) * 4 * self.move + 30
+    def tile(self, m: Any, n: Any, summed: Any = None) -> Any:
+        """A coupling tile of `m` by `n` slots, of which it may sum only some."""
+        return m * (n if summed is None else summed) * self.kernel + (m + n) * 4 * self.move + 30
 
     def crumbs(self, m: Any, n: Any) -> Any:
         """What a direct block of `m` by `n` points costs beyond `near`, for being small."""
@@ -113,5 +113,8 @@ class Costs:
 
 
 def stage_overhead(total: float) -> float:
-    """What a further stage must save of an apply's `total` time to be worth compiling."""
-    return 3e5 + 0.03 * total
+    """What a further stage must save of an apply's `total` time to be worth compiling.
+
+    A long apply has the time for it back within a dozen calls.
+    """
+    return 3e5 + min(0.03 * total, 8e7)

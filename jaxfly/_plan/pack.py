@@ -87,11 +87,22 @@ def ranges_of(problem: Problem, pairs: Pairs) -> Ranges:
     return np.array([[t.starts(a)[c] * t.group, t.points(a, c)] for t, a, c in sides])
 
 
+def _summed(count: Int[np.ndarray, " n"], width: int) -> float:
+    """The slots that a tile sums over: the mean of the product and of its adjoint."""
+    return (UNROLL * (-count // UNROLL).sum() / (-count // width).sum() + padded(width)) / 2
+
+
+def _sorted(stage: Coupling) -> Coupling:
+    """Tiles with like counts together, since a sum ends with the fullest tile of its step."""
+    order = np.lexsort([(port.count - 1) // UNROLL for port in stage.ports])
+    return stage.select(lambda a: a[order])
+
+
 def _near_stage(ranges: Ranges, widths: Sequence[int]) -> Coupling:
     block, x_first, x_count = _cut(ranges[0, 0], ranges[0, 1], widths[0])
     piece, y_first, y_count = _cut(ranges[1, 0, block], ranges[1, 1, block], widths[1])
     x = _points_port(x_first[piece], x_count[piece], widths[0])
-    return Coupling((x, _points_port(y_first, y_count, widths[1])))
+    return _sorted(Coupling((x, _points_port(y_first, y_count, widths[1]))))
 
 
 def direct_plan(m: int, n: int, dims: tuple[int, int]) -> Plan:
@@ -179,7 +190,8 @@ class Packer:
         m, n = _thinned(*ranges[:, 1])
 
         def cost(widths: tuple[int, ...]) -> float:
-            return np.dot(-(-m // widths[0]), -(-n // widths[1])) * self.problem.costs.tile(*widths)
+            tile = self.problem.costs.tile(widths[0], widths[1], _summed(n, widths[1]))
+            return np.dot(-(-m // widths[0]), -(-n // widths[1])) * tile
 
         widths = min(itertools.product(VECTORS, WIDTHS[1:]), key=cost)
         if (tiles := np.dot(m / widths[0], n / widths[1]) * ranges.shape[2] / len(m)) > 1 << 20:
@@ -194,16 +206,17 @@ class Packer:
         for side in (s for s in (0, 1) if rows[s] is None):
             first, count = ranges_of(self.problem, round_.pairs)[side]
             (some,), nodes = _thinned(count), _width(tables[1 - side])  # type: ignore[arg-type]
+            tile = self.problem.costs.tile
             width = min(
                 WIDTHS if side else VECTORS,
-                key=lambda w: -(-some // w).sum() * self.problem.costs.tile(w, nodes),
+                key=lambda w: tile(nodes, w, _summed(some, w) if side else w) * -(-some // w).sum(),
             )
             pair, first, count = _cut(first, count, width)
             ports[side] = _points_port(first, count, width)
         for side, (table, entry) in enumerate(zip(tables, rows, strict=True)):
             if table and entry:
                 ports[side] = self._rows_port(side, table, table.find(entry[1])[pair])
-        return Coupling((ports[0], ports[1]))
+        return _sorted(Coupling((ports[0], ports[1])))
 
     def leaf(self, side: int, table: Table) -> Leaf:
         tree, costs = self.problem.trees[side], self.problem.costs

@@ -150,7 +150,8 @@ class Planner:
             blocks = paper.probed_partition(problem, depth)
         else:
             found, time = partition(problem, settings.coarsest)
-            return found, functools.partial(cheapest_step, total=time)
+            # Each round brings stages of its own, which makes further ones dearer to compile.
+            return found, functools.partial(cheapest_step, total=time * len(found.rounds))
         if degree is None:
             time = problem.costs.near * sum(problem.points(p).prod(0).sum() for p in blocks[1])
             return paper.with_tolerance(problem, *blocks), functools.partial(
