@@ -12,7 +12,7 @@ from . import report
 from .measure import measure
 from .workloads import WORKLOADS
 
-NAMES = [*WORKLOADS, "galerkin", "sizes", "helmholtz-x10", "ellipse-2d-x10"]
+NAMES = [*WORKLOADS, "galerkin", "rates", "sizes", "helmholtz-x10", "ellipse-2d-x10"]
 
 
 def main():

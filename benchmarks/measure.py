@@ -1,5 +1,6 @@
 """Measures one row. Each runs in a process of its own, so that peak memory is its own."""
 
+import functools
 import resource
 import statistics
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 
 import jaxfly
 
-from . import galerkin
+from . import galerkin, stages
 from .workloads import WORKLOADS, gaussian
 
 
@@ -44,7 +45,7 @@ def compiled(function, *args):
     seconds, program = timed(lambda: jax.jit(function).lower(*args).compile())
     m = program.memory_analysis()
     size = m.argument_size_in_bytes + m.output_size_in_bytes + m.temp_size_in_bytes
-    return seconds, lambda: program(*args), size
+    return seconds, functools.partial(program, *args), size
 
 
 def vector(op):
@@ -86,6 +87,7 @@ def workload(name):
     row |= interleaved(calls)
     if "peer_time" in row:
         row["peer_time"] *= factor
+    row |= {"shares": stages.breakdown(apply.func, op, f), "entries": stages.coupled_entries(op)}
     return row | {"evaluations": op.info.evaluations, "levels": op.info.levels}
 
 
@@ -122,6 +124,8 @@ def measure(name):
     jax.config.update("jax_enable_x64", True)
     if name == "galerkin":
         return galerkin.run() | {"target": 1 / 2}
+    if name == "rates":
+        return stages.rates()
     if name == "sizes":
         return sizes()
     return growth(name.removesuffix("-x10")) if name.endswith("-x10") else workload(name)

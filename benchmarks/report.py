@@ -6,6 +6,7 @@ import platform
 
 import jax
 
+from .stages import KINDS
 from .workloads import WORKLOADS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
@@ -70,6 +71,22 @@ def cost_row(name, r):
         marked(f"{applies:.1f}", applies <= 3) if applies else "",
         marked(f"{memory:.1f}x", memory <= 2) if memory else "",
     ]
+
+
+def stage_row(name, r):
+    shares = [r["shares"].get(kind, 0) for kind in KINDS]
+    entry = sum(shares[2:]) * r["time"] / r["entries"]
+    cells = [f"{share:.0%}" if share else "" for share in (*shares, 1 - sum(shares))]
+    return [name, *cells, f"{entry * 1e9:.2f} ns"]
+
+
+def rates_text(r):
+    return (
+        f"This machine sums an entry of the phase x·y in {r['entry_float32'] * 1e9:.2f} ns "
+        f"in float32 and {r['entry_float64'] * 1e9:.2f} ns in float64, does "
+        f"{r['multiply_adds'] / 1e9:.0f} billion multiply-adds a second in a large float32 matrix "
+        f"product, and reads memory at {r['bytes'] / 1e9:.0f} GB/s."
+    )
 
 
 def growth_row(name, r):
@@ -141,6 +158,11 @@ def write(results):
             ["Workload", "Time", "Growth", "Peak memory", "Growth", "Plan", "Error"],
             [growth_row(name, r) for name, r in results.items() if name.endswith("-x10")],
         ),
+        stages=table(
+            ["Workload", "Leaves", "Transfers", "Couplings", "Near field", "Rest", "An entry"],
+            [stage_row(name, r) for name, r in rows.items() if r.get("shares")],
+        ),
+        rates=rates_text(results["rates"]) if "rates" in results else "",
         sizes=sizes,
         slower=", ".join(slower) or "none",
     )

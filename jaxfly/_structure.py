@@ -17,7 +17,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from ._apply.layout import Leaf, Transfer
 from ._plan.boxes import Boxes
 from ._plan.interpolation import Scheme
-from ._plan.pack import joined_ranges
+from ._plan.tiling import joined_ranges
 
 if TYPE_CHECKING:
     from ._sum import KernelSum

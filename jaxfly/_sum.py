@@ -15,7 +15,7 @@ from ._apply.layout import Leaf, Plan
 from ._apply.primitive import Form, Operands, evaluate
 from ._info import Info
 from ._kernel.kernel import Formula, trace
-from ._plan.pack import direct_plan
+from ._plan.tiling import direct_plan
 from ._pytree import pytree, static
 from ._structure import Structure
 

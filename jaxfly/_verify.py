@@ -16,10 +16,10 @@ from jaxtyping import Bool, Complex, Float, Int, PyTree
 
 from ._operator import Operator
 from ._plan.host import on_host
-from ._plan.pack import blocks_plan
 from ._plan.planner import Draft
 from ._plan.pointwise import Pointwise
 from ._plan.survey import not_finite
+from ._plan.tiling import blocks_plan
 from ._sum import Cloud, KernelSum
 
 ROWS, SPIKES = 256, 32

@@ -1,5 +1,6 @@
 """Dense NumPy sums to compare with. Kernels here are written on arrays whose last axis is space."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -40,6 +41,11 @@ def errors(op, kernel, x, y, rows=200):
     f = gaussian(len(y))
     some = np.random.default_rng(1).permutation(len(x))[:rows]
     return relative(np.asarray(op @ f)[some], kernel(x[some, None], y[None]) @ f)
+
+
+def optimised(function):
+    """`jit` for a function that takes longer to run than to compile with optimisation."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 2})
 
 
 def with_slow(names, *slow):

@@ -8,20 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from reference import gaussian, optimised, relative
 
 import jaxfly
 from jaxfly import bem
 from jaxfly.bem._rules import rule_points, triangle_rule
 
 TOL, KAPPA = 1e-3, 3.0
-
-
-def random(*shape, seed=0):
-    return np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0]
-
-
-def relative(u, exact):
-    return np.linalg.norm(u - exact) / np.linalg.norm(exact)
 
 
 def cigar(r):
@@ -84,7 +77,7 @@ def test_columns_match_numpy(single, double):
 
 def test_the_tolerance_holds_and_is_reported(single):
     op = single[1]
-    f = random(op.shape[1])
+    f = gaussian(op.shape[1])
     error = relative(op @ f, op.exact() @ f)
     assert 1e-7 < error < TOL
     assert error / 2 < op.info.error < 2 * error
@@ -93,7 +86,7 @@ def test_the_tolerance_holds_and_is_reported(single):
 
 def test_transposes(double):
     op = double[1]
-    f, g = random(op.shape[0]), random(op.shape[0], seed=1)
+    f, g = gaussian(op.shape[0]), gaussian(op.shape[0], seed=1)
     u = op.T @ g
     assert u @ f == pytest.approx(complex(g @ (op @ f)), rel=1e-11)
     assert relative(u, op.exact().T @ g) < TOL
@@ -103,7 +96,7 @@ def test_transposes(double):
 def test_derivatives_of_the_far_field_match_finite_differences(paper):
     mesh, op = paper
     height = mesh.centres[:, 2]
-    f, g = random(512) * (height > 0.8), random(512, seed=1) * (height < -0.8)
+    f, g = gaussian(512) * (height > 0.8), gaussian(512, seed=1) * (height < -0.8)
     move = np.sin(2 * mesh.vertices[:, ::-1] + 1)
 
     def form(t, op):
@@ -115,7 +108,7 @@ def test_derivatives_of_the_far_field_match_finite_differences(paper):
 
 
 def test_an_apply_is_linear_and_does_no_quadrature(small):
-    f = random(32, 3)
+    f = gaussian(32, 3)
     (transposed,) = jax.linear_transpose(lambda f: small @ f, f)(f)
     np.testing.assert_allclose(transposed, small @ f, atol=1e-5)
     assert "while" not in jax.jit(lambda op: op @ f).lower(small).as_text()
@@ -146,7 +139,7 @@ def test_the_tables_on_a_small_sphere(paper):
     size = op._matrix.size
     points = rule_points(mesh.vertices[mesh.triangles], size)
     weights = mesh.areas[:, None] * triangle_rule(size)[1][None]
-    error = np.array(op @ np.eye(512))
+    error = np.array(optimised(lambda op, f: op @ f)(op, np.eye(512)))
     for j in range(512):
         r = np.linalg.norm(points[:, :, None] - points[j], axis=-1) + 1e-30
         error[:, j] -= np.sum(weights * (np.exp(2j * r) / (4 * np.pi * r) @ weights[j]), axis=1)
@@ -197,7 +190,7 @@ def test_bad_input(small):
 
 def test_sharding(paper, small):
     devices = jax.make_mesh((jax.device_count(),), ("devices",))
-    op, f = paper[1], random(512)
+    op, f = paper[1], gaussian(512)
     spread = op.shard(devices)
     near = spread._matrix.near
     assert {len(shard.data) * devices.size for shard in near.addressable_shards} == {len(near)}

@@ -50,8 +50,7 @@ def test_features_are_found(name):
 
 
 def test_an_odd_source_among_shared_points():
-    """Only a symmetric kernel may spare the adjoint its check. This fault is too small for the
-    check of the forward product, which sees it among all other sources."""
+    """This fault is too small for the sampled rows, which see it among all other sources."""
 
     def amplitude(m, x, y):
         return m.where(y == X[9], 1.004, 1.0)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, PyTree
 
-from .._kernel.program import Features
+from .._kernel.program import Features, Mode
 from .layout import UNROLL, Coupling, Port, padded
 from .tiles import Context, add, each, live, multiply_add, read
 
@@ -107,8 +107,9 @@ def couple_gradient(
             gf = multiply_add([(mine.real, mine.imag, g.real, g.imag)])
 
             def form(linear: Features) -> tuple[Array, Array]:
-                mode = context.plan.mode_for(_is_near(stage))
-                e = context.program.pairs(shape, [every | linear], {}, mode, context.cpu)
+                e = context.program.pairs(
+                    shape, [every | linear], {}, _mode(context, stage), context.cpu
+                )
                 w = multiply_add([(*context.cis(e.phase[None]), gf.real, gf.imag)])
                 total = sum(a * v.real for a, v in zip(e.real, w, strict=True))
                 total -= sum(a * v.imag for a, v in zip(e.imag, w, strict=True))
@@ -116,7 +117,7 @@ def couple_gradient(
 
             linear = {k: jnp.broadcast_to(every[k], (*shape, *every[k].shape[3:])) for k in keys}
             out, apart = jax.grad(form, has_aux=True)(linear)
-            return [_masked(apart, out[k]) if _is_near(stage) else out[k] for k in keys]
+            return [_masked(apart, out[k]) if stage.is_near else out[k] for k in keys]
 
         def summed(keys: list[int]) -> Features:
             """One loop has one output, so two real sums share a complex accumulator."""
@@ -205,8 +206,8 @@ def _add_windows(array: Array, start: Array, values: Array) -> Array:
     return lax.scatter_add(array, start[:, None], values.astype(array.dtype), dims, mode="clip")
 
 
-def _is_near(stage: Coupling) -> bool:
-    return not any(port.buffer for port in stage.ports)
+def _mode(context: Context, stage: Coupling) -> Mode:
+    return context.plan.mode if stage.is_near else context.plan.far_mode
 
 
 def _incoming(context: Context, side: int, port: Port, features: Features, buffer: Array) -> Array:
@@ -232,8 +233,9 @@ def _entries(
     context: Context, stage: Coupling, shape: tuple[int, ...], features: tuple
 ) -> tuple[Array, Array]:
     """Real and imaginary parts of the kernel, with the channels on axis 1."""
-    mode = context.plan.mode_for(_is_near(stage))
-    entry = context.program.pairs(shape, features, context.shared, mode, context.cpu)
+    entry = context.program.pairs(
+        shape, features, context.shared, _mode(context, stage), context.cpu
+    )
 
     def along_channels(values: list) -> Any:
         if len(values) > FEW_CHANNELS:
@@ -244,10 +246,10 @@ def _entries(
                 out = jnp.where(channel == c, value, out)
         out = out.astype(context.dtype)
         # Interpolated blocks hold no coincident points, and their nodes must not be skipped.
-        return jnp.where(entry.apart, out, 0) if _is_near(stage) else out
+        return jnp.where(entry.apart, out, 0) if stage.is_near else out
 
     c, s = context.cis(entry.phase)
-    if _is_near(stage):
+    if stage.is_near:
         c, s = jnp.where(entry.apart, c, 0), jnp.where(entry.apart, s, 0)
     a = along_channels(entry.real)
     if not entry.imag:

@@ -31,7 +31,8 @@ class Stages:
         self.plan, self.program, self.inputs, self.cpu = plan, program, inputs, cpu
         both = [(p, s.anchors.astype(p.dtype)) for p, s in zip(points, plan.sides, strict=True)]
         # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
-        self.sites = [isolated(jnp.concatenate, lax.optimization_barrier(v)) for v in both]
+        both = lax.optimization_barrier(both)
+        self.sites = [isolated(jnp.concatenate, v) if cpu else jnp.concatenate(v) for v in both]
         dtype = jnp.dtype(jnp.float32) if plan.single else points[0].dtype
         self.complex = jnp.result_type(dtype, 1j)
         x, y, shared = self._features(inputs)
@@ -63,7 +64,8 @@ class Stages:
             of, to = (
                 self.buffer(buffers, s, stage.ports[s].buffer, cols[s]) for s in (1 - side, side)
             )
-            result = couple(self.context, side, stage, of, to, cols[0] // cols[1])
+            with jax.named_scope("near" if stage.is_near else "couplings"):
+                result = couple(self.context, side, stage, of, to, cols[0] // cols[1])
             buffers[side, stage.ports[side].buffer] = result
         for basis_stage in self.plan.sides[side].stages:
             self._run(side, basis_stage, buffers, cols[side], up=False)
@@ -73,10 +75,11 @@ class Stages:
     ) -> None:
         of, to = stage.buffers[:: -1 if up else 1]
         ends = self.buffer(buffers, side, of, cols), self.buffer(buffers, side, to, cols)
-        if isinstance(stage, Leaf):
-            buffers[side, to] = leaf(self.context, side, stage, self.sites[side], *ends, up)
-        else:
-            buffers[side, to] = transfer(self.context, side, stage, *ends, up)
+        with jax.named_scope("transfers" if stage.buffers[1] else "leaves"):
+            if isinstance(stage, Leaf):
+                buffers[side, to] = leaf(self.context, side, stage, self.sites[side], *ends, up)
+            else:
+                buffers[side, to] = transfer(self.context, side, stage, *ends, up)
 
     def gradient(self, buffers: Buffers, channels: int, tangent: int) -> Float[Array, " p"]:
         """Of the couplings between the buffers of both sides, for one of the kernel's tangents."""

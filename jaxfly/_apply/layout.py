@@ -50,6 +50,10 @@ class Coupling:
 
     ports: tuple[Port, Port]
 
+    @property
+    def is_near(self) -> bool:
+        return not any(port.buffer for port in self.ports)
+
     def select(self, function: Callable) -> "Coupling":
         return jax.tree.map(function, self)
 
@@ -142,11 +146,8 @@ class Side:
 class Plan:
     sides: tuple[Side, Side]
     couplings: tuple[Coupling, ...]
-    mode: Mode = static(default="full")
-    coarse: bool = static(default=False)  # only the near field needs the mode "split"
+    mode: Mode = static(default="full")  # of the features and the near field
+    far_mode: Mode = static(default="full")  # of all else
     single: bool = static(default=False)  # buffers in float32, even with x64 on
     terms: int | None = static(default=None)  # of the polynomial in `cis`
     devices: int = static(default=1)  # that share the whole of which this is a part
-
-    def mode_for(self, near: bool) -> Mode:
-        return "single" if self.coarse and not near else self.mode

@@ -142,8 +142,7 @@ class Context:
         if other is None:
             return jnp.zeros(shape, self.dtype)
         shared = self.program.for_phase(self.shared)
-        mode = self.plan.mode_for(near=False)
-        return self.program.pairs(shape, (own, other), shared, mode, self.cpu, True)
+        return self.program.pairs(shape, (own, other), shared, self.plan.far_mode, self.cpu, True)
 
     def cis(self, phase: Array) -> tuple[Array, Array]:
         if self.cpu:

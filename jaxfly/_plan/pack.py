@@ -14,111 +14,22 @@ from .basis import Basis, Name, Table, row_keys
 from .cells import CellTree
 from .cost import MOST_MERGED
 from .interpolation import tensor_grid
-from .problem import Pairs, Problem, Round
+from .problem import Problem, Round
+from .tiling import (
+    VECTORS,
+    WIDTHS,
+    by_counts,
+    cut,
+    int32,
+    points_port,
+    points_width,
+    ranges_of,
+    slots,
+    thinned,
+)
 from .tree import expand
 
-WIDTHS = (8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256)
-VECTORS = tuple(w for w in WIDTHS if w == padded(w))
 MOST_ROWS = 8 * UNROLL  # in a tile of a leaf
-
-# For each side, the first point and the number of points of some blocks.
-Ranges = Int[np.ndarray, "2 2 n"]
-
-
-def _int32(values: Any) -> Any:
-    return np.asarray(values, np.int32)
-
-
-def _thinned(*arrays: np.ndarray) -> list[np.ndarray]:
-    """At most a few thousand entries, which is enough to choose a tile's shape."""
-    n = len(arrays[0])
-    some = np.random.default_rng(0).integers(n, size=2000) if n > 2000 else np.arange(n)
-    return [a[some] for a in arrays]
-
-
-def _cut(first: np.ndarray, count: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
-    """Ranges in pieces of at most `width`: each piece's range, first index and length."""
-    owner, k = expand(np.zeros_like(count), -(-count // width))
-    return owner, first[owner] + k * width, np.minimum(count[owner] - k * width, width)
-
-
-def _slots(first: np.ndarray, count: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices in each piece, filled up with its first, and which of them are real."""
-    real = np.arange(width)[None] < count[:, None]
-    return first[:, None] + np.arange(width)[None] * real, real
-
-
-def _merging(group_of: Int[np.ndarray, " rows"], merged: int) -> tuple[np.ndarray, ...]:
-    """Groups in pieces of `merged` rows: each piece's group, its rows, and which are real."""
-    sizes = np.bincount(group_of)
-    group, first, count = _cut(np.cumsum(sizes) - sizes, sizes, merged)
-    slots, real = _slots(first, count, merged)
-    return group, np.argsort(group_of, kind="stable")[slots], real
-
-
-def _points_port(first: np.ndarray, count: np.ndarray, width: int) -> Port:
-    return Port(_int32(first), _int32(first), _int32(count), None, 0, width)
-
-
-def near_ranges(problem: Problem, near: Sequence[Pairs]) -> Ranges:
-    """The near field as few large blocks."""
-    ranges = np.concatenate([ranges_of(problem, pairs) for pairs in near], axis=2)
-    return joined_ranges(ranges, (1, 0), np.zeros(ranges.shape[2], int))[0]
-
-
-def joined_ranges(
-    ranges: Ranges, sides: Sequence[int], labels: Int[np.ndarray, " n"]
-) -> tuple[Ranges, Int[np.ndarray, " joined"]]:
-    """Joins blocks of one label that touch along a whole edge, and gives one member of each."""
-    kept = np.arange(len(labels))
-    for side in sides if ranges.size else ():
-        order = np.lexsort((ranges[side, 0], *ranges[1 - side], labels[kept]))
-        ranges, kept = ranges[..., order], kept[order]
-        (first, count), across = ranges[side], np.vstack([ranges[1 - side], labels[kept]])
-        joins = (np.diff(first) == count[:-1]) & np.all(np.diff(across) == 0, axis=0)
-        starts = np.flatnonzero(np.append(True, ~joins))
-        ranges, kept = ranges[..., starts], kept[starts]
-        ranges[side, 1] = np.add.reduceat(count, starts)
-    return ranges, kept
-
-
-def ranges_of(problem: Problem, pairs: Pairs) -> Ranges:
-    sides = zip(problem.trees, *pairs, strict=True)
-    return np.array([[t.starts(a)[c] * t.group, t.points(a, c)] for t, a, c in sides])
-
-
-def _summed(count: Int[np.ndarray, " n"], width: int) -> float:
-    """The slots that a tile sums over: the mean of the product and of its adjoint."""
-    return (UNROLL * (-count // UNROLL).sum() / (-count // width).sum() + padded(width)) / 2
-
-
-def _sorted(stage: Coupling) -> Coupling:
-    """Tiles with like counts together, since a sum ends with the fullest tile of its step."""
-    order = np.lexsort([(port.count - 1) // UNROLL for port in stage.ports])
-    return stage.select(lambda a: a[order])
-
-
-def _near_stage(ranges: Ranges, widths: Sequence[int]) -> Coupling:
-    block, x_first, x_count = _cut(ranges[0, 0], ranges[0, 1], widths[0])
-    piece, y_first, y_count = _cut(ranges[1, 0, block], ranges[1, 1, block], widths[1])
-    x = _points_port(x_first[piece], x_count[piece], widths[0])
-    return _sorted(Coupling((x, _points_port(y_first, y_count, widths[1]))))
-
-
-def direct_plan(m: int, n: int, dims: tuple[int, int]) -> Plan:
-    """One direct block. Tiles grow with the problem, so that their number stays linear."""
-    most = max(256, 4 * math.isqrt(min(m, n)))
-    widths = [padded(-(-k // -(-k // most))) for k in (max(m, 1), max(n, 1))]
-    return blocks_plan(np.array([[[0], [m]], [[0], [n]]]), widths, dims)
-
-
-def blocks_plan(ranges: Ranges, widths: Sequence[int], dims: tuple[int, int]) -> Plan:
-    """Some direct blocks, which reach the last point of both sides."""
-    x, y = (
-        Side(np.zeros((width, d), np.float32), (), (k + width,))  # type: ignore[arg-type]
-        for k, d, width in zip(ranges.sum(1).max(1).tolist(), dims, widths, strict=True)
-    )
-    return Plan((x, y), (_near_stage(ranges, widths),))
 
 
 class Packer:
@@ -157,13 +68,13 @@ class Packer:
 
     def _direction(self, side: int, table: Table, rows: np.ndarray) -> Any:
         references = self.sites[side][table.name][1]
-        return None if references is None else _int32(references[rows])
+        return None if references is None else int32(references[rows])
 
     def _rows_port(self, side: int, table: Table, row: Int[np.ndarray, "tiles *groups"]) -> Port:
         return Port(
-            _int32(self.sites[side][table.name][0][row.reshape(len(row), -1)[:, 0]]),
-            _int32(row * _width(table)),
-            _int32(np.full(len(row), math.prod(table.orders))),
+            int32(self.sites[side][table.name][0][row.reshape(len(row), -1)[:, 0]]),
+            int32(row * _width(table)),
+            int32(np.full(len(row), math.prod(table.orders))),
             self._direction(side, table, row),
             self.buffers[side][table.name],
             _width(table),
@@ -186,43 +97,26 @@ class Packer:
             sides.append(Side(anchors, stages, sizes))  # type: ignore[arg-type]
         return Plan((sides[0], sides[1]), tuple(couplings), single=self.single, **precision)
 
-    def near(self, ranges: Ranges) -> Coupling:
-        m, n = _thinned(*ranges[:, 1])
-
-        def cost(widths: tuple[int, ...]) -> float:
-            tile = self.problem.costs.tile(widths[0], widths[1], _summed(n, widths[1]))
-            return np.dot(-(-m // widths[0]), -(-n // widths[1])) * tile
-
-        widths = min(itertools.product(VECTORS, WIDTHS[1:]), key=cost)
-        if (tiles := np.dot(m / widths[0], n / widths[1]) * ranges.shape[2] / len(m)) > 1 << 20:
-            scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
-            widths = widths[0] * scale, widths[1] * scale
-        return _near_stage(ranges, widths)
-
     def coupling(self, round_: Round, rows: Sequence[tuple[Name, np.ndarray] | None]) -> Coupling:
         """`rows` has the table and the keys of each side that is interpolated."""
         tables = [r and b.tables[r[0]] for r, b in zip(rows, self.bases, strict=True)]
         pair, ports = np.arange(round_.pairs.n), {}
         for side in (s for s in (0, 1) if rows[s] is None):
             first, count = ranges_of(self.problem, round_.pairs)[side]
-            (some,), nodes = _thinned(count), _width(tables[1 - side])  # type: ignore[arg-type]
-            tile = self.problem.costs.tile
-            width = min(
-                WIDTHS if side else VECTORS,
-                key=lambda w: tile(nodes, w, _summed(some, w) if side else w) * -(-some // w).sum(),
-            )
-            pair, first, count = _cut(first, count, width)
-            ports[side] = _points_port(first, count, width)
+            (some,), nodes = thinned(count), _width(tables[1 - side])  # type: ignore[arg-type]
+            width = points_width(self.problem.costs, side, some, nodes)
+            pair, first, count = cut(first, count, width)
+            ports[side] = points_port(first, count, width)
         for side, (table, entry) in enumerate(zip(tables, rows, strict=True)):
             if table and entry:
                 ports[side] = self._rows_port(side, table, table.find(entry[1])[pair])
-        return _sorted(Coupling((ports[0], ports[1])))
+        return by_counts(Coupling((ports[0], ports[1])))
 
     def leaf(self, side: int, table: Table) -> Leaf:
         tree, costs = self.problem.trees[side], self.problem.costs
         clusters, row0, rows = np.unique(table.rows.clusters, return_index=True, return_counts=True)
         points = tree.points(table.level, clusters)
-        m, n = _thinned(points, rows)
+        m, n = thinned(points, rows)
 
         def cost(shape: tuple[int, int]) -> float:
             tiles = np.dot(-(-m // shape[0]), -(-n // shape[1]))
@@ -230,10 +124,10 @@ class Packer:
 
         directions = (*range(1, UNROLL), *range(UNROLL, MOST_ROWS + 1, UNROLL))
         width, depth = min(itertools.product(VECTORS, directions), key=cost)
-        owner, first, count = _cut(tree.starts(table.level)[clusters] * tree.group, points, width)
-        piece, row1, taken = _cut(row0[owner], rows[owner], depth)
-        row, real = (v.reshape(len(v), min(depth, UNROLL), -1) for v in _slots(row1, taken, depth))
-        return self._leaf(side, table, _points_port(first[piece], count[piece], width), row, real)
+        owner, first, count = cut(tree.starts(table.level)[clusters] * tree.group, points, width)
+        piece, row1, taken = cut(row0[owner], rows[owner], depth)
+        row, real = (v.reshape(len(v), min(depth, UNROLL), -1) for v in slots(row1, taken, depth))
+        return self._leaf(side, table, points_port(first[piece], count[piece], width), row, real)
 
     def descent(self, side: int, table: Table) -> Leaf:
         """A step in a turned tree."""
@@ -250,37 +144,24 @@ class Packer:
 
         merged, most = min(((m, g + 1) for m in pieces for g in range(MOST_ROWS // m)), key=cost)
         group, parent, real = _merging(group_of, merged)
-        owner, first, count = _cut(np.cumsum(pieces[merged]) - pieces[merged], pieces[merged], most)
-        tile, child = expand(
-            *tree.descendants(table.level, groups.clusters[edges[owner]], to.level)
-        )
-        piece, used = _slots(first[tile], count[tile], most)
+        owner, first, count = cut(np.cumsum(pieces[merged]) - pieces[merged], pieces[merged], most)
+        clusters = groups.clusters[edges[owner]]
+        tile, child = expand(*tree.descendants(table.level, clusters, to.level))
+        piece, used = slots(first[tile], count[tile], most)
         row = to.find(row_keys(child[:, None], groups.directions[group[piece]]))
         port = self._rows_port(side, to, row)
-        port = dataclasses.replace(port, at=_int32(np.where(used, port.at, -1)))
+        port = dataclasses.replace(port, at=int32(np.where(used, port.at, -1)))
         real = real[piece] & used[..., None]
         return self._leaf(side, table, port, parent[piece].swapaxes(1, 2), real.swapaxes(1, 2))
 
     def _leaf(self, side: int, table: Table, port: Port, row: np.ndarray, real: np.ndarray) -> Leaf:
         boxes = self.problem.trees[side].boxes(table.level).take(table.rows.clusters[row[:, 0, 0]])
-        nodes, weights = np.zeros((2, len(table.orders), max(table.orders)))
-        for k, scheme in enumerate(map(self.problem.scheme, table.orders)):
-            nodes[k, : table.orders[k]], weights[k, : table.orders[k]] = (
-                scheme.nodes,
-                scheme.weights,
-            )
-        geometry: tuple[Any, Any, Any, Any, Any] = (
-            boxes.centre,
-            boxes.scale,
-            boxes.frame,
-            nodes,
-            weights,
-        )
-        at, direction = (
-            _int32(np.where(real, row * _width(table), -1)),
-            self._direction(side, table, row),
-        )
-        return Leaf(port, at, direction, *geometry, table.orders, self.buffers[side][table.name])
+        rules = np.zeros((2, len(table.orders), max(table.orders)))
+        for k, q in enumerate(table.orders):
+            rules[:, k, :q] = self.problem.scheme(q).nodes, self.problem.scheme(q).weights
+        at = int32(np.where(real, row * _width(table), -1))
+        arrays = at, self._direction(side, table, row), boxes.centre, boxes.scale, boxes.frame
+        return Leaf(port, *arrays, rules[0], rules[1], table.orders, self.buffers[side][table.name])  # type: ignore[arg-type]
 
     def transfer(self, side: int, table: Table) -> Transfer:
         assert table.step
@@ -309,17 +190,25 @@ class Packer:
             matrices = _shared_matrices(self.problem.scheme, table, to, radix)
         present = np.where(child < 0, child.max(1, keepdims=True), child)
         return Transfer(
-            _int32(np.where(real, parent * _width(table), -1)),
+            int32(np.where(real, parent * _width(table), -1)),
             self._direction(side, table, parent),
-            _int32(self.sites[side][to.name][0][present]),
-            _int32(np.where(child < 0, -1, child * _width(to))),
+            int32(self.sites[side][to.name][0][present]),
+            int32(np.where(child < 0, -1, child * _width(to))),
             self._direction(side, to, present[:, 0]),
-            None if variant is None else _int32(variant),
+            None if variant is None else int32(variant),
             tuple(m.astype(self.dtype) for m in matrices),
             radix or (1,) * len(matrices),
             self.buffers[side][table.name],
             self.buffers[side][to.name],
         )
+
+
+def _merging(group_of: Int[np.ndarray, " rows"], merged: int) -> tuple[np.ndarray, ...]:
+    """Groups in pieces of `merged` rows: each piece's group, its rows, and which are real."""
+    sizes = np.bincount(group_of)
+    group, first, count = cut(np.cumsum(sizes) - sizes, sizes, merged)
+    place, real = slots(first, count, merged)
+    return group, np.argsort(group_of, kind="stable")[place], real
 
 
 def _width(table: Table) -> int:

@@ -19,12 +19,13 @@ from .cells import CellTree, in_proportion, widest_first
 from .cost import Costs
 from .host import both_sides
 from .interpolation import chebyshev
-from .pack import Packer, Ranges, near_ranges
+from .pack import Packer
 from .partition import partition
 from .probe import NEVER, Probe
 from .problem import Pairs, Partition, Problem, Round
 from .steps import cheapest_step
 from .survey import Survey
+from .tiling import Ranges, near_field, near_ranges
 from .tree import Elements, Tree
 from .turned import TurnedTree, is_flat
 
@@ -127,15 +128,16 @@ class Planner:
         packer, ranges = Packer(problem, bases, single), near_ranges(problem, near_pairs)
         couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]  # type: ignore[arg-type]
         if ranges.size and settings.stored_near is None:
-            couplings.append(packer.near(ranges))
-        coarse = False
+            couplings.append(near_field(costs, ranges))
+        far_mode = mode
         if mode == "single" and (ranges.size or len(rounds) > 1):
             # Small blocks see differences that the survey's random pairs do not.
-            mode, coarse = "split", 10 * _rounding(trees, rounds) <= settings.tol
+            mode = "split"
+            far_mode = "single" if 10 * _rounding(trees, rounds) <= settings.tol else mode
         terms = None if fixed else terms_for(eps / 20)
         if terms and (mode != "full" or not settings.x64):
             terms = min(terms, SINGLE_TERMS)
-        plan = packer.plan(couplings, mode=mode, coarse=coarse, terms=terms)
+        plan = packer.plan(couplings, mode=mode, far_mode=far_mode, terms=terms)
         return Draft(plan, problem, rounds, rows, bases, ranges)  # type: ignore[arg-type]
 
     def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:

@@ -34,35 +34,19 @@ class Pointwise:
         self, pairs: Pairs, orders: Sequence[int], directed: bool
     ) -> Iterator[tuple[Int[np.ndarray, " n"], Values, Values]]:
         """Points that no earlier round held, with the kernel's interpolated and exact values."""
-        side, rng = self.side, np.random.default_rng(0)
-        tree, other = self.problem.trees[side], self.problem.trees[1 - side]
-        pairs = pairs.take(np.argsort(pairs.clusters[side], kind="stable"))
-        clusters, first, count = np.unique(pairs.clusters[side], True, return_counts=True)
-        starts = tree.starts(pairs.levels[side])
-        new = ~np.logical_and.reduceat(self._seen, starts[:-1])[clusters]
-        if not new.any():
+        tree, level = self.problem.trees[self.side], pairs.levels[self.side]
+        starts = tree.starts(level)
+        seen = np.logical_and.reduceat(self._seen, starts[:-1])
+        pairs = pairs.take(~seen[pairs.clusters[self.side]])
+        if not pairs.n:
             return
-        clusters, sizes = clusters[new], np.diff(starts)[clusters[new]]
-        theirs = pairs.clusters[1 - side][
-            first[new] + rng.integers(np.tile(count[new], (PARTNERS, 1)))
-        ]
-        edges = other.starts(pairs.levels[1 - side])
-        partners = self.points[1 - side][
-            other.order[rng.integers(edges[theirs], edges[theirs + 1])]
-        ]
-        references = other.hulls(pairs.levels[1 - side]).centre[theirs]
+        clusters, others = self._partners(pairs)
 
         def kernel(x: Float[np.ndarray, "k w d"], which: np.ndarray) -> Values:
-            given = (
-                x[:, :, None],
-                *(v[:, which].swapaxes(0, 1)[:, None] for v in (partners, references)),
-            )
-            return self._demodulated(given, directed)
+            return self._demodulated([x[:, :, None], *(v[which, None] for v in others)], directed)
 
-        boxes, schemes = (
-            tree.boxes(pairs.levels[side]).take(clusters),
-            [*map(self.problem.scheme, orders)],
-        )
+        boxes, sizes = tree.boxes(level).take(clusters), np.diff(starts)[clusters]
+        schemes = [self.problem.scheme(q) for q in orders]
         nodes = boxes.at(tensor_grid([s.nodes for s in schemes])[:, None]).swapaxes(0, 1)
         at_nodes = kernel(nodes, np.arange(len(clusters)))
         width = min(sizes.max(), _TILE)
@@ -74,7 +58,7 @@ class Pointwise:
             real = slots < sizes[owner, None]
             index = starts[clusters[owner], None] + slots * real
             self._seen[index] = True
-            x = self.points[side][tree.order[index]]
+            x = self.points[self.side][tree.order[index]]
             t = boxes.take(owner).unit(x.swapaxes(0, 1)).T
             v = schemes[0](t[0]) @ at_nodes[owner].view(float).reshape(len(owner), orders[0], -1)
             for scheme, along in zip(schemes[1:], t[1:], strict=True):
@@ -82,18 +66,24 @@ class Pointwise:
             exact = kernel(x, owner)
             yield tree.order[index[real]], v.view(complex).reshape(exact.shape)[real], exact[real]
 
+    def _partners(self, pairs: Pairs) -> tuple[Int[np.ndarray, " k"], list[np.ndarray]]:
+        """The clusters, and for each some points of the other side with their directions."""
+        side, rng = self.side, np.random.default_rng(0)
+        other, level = self.problem.trees[1 - side], pairs.levels[1 - side]
+        pairs = pairs.take(np.argsort(pairs.clusters[side], kind="stable"))
+        clusters, first, count = np.unique(pairs.clusters[side], True, return_counts=True)
+        chosen = first[:, None] + rng.integers(count[:, None], size=(len(count), PARTNERS))
+        theirs, starts = pairs.clusters[1 - side][chosen], other.starts(level)
+        index = other.order[rng.integers(starts[theirs], starts[theirs + 1])]
+        return clusters, [self.points[1 - side][index], other.hulls(level).centre[theirs]]
+
     def _demodulated(self, given: Sequence[np.ndarray], directed: bool) -> Values:
         shape = np.broadcast_shapes(*(v.shape[:-1] for v in given))
         flat = [np.broadcast_to(v, (*shape, v.shape[-1])).reshape(-1, v.shape[-1]) for v in given]
         n, probe = len(flat[0]), self.problem.probe
         chunks = [np.resize(v, (-(-n // _CHUNK), _CHUNK, v.shape[1])) for v in flat]
-        out = [
-            [
-                _values(probe.formula, self.side, directed, inputs, *c)
-                for c in zip(*chunks, strict=True)
-            ]
-            for inputs, *_ in probe.kernels
-        ]
+        values = functools.partial(_values, probe.formula, self.side, directed)
+        out = [[values(k[0], *c) for c in zip(*chunks, strict=True)] for k in probe.kernels]
         return np.hstack([np.concatenate(v) for v in out])[:n].reshape(*shape, -1)
 
 
@@ -109,9 +99,7 @@ def _values(
             return formula.entry(list(x), list(y), inputs[0], inputs[1], [])
 
         value, turn = entry(partner), entry(reference)
-        amplitude = jnp.array(value.real) + 1j * jnp.array(value.imag or 0.0)
-        return amplitude * jax.lax.complex(
-            *cis(value.phase - jnp.where(directed, turn.phase, 0), own.dtype)
-        )
+        c, s = cis(value.phase - jnp.where(directed, turn.phase, 0), own.dtype)
+        return (jnp.array(value.real) + 1j * jnp.array(value.imag or 0.0)) * jax.lax.complex(c, s)
 
     return jax.vmap(one)(*points)

@@ -41,9 +41,7 @@ class TurnedTree(Tree):
             counts = np.diff(starts, append=n)
             first, sizes = starts * elements.group, counts * elements.group
             frame = _frames(x.reshape(d, -1), first, sizes, frame)
-            z = np.einsum(
-                "ijn,jn->in", np.repeat(frame.T.swapaxes(0, 1), sizes, 2), x.reshape(d, -1)
-            )
+            z = np.einsum("jin,jn->in", np.repeat(frame.T, sizes, 2), x.reshape(d, -1))
             lo, hi = (f.reduceat(z, first, 1).T for f in (np.minimum, np.maximum))
             # The widest axis comes first, so that one set of orders suits a whole level.
             rank = np.arange(len(lo))[:, None], np.argsort(lo - hi, 1, kind="stable")

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Int
 
 from .._plan.boxes import Boxes
-from .._plan.pack import Ranges
 from .._plan.planner import Settings
+from .._plan.tiling import Ranges
 from .._plan.tree import Elements
 from .._planning import Job
 from .._sum import KernelSum

@@ -198,7 +198,7 @@ class Radon:
     band: Band = static()
     info: Info = static()
 
-    # Outside `jit`, `spectra` runs the program that its verification has compiled already.
+    # Outside `jit`, `spectra` can then run the program that its verification has compiled.
     compiles_itself = True
 
     @property
@@ -227,7 +227,7 @@ class Radon:
             weights = weights * np.where(np.arange(k), 2, 1)[:, None] / band.period
             spectra = jnp.fft.rfft(f.reshape(traces, band.count, r), band.period, axis=1)
             return (self.spectra.T @ (weights * spectra[:, :k].conj()).reshape(traces * k, r)).real
-        spectra = weights * (self.spectra @ f).reshape(traces, k, r)
+        spectra = weights * (self.spectra @ (f[:, 0] if r == 1 else f)).reshape(traces, k, r)
         gather = jnp.fft.irfft(spectra, band.period, axis=1)[:, : band.count]
         return gather.reshape(self.shape[0], r)
 

@@ -1,0 +1,61 @@
+"""Where the time of an apply goes, read from JAX's profiler, and what the machine can do."""
+
+import collections
+import pathlib
+import re
+import tempfile
+import timeit
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfly
+
+KINDS = ("leaves", "transfers", "couplings", "near")
+
+
+def breakdown(program, *args, calls=3):
+    """The share of each kind of stage. The engine names its stages, and each is one loop."""
+    entry = program.as_text().split("\nENTRY ")[1]
+    kinds = dict(re.findall(rf'%(\S+) = .* while\(.*op_name="[^"]*/({"|".join(KINDS)})/', entry))
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder, profiler_options=options):
+            total = timeit.timeit(lambda: jax.block_until_ready(program(*args)), number=calls)
+        (path,) = pathlib.Path(folder).rglob("*.xplane.pb")
+        planes = jax.profiler.ProfileData.from_file(str(path)).planes
+        events = sorted((e.start_ns, e.name) for p in planes for r in p.lines for e in r.events)
+    shares, running, last = collections.Counter(), set(), 0
+    for now, name in events:
+        if (loop := name.removeprefix("end: ")) in kinds:
+            for other in running:  # loops that overlap share the time
+                shares[kinds[other]] += (now - last) / 1e9 / total / len(running)
+            running, last = running | {loop} if loop == name else running - {loop}, now
+    return dict(shares)
+
+
+def coupled_entries(op):
+    """Kernel values in the couplings and the near field, without padding."""
+    matrix = getattr(op._matrix, "spectra", op)._matrix  # the butterfly inside a Radon operator
+    ports = [coupling.ports for coupling in matrix.full_plan.couplings]
+    return sum(np.dot(np.asarray(x.count, float), np.asarray(y.count)) for x, y in ports)
+
+
+def rates():
+    """The best of several runs, each inside a plain `jit`."""
+
+    def seconds(function, *args):
+        call = jax.jit(function)
+        return min(timeit.repeat(lambda: jax.block_until_ready(call(*args)), number=1, repeat=12))
+
+    out, n = {}, 8192
+    for name, x64 in (("float32", False), ("float64", True)):
+        with jax.enable_x64(x64):
+            op = jaxfly.direct(lambda x, y: x * y, np.arange(n) / n, np.arange(n) / 8)
+            out[f"entry_{name}"] = seconds(lambda op, f: op @ f, op, jnp.ones(n) + 0j) / n**2
+    square, long = jnp.ones((2048, 2048), jnp.float32), jnp.ones(1 << 26, jnp.float32)
+    out["multiply_adds"] = 2048**3 / seconds(jnp.matmul, square, square)
+    out["bytes"] = long.nbytes / seconds(jnp.sum, long)
+    return out
