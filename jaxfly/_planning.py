@@ -25,7 +25,7 @@ from ._verify import Points, Verdict, Verifier
 MEMORY_LIMIT = 8e9
 ATTEMPTS = 4
 # With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
-SMALLEST = 1 << 17
+SMALLEST = 1 << 18
 # A direct sum of more entries than this is slow enough to be worth a warning.
 LARGE = 1 << 21
 

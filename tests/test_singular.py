@@ -63,6 +63,23 @@ def test_an_odd_source_among_shared_points():
     assert relative(op @ (np.arange(4000) == 9), column) <= 1e-4
 
 
+def test_an_odd_source_where_sources_are_interpolated():
+    """The targets are rough. Among so many sources, the fault is too small for the sampled rows."""
+    x, y = X[:1000], uniform(60000, seed=2)
+
+    def amplitude(m, x, y):
+        return m.sign(m.sin(1e5 * x)) * m.where(y == odd, 1.012, 1.0)
+
+    odd = y[9]
+    op = jaxfly.butterfly(
+        lambda x, y: 90 * x * y, x, y, amplitude=lambda x, y: amplitude(jnp, x, y), tol=1e-4
+    )
+    assert_fast(op)
+    assert op._matrix.plan.sides[1].stages
+    column = amplitude(np, x, odd) * np.exp(90j * x * odd)
+    assert relative(op @ (np.arange(len(y)) == 9), column) <= 1e-4
+
+
 @pytest.fixture(scope="module")
 def on_circle():
     angle = 2 * np.pi * uniform(6000)

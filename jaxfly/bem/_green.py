@@ -79,7 +79,8 @@ def on_platform(function: Callable, *args: Any) -> Any:
 def isolated(cpu: bool, function: Callable, *args: Any) -> Any:
     """`function(*args)` behind a condition, which XLA:CPU does not fuse across.
 
-    Kernel values vectorise only if no sum or matrix product is fused with them.
+    Kernel values vectorise only if no sum or matrix product is fused with them. Unlike the
+    engine's marked calls, a condition survives differentiation.
     """
     if not cpu:
         return function(*args)
