@@ -125,3 +125,15 @@ def test_tol_below_float64_warns():
     with pytest.warns(jaxfly.AccuracyWarning, match="rounding in float64"):
         op = jaxfly.butterfly(lambda x, y: 100 * x * y, x, x, tol=1e-20)
     assert errors(op, lambda x, y: np.exp(100j * x * y), x, x) < 1e-12
+
+
+@pytest.mark.parametrize("exponent", [-1.5, -0.25, 0.5, 0.7, 1.25, 2.0])
+def test_powers_and_their_derivatives(exponent):
+    x, y, f = uniform(40, 2), uniform(50, 2, seed=1), gaussian(50)
+    op = jaxfly.direct(lambda x, y, z: jnp.sum((x - y) ** 2.0 + z) ** exponent, x, y, 0.1)
+    u, slope = jax.jvp(lambda z: op.with_params(z) @ f, (0.1,), (1.0,))
+    base = ((x[:, None] - y[None]) ** 2 + 0.1).sum(-1)
+    kernel = np.exp(1j * base**exponent)
+    assert relative(u, kernel @ f) < 1e-12
+    assert relative(slope, (2j * exponent * base ** (exponent - 1) * kernel) @ f) < 1e-12
+    assert ("pow" in op._matrix.formula.program().operations) == (exponent == 0.7)

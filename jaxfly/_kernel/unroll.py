@@ -49,6 +49,21 @@ def _sqrt_jvp(primals: tuple, tangents: tuple) -> tuple:
     return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
 
 
+def _power(a: Float[Array, ""], quarters: int) -> Float[Array, ""]:
+    """`a ** (quarters / 4)` by roots and products, which vectorise where `pow` does not."""
+    divisor = math.gcd(quarters, 4)
+    for _ in range(2 - divisor // 2):
+        a = _sqrt(a)
+    return lax.integer_pow(a, quarters // divisor)
+
+
+def _quarters(exponent: Any) -> int | None:
+    """Four times a known real exponent, if that is a small whole number."""
+    if isinstance(exponent, jax.core.Tracer) or np.iscomplexobj(exponent):
+        return None
+    return int(4 * exponent) if 4 * float(exponent) in range(-32, 33) else None
+
+
 def components(scalars: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     """An object array of JAX scalars, which `unrolled` treats as one array of this shape."""
     out = np.empty(len(scalars), object)
@@ -121,10 +136,17 @@ def _rule(eqn: JaxprEqn, final: bool) -> Callable[..., list[np.ndarray]] | None:
     out_aval: Any = eqn.outvars[0].aval
     shape = out_aval.shape
 
+    def scalar(*inputs: Any) -> Any:
+        if not final and jnp.issubdtype(out_aval.dtype, jnp.floating):
+            if name == "sqrt":
+                return _sqrt(*inputs)
+            if name == "pow" and (quarters := _quarters(inputs[1])) is not None:
+                return _power(inputs[0], quarters)
+        return bind(eqn, inputs)[0]
+
     def elementwise(*inputs: np.ndarray) -> list[np.ndarray]:
-        guard = name == "sqrt" and not final and jnp.issubdtype(out_aval.dtype, jnp.floating)
         columns = zip(*(np.broadcast_to(v, shape).flat for v in inputs), strict=True)
-        return [components([_sqrt(*c) if guard else bind(eqn, c)[0] for c in columns], shape)]
+        return [components([scalar(*c) for c in columns], shape)]
 
     def fold(v: np.ndarray) -> list[np.ndarray]:
         rows = np.moveaxis(v, p["axes"], range(-len(p["axes"]), 0)).reshape(math.prod(shape), -1)
