@@ -25,8 +25,8 @@ LANES = 16
 UNROLL = 8
 
 
-def padded(n: int) -> int:
-    return -(-n // LANES) * LANES
+def padded(n: int, unit: int = LANES) -> int:
+    return -(-n // unit) * unit
 
 
 @pytree

@@ -79,7 +79,8 @@ def leaf(
         u = jnp.where(keep[None, :, None], jnp.moveaxis(u[:, :, 0], 1, 0), 0)
         return add(target, jnp.broadcast_to(at, (n, groups)), u)
 
-    return context.loop(step, target, stage, width * max(size, 2 * merged * groups * cols) // 4)
+    largest = width * max(size, 2 * merged * groups * cols)
+    return context.loop(step, target, stage, largest // 4, unit=2)
 
 
 def _coordinates(tiles: Leaf, x: Float[Array, "tiles width d"]) -> Float[Array, "tiles d width"]:

@@ -104,14 +104,17 @@ class Context:
     def isolated(self, function: Callable, *args: PyTree) -> PyTree:
         return isolated(function, *args) if self.cpu else function(*args)
 
-    def loop(self, step: Callable, carry: PyTree, tiles: Any, size: int) -> Any:
-        """Folds `step(carry, some_tiles)` over all tiles; each takes `size` elements."""
+    def loop(self, step: Callable, carry: PyTree, tiles: Any, size: int, unit: int = LANES) -> Any:
+        """Folds `step(carry, some_tiles)` over all tiles, in multiples of `unit`.
+
+        Each tile takes `size` elements.
+        """
         n = jax.tree.leaves(tiles)[0].shape[0]
         # CPU devices share their cores, so each takes a part of a step.
         room = CPU_STEP // min(self.plan.devices, 8) if self.cpu else ACCELERATOR_STEP
-        most = max(room // size, LANES)
+        most = max(room // size, unit)
         steps = -(-n // most)
-        each = min(padded(-(-n // steps)), n)
+        each = min(padded(-(-n // steps), unit), n)
         if each == n:
             return step(carry, tiles)
 

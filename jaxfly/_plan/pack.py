@@ -17,7 +17,6 @@ from .interpolation import tensor_grid
 from .problem import Problem, Round
 from .tiling import (
     VECTORS,
-    WIDTHS,
     by_counts,
     cut,
     int32,
@@ -29,7 +28,15 @@ from .tiling import (
 )
 from .tree import expand
 
-MOST_ROWS = 8 * UNROLL  # in a tile of a leaf
+# A leaf's tile is large, since only a large matrix product is shared among cores.
+LEAF_WIDTHS = (*VECTORS, *range(VECTORS[-1] + 32, 1025, 32))
+MOST_ROWS = 128
+# For each number of rows that it may have, how many of them one pass sums.
+MERGED = {
+    r * groups: r
+    for r in range(1, UNROLL + 1)
+    for groups in range(1, MOST_ROWS // r + 1 if 2 * r > UNROLL else 2)
+}
 
 
 class Packer:
@@ -87,7 +94,9 @@ class Packer:
             step = self.descent if basis.tree.turned else self.transfer
             stages = tuple((step if t.step else self.leaf)(side, t) for t in tables)
             # Windows of points may run past the last one.
-            spare = max([WIDTHS[-1], *(padded(c.ports[side].width) for c in couplings)])
+            ports = [c.ports[side] for c in couplings]
+            ports += [s.port for s in stages if isinstance(s, Leaf)]
+            spare = max((padded(port.width) for port in ports), default=0)
             anchors = np.concatenate([*self.anchors[side], np.repeat(basis.tree.root.lo, spare, 0)])
             sizes = (self.lengths[side] + spare, *(len(t.rows.keys) * _width(t) for t in tables))
             if max(*sizes, len(anchors) + sizes[0]) >= 2**31:
@@ -122,11 +131,10 @@ class Packer:
             tiles = np.dot(-(-m // shape[0]), -(-n // shape[1]))
             return tiles * costs.leaf(table.orders, *shape)
 
-        directions = (*range(1, UNROLL), *range(UNROLL, MOST_ROWS + 1, UNROLL))
-        width, depth = min(itertools.product(VECTORS, directions), key=cost)
+        width, depth = min(itertools.product(LEAF_WIDTHS, MERGED), key=cost)
         owner, first, count = cut(tree.starts(table.level)[clusters] * tree.group, points, width)
         piece, row1, taken = cut(row0[owner], rows[owner], depth)
-        row, real = (v.reshape(len(v), min(depth, UNROLL), -1) for v in slots(row1, taken, depth))
+        row, real = (v.reshape(len(v), MERGED[depth], -1) for v in slots(row1, taken, depth))
         return self._leaf(side, table, points_port(first[piece], count[piece], width), row, real)
 
     def descent(self, side: int, table: Table) -> Leaf:

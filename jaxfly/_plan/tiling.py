@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from .._apply.layout import UNROLL, Coupling, Plan, Port, Side, padded
+from .._apply.layout import LANES, UNROLL, Coupling, Plan, Port, Side, padded
 from .cost import Costs
 from .problem import Pairs, Problem
 from .tree import expand
 
-WIDTHS = (8, 16, 24, 32, 40, 48, 64, 80, 96, 128, 192, 256)
+WIDTHS = (*range(UNROLL, 48, UNROLL), *range(48, 257, LANES))
 VECTORS = tuple(w for w in WIDTHS if w == padded(w))
 
 # For each side, the first point and the number of points of some blocks.
