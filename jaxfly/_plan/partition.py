@@ -11,8 +11,8 @@ Only the coarsest is carried out, on every pair, and then the choice is made ane
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -130,13 +130,17 @@ class _Sample:
         cost = costs.coupling(orders, points) + np.zeros(points.shape[1])
         for side, q in enumerate(orders):
             if q is not None:
-                directions = self.entries / self.involved[side] / points[1 - side]
+                directions = self.directions(side, points)
                 cost += costs.row(q, points[side], directions) * (1, UPWARD)[side]
         return cost
 
+    def directions(self, side: int, points: Any) -> Any:
+        """About how many clusters of the other side each cluster meets."""
+        return self.entries / self.involved[side] / points[1 - side]
+
     def depth(self, side: int, orders: Orders, points: Int[np.ndarray, "2 n"]) -> float:
         """About how many stages lead from a round's rows to the points."""
-        directions = self.entries / self.involved[side] / points[1 - side].mean()
+        directions = self.directions(side, points.mean(1))
         return 1 + self.problem.costs.halvings(orders, points[side].mean(), directions) // 3
 
     def options(self, lattice: Iterable[Levels]) -> Iterator[Option]:
@@ -272,11 +276,14 @@ def _cover(
     per_entry = (later[left].mean() if left.any() else 8 * own) * SAMPLES / sample.entries
     overhead = stage_overhead(sample.spent + own * SAMPLES)
 
+    repeats = [_repeated(problem, sample, pairs, side, option.orders[side] or ()) for side in sides]
+
     def outcome(least: tuple[int, ...]) -> tuple[float, np.ndarray, tuple, float]:
         covered, orders = np.all(need <= least, axis=1), _by_side(problem, sides, least)
         cost = sample.price(orders, points[:, covered]).sum() + option.fixed
         rest = entries[~covered].sum()
         again = per_entry * rest + option.fixed + option.stages * overhead
+        again += sum(twice(covered) for twice in repeats)
         rest = min(again, problem.costs.near * rest + overhead) if rest else 0.0
         return cost + rest, covered, orders, cost
 
@@ -285,6 +292,29 @@ def _cover(
     if covered.any() and not covered.all():
         orders = _without_luck(problem, pairs.take(covered), orders)
     return covered, orders, cost, bool(hope.all())
+
+
+def _repeated(
+    problem: Problem, sample: _Sample, pairs: Pairs, side: int, orders: Orders
+) -> Callable[[np.ndarray], float]:
+    """The cost of the transfers that run twice if only some pairs are covered.
+
+    Directions merge on the way to the points. A group that holds both covered and other pairs
+    is then carried by this round and by a later one. Groups half way stand for all.
+    """
+    points, other = problem.points(pairs).mean(1), problem.trees[1 - side]
+    halvings = problem.costs.halvings(orders, points[side], sample.directions(side, points))
+    level = pairs.levels[1 - side]
+    coarser = max(level - round(halvings / 2), 0)
+    merged = other.containing(coarser, other.starts(level)[:-1])[pairs.clusters[1 - side]]
+    _, group = np.unique(pairs.clusters[side] * other.size + merged, return_inverse=True)
+    sizes = np.bincount(group)
+
+    def cost(covered: np.ndarray) -> float:
+        mixed = np.bincount(group, covered) % sizes > 0
+        return sizes[mixed].sum() * halvings * problem.costs.halving(orders)
+
+    return cost
 
 
 def _without_luck(problem: Problem, pairs: Pairs, orders: tuple) -> tuple:

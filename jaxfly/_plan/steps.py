@@ -69,13 +69,18 @@ def cheapest_step(basis: Basis, table: Table, total: float) -> Step | None:
     checked = list(routes.states(state.split, state.merged, need, (1, 0.98, 0.9, 0.7)))
     if not checked:
         return None
-    orders = min(checked, key=lambda s: routes.transfer(routes.start, s) + routes.rest(s)[0]).orders
-    stays = np.any(need > orders, axis=1)[m.group_of]
+    state = min(checked, key=lambda s: routes.transfer(routes.start, s) + routes.rest(s)[0])
+    orders, stays = state.orders, np.any(need > state.orders, axis=1)[m.group_of]
     if stays.any():
         rows = basis.children(table.level, table.rows.take(stays), level)[0]
         # What held on the parent's box holds on the smaller box of a child.
         need = np.minimum(basis.needs(level, rows, orders).max(0), table.orders)
         orders = tuple(np.maximum(orders, need).tolist())
+        # These rows will raise the orders of later steps too, so this one must pay by itself.
+        raised = state._replace(orders=orders)
+        cost = routes.transfer(routes.start, raised) + routes.leaf(raised)
+        if raised != state and cost > routes.leaf(routes.start):
+            return None
     return Step((level, m.level), np.where(stays, table.rows.directions, m.directions), orders)
 
 
