@@ -137,3 +137,14 @@ def test_powers_and_their_derivatives(exponent):
     assert relative(u, kernel @ f) < 1e-12
     assert relative(slope, (2j * exponent * base ** (exponent - 1) * kernel) @ f) < 1e-12
     assert ("pow" in op._matrix.formula.program().operations) == (exponent == 0.7)
+
+
+def test_units_of_the_two_sides_do_not_change_the_plan():
+    def phase(x, y):
+        return 80 * jnp.sum(x * y)
+
+    x, y = uniform(N, 2), uniform(N, 2, seed=1)
+    x[0] = 0  # so that the clouds overlap in any units
+    plain, scaled = (jaxfly.butterfly(phase, x * s, y / s, tol=1e-3) for s in (1, 2.0**20))
+    assert_fast(scaled)
+    assert scaled.info.orders == plain.info.orders

@@ -32,6 +32,9 @@ from .turned import TurnedTree, is_flat
 # Below this many points on both sides together, float32 saves too little time to be worth its
 # rounding errors in dot tests, finite differences and tight solves.
 SINGLE_FROM = 1 << 15
+# Beside a singularity, the nearest corners of the nearest boxes set the orders. The matrix as a
+# whole does 7 to 30 times better, so the probes may be off by this many times `tol`.
+SLACK = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,14 +92,8 @@ class Planner:
                 self._trees = both_sides(functools.partial(self._tree, settings))
         trees = self._trees
         if self._at_diagonal and not fixed:
-            # The nearest corners of the nearest boxes set the orders. Most entries do far better,
-            # the more so where those corners are empty.
-            slack = 2 if any(tree.turned for tree in trees) else 3
-            probe = Probe(
-                self.formula,
-                self.surveys,
-                max(eps, slack * min(settings.tol, 0.01) / settings.caution),
-            )
+            slack = SLACK * min(settings.tol, 0.01) / settings.caution
+            probe = Probe(self.formula, self.surveys, max(eps, slack))
         mode, single = self._precision(settings)
         costs = Costs.of(
             self.formula.program().operations, mode if settings.x64 else "single", single
@@ -194,11 +191,12 @@ class Planner:
         roots = self.roots
         if roots[0].lo.shape != roots[1].lo.shape or roots[0].distance(roots[1])[0] > 0:
             return False
-        centres = (
-            self.elements[0].boxes.take(np.arange(8) * len(self.elements[0].boxes.lo) // 8).centre
-        )
-        small = Boxes(centres - 1e-4 * roots[0].radius, centres + 1e-4 * roots[0].radius)
-        rough = probe.orders(0, small, small, small.hi).max(1) == NEVER
+        # Each side stays within its own extent, since their units may have nothing in common.
+        targets = self.elements[0].boxes
+        centres = targets.take(np.arange(8) * len(targets.lo) // 8).centre
+        centres = np.clip(centres, roots[1].lo, roots[1].hi)
+        x, y = (Boxes(centres - 1e-4 * r.radius, centres + 1e-4 * r.radius) for r in roots)
+        rough = probe.orders(0, x, y, y.hi).max(1) == NEVER
         return self.elements[0].clearance is not None or bool(rough.mean() > 0.5)
 
     def has_structure(self, problem: Problem) -> bool:
