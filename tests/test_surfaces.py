@@ -16,7 +16,7 @@ KAPPA, TOL = 60.0, 1e-4
 
 def kernel(x, y):
     r = distance(x, y)
-    return np.exp(1j * KAPPA * r) * (r > 0) / np.sqrt(r + (r == 0))
+    return np.exp(1j * KAPPA * r) * (r > 0) / (r + (r == 0)) ** 0.4
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def op():
             lambda x, y: KAPPA * jnp.linalg.norm(x - y),
             CURVE,
             CURVE,
-            amplitude=lambda x, y: jnp.linalg.norm(x - y) ** -0.5,
+            amplitude=lambda x, y: jnp.linalg.norm(x - y) ** -0.4,  # dear, so that steps pay
             skip_coincident=True,
             tol=TOL,
         )

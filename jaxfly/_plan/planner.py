@@ -79,63 +79,60 @@ class Planner:
         return max(s.noise[mode] for s in self.surveys)
 
     def draft(self, settings: Settings) -> Draft:
+        mode, single = self._precision(settings)
+        problem = self._problem(settings, mode, single)
+        (rounds, near_pairs, smooth), choose = self._partition(problem, settings)
+        problem = dataclasses.replace(problem, smooth=smooth and settings.caution < 3)
+
+        bases, fixed = [Basis(problem, side) for side in (0, 1)], settings.degree is not None
+        rows = [[_entered(basis, round_, fixed) for basis in bases] for round_ in rounds]
+        both_sides(lambda side: bases[side].complete(choose))
+
+        packer, ranges = Packer(problem, bases, single), near_ranges(problem, near_pairs)
+        couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]
+        if ranges.size and settings.stored_near is None:
+            couplings.append(near_field(problem.costs, ranges))
+        far_mode = mode
+        if mode == "single" and (ranges.size or len(rounds) > 1):
+            # Small blocks see differences that the survey's random pairs do not.
+            mode = "split"
+            far_mode = "single" if 10 * _rounding(problem.trees, rounds) <= settings.tol else mode
+        terms = None if fixed else terms_for(self._eps(settings) / 20)
+        if terms and (mode != "full" or not settings.x64):
+            terms = min(terms, SINGLE_TERMS)
+        plan = packer.plan(couplings, mode=mode, far_mode=far_mode, terms=terms)
+        return Draft(plan, problem, rounds, rows, bases, ranges)
+
+    def _eps(self, settings: Settings) -> float:
+        """The error that one interpolation may have."""
+        wanted = min(settings.tol, 0.05) / settings.caution
         # Below the rounding errors, more nodes buy nothing and no probe would pass.
         floor = max(4 * self.noise("full"), 1e-14, 0 if settings.x64 else self.noise("single") / 3)
-        eps = max(min(settings.tol, 0.05) / settings.caution, floor)
-        fixed = settings.degree is not None
-        probe = Probe(self.formula, self.surveys, max(paper.REFERENCE_EPS, floor) if fixed else eps)
-        if not self._trees:
+        return max(wanted if settings.degree is None else paper.REFERENCE_EPS, floor)
+
+    def _problem(self, settings: Settings, mode: Mode, single: bool) -> Problem:
+        probe = Probe(self.formula, self.surveys, self._eps(settings))
+        if not self._trees:  # further attempts keep them
             self._at_diagonal = self._singular(probe)
             if self._at_diagonal and self.elements[0] is self.elements[1]:
                 self._trees = (self._tree(settings, 0),) * 2
             else:
                 self._trees = both_sides(functools.partial(self._tree, settings))
         trees = self._trees
-        if self._at_diagonal and not fixed:
+        if self._at_diagonal and settings.degree is None:
             slack = SLACK * min(settings.tol, 0.01) / settings.caution
-            probe = Probe(self.formula, self.surveys, max(eps, slack))
-        mode, single = self._precision(settings)
-        costs = Costs.of(
-            self.formula.program().operations, mode if settings.x64 else "single", single
-        )
+            probe = Probe(self.formula, self.surveys, max(probe.eps, slack))
+        operations = self.formula.program().operations
+        costs = Costs.of(operations, mode if settings.x64 else "single", single)
         if settings.stored_near is not None:
             near = settings.stored_near / (trees[0].group * trees[1].group)
             costs = dataclasses.replace(costs, near=near)
         rough: Any = settings.rough and [
             r[t.order] for r, t in zip(settings.rough, trees, strict=True)
         ]
-        scheme = chebyshev if fixed else probe.scheme
+        scheme = probe.scheme if settings.degree is None else chebyshev
         budget = int(Problem.line_budget * min(settings.caution, 30))
-        problem = Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
-
-        (rounds, near_pairs, smooth), choose = self._partition(problem, settings)
-        problem = dataclasses.replace(problem, smooth=smooth and settings.caution < 3)
-        bases = [Basis(problem, side) for side in (0, 1)]
-        rows = [
-            [
-                q
-                and basis.enter(
-                    r.pairs, tuple(q), fixed or _needs_direction(problem, r, basis.side)
-                )
-                for q, basis in zip(r.orders, bases, strict=True)
-            ]
-            for r in rounds
-        ]
-        both_sides(lambda side: bases[side].complete(choose))
-        packer, ranges = Packer(problem, bases, single), near_ranges(problem, near_pairs)
-        couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]  # type: ignore[arg-type]
-        if ranges.size and settings.stored_near is None:
-            couplings.append(near_field(costs, ranges))
-        far_mode = mode
-        if mode == "single" and (ranges.size or len(rounds) > 1):
-            # Small blocks see differences that the survey's random pairs do not.
-            mode = "split"
-            far_mode = "single" if 10 * _rounding(trees, rounds) <= settings.tol else mode
-        terms = None if fixed else terms_for(eps / 20)
-        if terms and (mode != "full" or not settings.x64):
-            terms = min(terms, SINGLE_TERMS)
-        plan = packer.plan(couplings, mode=mode, far_mode=far_mode, terms=terms)
-        return Draft(plan, problem, rounds, rows, bases, ranges)  # type: ignore[arg-type]
+        return Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
     def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
         """The blocks, and the rule that picks each transfer."""
@@ -221,6 +218,14 @@ def _rounding(trees: Sequence[Tree], rounds: Sequence[Round]) -> float:
                 offset = np.abs(boxes.centre).max(1) / np.maximum(boxes.diameter, 1e-100)
                 worst = max(worst, 6e-8 * offset.max())
     return worst
+
+
+def _entered(basis: Basis, round_: Round, always_directed: bool) -> tuple[Name, np.ndarray] | None:
+    """Adds a round's rows to `basis`, unless that side takes part with its points."""
+    if (orders := round_.orders[basis.side]) is None:
+        return None
+    directed = always_directed or _needs_direction(basis.problem, round_, basis.side)
+    return basis.enter(round_.pairs, tuple(orders), directed)
 
 
 def _needs_direction(problem: Problem, round_: Round, side: int) -> bool:
