@@ -12,17 +12,17 @@ from . import report
 from .measure import measure
 from .workloads import WORKLOADS
 
-NAMES = [*WORKLOADS, "galerkin", "rates", "sizes", "helmholtz-x10", "ellipse-2d-x10"]
+# The radar data have one size, and a direct sum is quadratic.
+GROWING = [name for name in WORKLOADS if name not in ("sar", "sar-raw", "direct")]
+NAMES = [*WORKLOADS, "galerkin", "rates", "sizes", *(f"{name}-x10" for name in GROWING)]
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", help=f"of {', '.join(NAMES)}; or any workload with -x10"
-    )
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}")
     names = parser.parse_args().names or NAMES
     for name in names:
-        if name not in NAMES and name.removesuffix("-x10") not in WORKLOADS:
+        if name not in NAMES:
             parser.error(f"no row is called {name!r}")
     path = report.DOCS / "performance.json"
     results = json.loads(path.read_text()) if path.exists() else {}

@@ -55,7 +55,8 @@ def vector(op):
 
 def error(op, f, u):
     rows = np.random.default_rng(1).choice(len(u), 256, replace=False)
-    exact = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], False))(op, f)[:, 0]
+    sums = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], op._transposed))
+    exact = sums(op, f)[:, 0]
     return float(np.linalg.norm(np.asarray(u)[rows] - exact) / np.linalg.norm(exact))
 
 
@@ -78,7 +79,9 @@ def workload(name):
     try:
         calls["peer_time"], factor = w.peer(op, f)
         if w.adjoint_peer:
-            calls["adjoint_time"] = compiled(lambda op, g: op.H @ g, op, vector(op.H))[1]
+            g = vector(op.T)
+            calls["adjoint_time"] = compiled(lambda op, g: op.T @ g, op, g)[1]
+            row["error"] = max(row["error"], error(op.T, g, calls["adjoint_time"]()))
             calls["adjoint_peer_time"] = w.adjoint_peer(op, f)[0]
     except ImportError:
         pass
