@@ -222,7 +222,7 @@ class _Sample:
         starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
         best = min(map(improved, [[], *starts]), key=total)
         # Refining far is only worth it for a clear gain over the direct sum, which is exact.
-        if total(best) > (0.95 if self.spent else 0.8) * self.direct.sum():
+        if total(best) > 0.8 * self.direct.sum():
             return []
         return sorted((options[i] for i in best), key=lambda o: (o.levels, o.cost.min()))
 
