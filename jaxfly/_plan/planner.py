@@ -131,7 +131,8 @@ class Planner:
             r[t.order] for r, t in zip(settings.rough, trees, strict=True)
         ]
         scheme = probe.scheme if settings.degree is None else chebyshev
-        budget = int(Problem.line_budget * min(settings.caution, 30))
+        # A larger problem has more pairs that could pass by luck, and more time to try them.
+        budget = int(max(Problem.line_budget, self.points / 10) * min(settings.caution, 30))
         return Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
     def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
