@@ -10,10 +10,8 @@ import multiprocessing
 
 from . import report
 from .measure import measure
-from .workloads import WORKLOADS
+from .workloads import GROWING, WORKLOADS
 
-# The radar data have one size, and a direct sum is quadratic.
-GROWING = [name for name in WORKLOADS if name not in ("sar", "sar-raw", "direct")]
 NAMES = [*WORKLOADS, "galerkin", "rates", "sizes", *(f"{name}-x10" for name in GROWING)]
 
 

@@ -7,7 +7,7 @@ import platform
 import jax
 
 from .stages import KINDS
-from .workloads import WORKLOADS
+from .workloads import GROWING, WORKLOADS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 PAGE = (pathlib.Path(__file__).parent / "page.md").read_text()
@@ -90,9 +90,11 @@ def rates_text(r):
 
 
 def growth_row(name, r):
+    if r is None:
+        return [name, "not measured", *[""] * 5]
     time, memory = r["time_10"] / r["time_1"], r["peak_bytes_10"] / r["peak_bytes_1"]
     return [
-        name.removesuffix("-x10"),
+        name,
         seconds(r["time_10"]),
         marked(f"{time:.1f}x", time <= 15),
         f"{r['peak_bytes_10'] / 1e9:.1f} GB",
@@ -156,7 +158,7 @@ def write(results):
         ),
         growth=table(
             ["Workload", "Time", "Growth", "Peak memory", "Growth", "Plan", "Error"],
-            [growth_row(name, r) for name, r in results.items() if name.endswith("-x10")],
+            [growth_row(name, results.get(f"{name}-x10")) for name in GROWING],
         ),
         stages=table(
             ["Workload", "Leaves", "Transfers", "Couplings", "Near field", "Rest", "An entry"],

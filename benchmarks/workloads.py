@@ -236,3 +236,5 @@ def radon(scale=1):
 
 _ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d, radon, helmholtz]
 WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}
+# The radar data have one size, and a direct sum is quadratic.
+GROWING = [name for name in WORKLOADS if name not in ("sar", "sar-raw", "direct")]
