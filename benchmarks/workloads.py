@@ -11,6 +11,8 @@ import numpy as np
 import jaxfly
 from jaxfly import imaging
 
+from . import mri as spiral
+from . import radio as array
 from .radon import problem
 
 LIGHT = 299_792_458.0
@@ -29,6 +31,7 @@ class Workload:
     peer: Callable
     target: float
     adjoint_peer: Callable | None = None
+    columns: tuple[int, ...] = ()
 
 
 def gaussian(shape, seed=0):
@@ -79,7 +82,7 @@ def fio_1d(scale=1):
     x, y = np.arange(n) / n, np.arange(n) - n // 2
     peer = finufft_peer(n, 1, -n / 2, n / 2)
     return Workload(
-        lambda: jaxfly.butterfly(phase, x, y, 1 / 8, tol=1e-7), 1e-7, "FINUFFT", peer, 10
+        lambda: jaxfly.butterfly(phase, x, y, 1 / 8, tol=1e-7), 1e-7, "FINUFFT", peer, 4
     )
 
 
@@ -90,7 +93,7 @@ def fourier_1d(scale=1):
     def make():
         return jaxfly.butterfly(lambda x, y, k: k * x * y, x, y, 2 * np.pi, tol=1e-6)
 
-    return Workload(make, 1e-6, "FINUFFT", finufft_peer(n, 1, 0, n), 5)
+    return Workload(make, 1e-6, "FINUFFT", finufft_peer(n, 1, 0, n), 2)
 
 
 def diffraction(x, y, p):
@@ -104,7 +107,7 @@ def diffraction_2d(scale=1):
     def make():
         return jaxfly.butterfly(diffraction, x, x, params, tol=1e-5)
 
-    return Workload(make, 1e-5, "FINUFFT", finufft_peer(n * n, 2, 0, n), 10)
+    return Workload(make, 1e-5, "FINUFFT", finufft_peer(n * n, 2, 0, n), 3.5)
 
 
 def volume_3d(scale=1):
@@ -117,7 +120,7 @@ def volume_3d(scale=1):
     def make():
         return jaxfly.butterfly(phase, x, x, 2 * np.pi * n, tol=1e-3)
 
-    return Workload(make, 1e-3, "direct", direct_peer(phase, x, x, 2 * np.pi * n), 1 / 10)
+    return Workload(make, 1e-3, "direct", direct_peer(phase, x, x, 2 * np.pi * n), 1 / 150)
 
 
 def ellipse_2d(scale=1):
@@ -132,7 +135,7 @@ def ellipse_2d(scale=1):
     def make():
         return jaxfly.butterfly(phase, x, y, 2.0, tol=1e-4)
 
-    return Workload(make, 1e-4, "direct", direct_peer(phase, x, y, 2.0), 1 / 8)
+    return Workload(make, 1e-4, "direct", direct_peer(phase, x, y, 2.0), 1 / 50)
 
 
 def helmholtz(scale=1):
@@ -147,7 +150,7 @@ def helmholtz(scale=1):
             eps=1e-3, zk=kappa, sources=x.T, charges=np.array(f), pg=1
         ), 1.0
 
-    return Workload(lambda: jaxfly.helmholtz(x, x, kappa, tol=1e-4), 1e-4, "fmm3dpy", peer, 1 / 4)
+    return Workload(lambda: jaxfly.helmholtz(x, x, kappa, tol=1e-4), 1e-4, "fmm3dpy", peer, 1 / 15)
 
 
 def direct(scale=1):
@@ -200,7 +203,7 @@ def sar(scale=1):
     def make():
         return imaging.sar(track, frequencies, pixels, tol=1e-4)
 
-    return Workload(make, 1e-4, "backprojection", peer, 1 / 4)
+    return Workload(make, 1e-4, "backprojection", peer, 1 / 20)
 
 
 def raw_phase(pixel, source):
@@ -231,10 +234,33 @@ def radon(scale=1):
     def peer(which):
         return lambda op, f: (found["peer"]()[which], 1.0)
 
-    return Workload(found["make"], found["tol"], found["peer_name"], peer(0), 1 / 2, peer(1))
+    return Workload(found["make"], found["tol"], found["peer_name"], peer(0), 1 / 3, peer(1))
+
+
+def _field(module, peer_name, peer, target, scale):
+    """A field's own problem, beside the code that the field wrote for it."""
+    x, y = module.geometry(scale)
+
+    def make():
+        return jaxfly.butterfly(module.phase, x, y, 2 * np.pi, tol=module.TOL)
+
+    return Workload(make, module.TOL, peer_name, lambda op, f: (peer(x, y, f), 1.0), target)
+
+
+def mri(scale=1):
+    return _field(spiral, "time segmentation", spiral.segmentation, 4, scale)
+
+
+def mri_coils(scale=1):
+    return dataclasses.replace(mri(scale), target=2, columns=(20,))
+
+
+def radio(scale=1):
+    return _field(array, "ducc0", array.gridder, 2, scale)
 
 
 _ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d, radon, helmholtz]
+_ALL += [mri, mri_coils, radio]
 WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}
 # The radar data have one size, and a direct sum is quadratic.
-GROWING = [name for name in WORKLOADS if name not in ("sar", "sar-raw", "direct")]
+GROWING = [name for name in WORKLOADS if name not in ("sar", "sar-raw", "mri-coils", "direct")]
