@@ -9,8 +9,6 @@ import sys
 import jax
 import numpy as np
 
-from jaxfly._sum import evaluations
-
 from .workloads import fourier_1d
 
 BYTES = {"f32": 4, "f64": 8, "c64": 8, "c128": 16}
@@ -34,9 +32,9 @@ def main(power=18):
         op, f, work = whole, np.zeros(n, complex), whole.info.evaluations
         if devices > 1:
             op = whole.shard(jax.sharding.Mesh(jax.devices()[:devices], ("devices",)))
-            f = jax.device_put(f, jax.NamedSharding(op._matrix.mesh, jax.P("devices")))
-            parts = jax.tree.map(lambda a: np.asarray(a)[0], op._matrix.share.parts)
-            work = sum(map(evaluations, parts))
+            f = jax.device_put(f, jax.NamedSharding(op._matrix.plan.mesh, jax.P("devices")))
+            parts = jax.tree.map(lambda a: np.asarray(a)[0], op._matrix.plan.parts)
+            work = sum(part.evaluations for part in parts)
         program = jax.jit(lambda op, f: op @ f).lower(op, f).compile()
         m, text = program.memory_analysis(), program.as_text()
         memory = m.argument_size_in_bytes + m.output_size_in_bytes + m.temp_size_in_bytes

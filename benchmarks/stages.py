@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfly
+from jaxfly._apply.tables import PointLevel
+from jaxfly._plan.points import direct_plan
 
 KINDS = ("leaves", "transfers", "couplings", "near")
 
@@ -39,8 +41,16 @@ def breakdown(program, *args, calls=3):
 def coupled_entries(op):
     """Kernel values in the couplings and the near field, without padding."""
     matrix = getattr(op._matrix, "spectra", op)._matrix  # the butterfly inside a Radon operator
-    ports = [coupling.ports for coupling in matrix.full_plan.couplings]
-    return sum(np.dot(np.asarray(x.count, float), np.asarray(y.count)) for x, y in ports)
+    plan, total = jax.tree.map(np.asarray, matrix.plan or direct_plan(*matrix.shape)), 0
+    for coupling in plan.couplings:
+        x, y = (
+            level.count[rows]
+            if isinstance(level, PointLevel)
+            else np.full(len(rows), level.grid.size)
+            for level, rows in zip(plan.ends(coupling), coupling.rows, strict=True)
+        )
+        total += np.dot(x.astype(float), y)
+    return total
 
 
 def rates():

@@ -24,9 +24,9 @@ import numpy as np
 from scipy.linalg import hadamard
 from scipy.spatial import KDTree
 
-from jaxfly import bem
+from jaxfly import Operator, bem
 from jaxfly._apply import engine
-from jaxfly._operator import Operator
+from jaxfly._apply.platform import CPU
 from jaxfly._plan import paper
 from jaxfly.bem._far import far_field
 from jaxfly.bem._green import SINGLE
@@ -82,7 +82,7 @@ def reference(mesh, kappa, size, far, octant):
         def add(total, point):
             for y, w in zip(others, weights, strict=True):
                 squared = sum((y[k] - point[k]) ** 2 for k in range(3))
-                total += SINGLE.values(jnp.asarray(kappa), squared, None, w * point[3], True)
+                total += SINGLE.values(jnp.asarray(kappa), squared, None, w * point[3], CPU)
             return total, None
 
         start = jnp.zeros(others.shape[-1], complex)
@@ -130,7 +130,8 @@ def planned(mesh, kappa, tol, degree, depth):
 
 def butterfly(mesh, size, far, octant, single):
     """The product with the butterfly. Phases are in float64, even if the rest is `single`."""
-    plan = dataclasses.replace(far.matrix.plan, single=single)
+    precision = dataclasses.replace(far.matrix.plan.precision, single=single)
+    plan = dataclasses.replace(far.matrix.plan, precision=precision)
     op = Operator(dataclasses.replace(far.matrix, plan=plan)).T
     weights = (mesh.areas[:, None] * triangle_rule(size)[1])[..., None]
 

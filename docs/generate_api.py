@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxfly
-from jaxfly import _info, _structure
+from jaxfly._base.info import Info
+from jaxfly._operator.structure import Basis, Block, Structure
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 SECTIONS = re.compile(r"^(Args|Attributes|Returns|Raises|Warns|Examples?|Note):\n", re.MULTILINE)
 # Users meet these as results, and never make them.
-RESULTS = (_info.Info, _structure.Structure, _structure.Block, _structure.Basis)
+RESULTS = (Info, Structure, Block, Basis)
 
 
 def markdown(docstring: str) -> str:

@@ -3,10 +3,10 @@
 import importlib
 from types import ModuleType
 
-from ._adapters import as_lineax, as_scipy
-from ._butterfly import butterfly, direct, helmholtz
-from ._info import AccuracyWarning
-from ._operator import Operator
+from ._base.info import AccuracyWarning
+from ._operator.adapters import as_lineax, as_scipy
+from ._operator.constructors import butterfly, direct, helmholtz
+from ._operator.operator import Operator
 
 __all__ = [
     "AccuracyWarning",

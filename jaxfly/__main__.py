@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ._butterfly import direct
-from ._operator import Operator
+from . import Operator, direct
 from .imaging import read_gotcha, sar
 from .imaging._sar import SPEED_OF_LIGHT, geometry
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from ._operator import Operator
+from ._operator.operator import Operator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

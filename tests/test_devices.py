@@ -13,6 +13,8 @@ from jax.sharding import PartitionSpec
 from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
+from jaxfly._apply.platform import ACCELERATOR
+from jaxfly._apply.tables import NodeLevel
 
 M, N = 2003, 2111
 X, Y, F, G = uniform(M), uniform(N, seed=1), gaussian(N), gaussian(M, seed=1)
@@ -100,7 +102,8 @@ def test_memory_and_exchange_fall_with_the_devices():
     assert relative(v, u) < 1e-11
     # JAX keeps the input and the result whole on each device, since their size is odd.
     assert memory8 - 2 * f.nbytes * 7 / 8 <= memory / 6
-    middle = 16 * max(max(side.sizes[1:], default=0) for side in op._matrix.plan.sides)
+    levels = [level for basis in op._matrix.plan.bases for level in basis.levels.values()]
+    middle = 16 * max(v.rows * v.width for v in levels if isinstance(v, NodeLevel))
     assert 0 < moved["all-to-all"] <= 1.5 * (middle + 2 * f.nbytes) / 8
     assert moved["all-gather"] <= f.size * 8 * 1.01  # at most the result, if its size is odd
 
@@ -126,7 +129,7 @@ def test_the_loops_for_accelerators_agree(blocks):
     @jax.jit
     def run(matrix):
         def product(f, k):
-            return matrix.with_params(k).multiply(f[:, None], False, cpu=False)[:, 0]
+            return matrix.with_params(k).multiply(f[:, None], False, ACCELERATOR)[:, 0]
 
         u, pull_back = jax.vjp(product, F, matrix.params)
         return u, *pull_back(G)

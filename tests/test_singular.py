@@ -75,7 +75,7 @@ def test_an_odd_source_where_sources_are_interpolated():
         lambda x, y: 90 * x * y, x, y, amplitude=lambda x, y: amplitude(jnp, x, y), tol=1e-4
     )
     assert_fast(op)
-    assert op._matrix.plan.sides[1].stages
+    assert op._matrix.plan.bases[1].stages
     column = amplitude(np, x, odd) * np.exp(90j * x * odd)
     assert relative(op @ (np.arange(len(y)) == 9), column) <= 1e-4
 

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from reference import gaussian, relative, uniform
 
 import jaxfly
-from jaxfly._butterfly import checked_settings
 from jaxfly._kernel.kernel import Kernel
+from jaxfly._operator.attempts import Job
+from jaxfly._operator.constructors import checked_settings
 from jaxfly._plan.boxes import Boxes
 from jaxfly._plan.cells import CellTree, widest_first
 from jaxfly._plan.host import on_host
 from jaxfly._plan.interpolation import prolate
 from jaxfly._plan.tree import Elements
 from jaxfly._plan.turned import TurnedTree
-from jaxfly._planning import Job
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 X = uniform(1500)

@@ -7,6 +7,7 @@ import pytest
 from reference import assert_fast, distance, errors, gaussian, green, relative, sphere, uniform
 
 import jaxfly
+from jaxfly._apply.tables import Leaf, NodeLevel
 from jaxfly._plan import partition, steps
 
 ANGLE = 2 * np.pi * uniform(4000)
@@ -34,8 +35,11 @@ def op():
             tol=TOL,
         )
     assert_fast(op)
-    stages = [stage for side in op._matrix.plan.sides for stage in side.stages]
-    assert all(s.frame is not None for s in stages) and any(s.port.buffer for s in stages)
+    stages = [
+        (s, basis.levels[s.levels[1]]) for basis in op._matrix.plan.bases for s in basis.stages
+    ]
+    assert all(isinstance(s, Leaf) for s, _ in stages)  # no transfer runs axis by axis
+    assert any(isinstance(child, NodeLevel) for _, child in stages)
     return op
 
 

@@ -2,257 +2,249 @@
 
 Only this stage sees the amplitude, and only this stage is differentiated. The phases in leaves
 and transfers merely demodulate, so a derivative of the kernel can use the same ones.
+
+Blocks of targets have a column for each channel of the amplitude and each right-hand side.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, PyTree
+from jaxtyping import Array, Bool, Complex, Int
 
-from .._kernel.program import Features, Mode
-from .layout import UNROLL, Coupling, Port, padded
-from .tiles import Context, add, each, live, multiply_add, read
+from .._kernel.program import Entry, Features
+from .rows import (
+    Parts,
+    Rows,
+    Values,
+    add,
+    einsum,
+    look_up,
+    over_tiles,
+    parts,
+    planes,
+    sum_of_products,
+    take,
+)
+from .sites import SHARED, Key, Sites, each
+from .tables import Coupling, NodeLevel, PointLevel
 
-# Up to this many channels are picked by comparisons, which vectorise where stacking does not.
-FEW_CHANNELS = 8
+# Terms of a sum that one pass over its accumulator adds. It divides `LANES`.
+UNROLL = 4
+# A streamed sum passes over its accumulator many times, so that takes this part of a step.
+STREAMED = 32
 
-
-def couple(
-    context: Context,
-    side: int,
-    stage: Coupling,
-    source: Complex[Array, "cols n"],
-    target: Complex[Array, "cols2 m"],
-    channels: int,
-) -> Complex[Array, "cols2 m"]:
-    """Adds to `target`, a buffer of `side`. Buffers of side 0 have a column for each channel."""
-    stage = _widened(stage, side)
-    width, inner = stage.ports[side].width, stage.ports[1 - side].width
-    cols = (target if side else source).shape[0]
-
-    def step(target: Array, tiles: Coupling) -> Array:
-        to, of = tiles.ports[side], tiles.ports[1 - side]
-        n = to.at.shape[0]
-        own, other = _features(context, side, to, of)
-        g = _incoming(context, 1 - side, of, other, source).reshape(-1, cols, n, inner)
-
-        def block(own: Features, other: Features, k: int) -> tuple[Array, Array]:
-            """Entries (k, channels, tiles, width) for features `other` of shape (tiles, k)."""
-            features = (
-                each(own, lambda v: v[None, None]),
-                each(other, lambda v: jnp.swapaxes(v, 0, 1)[:, None, :, None]),
-            )
-            return _entries(context, stage, (k, 1, n, width), features)
-
-        def accumulate(total: Array, other: Features, g: Array) -> Array:
-            if cols == 1:
-                single = (block(own, _slot(other, k), 1) for k in range(UNROLL))
-                entries = [(a[0], b[0]) for a, b in single]
-            else:  # columns share the exponentials
-                z = context.isolated(lambda a, b: lax.complex(*block(a, b, UNROLL)), own, other)
-                entries = list(zip(z.real, z.imag, strict=True))
-            terms = [
-                (a[:, None], b[:, None], g[..., k, None].real, g[..., k, None].imag)
-                for k, (a, b) in enumerate(entries)
-            ]
-            return multiply_add(terms, total)
-
-        if context.cpu:
-            zero = jnp.zeros((channels, cols, n, width), g.dtype)
-            u = _fold(context, accumulate, zero, of, other, g)
-        else:
-            g = jnp.broadcast_to(g, (channels, *g.shape[1:]))
-            z = lax.complex(*block(own, other, inner))
-            u = jnp.einsum("kctw,crtk->crtw", z, g, precision="highest")
-        u = sum(u[1:], u[0]) if side else u.reshape(-1, n, width)
-        return add(target, to.at, _demodulated(context, side, to, own, u))
-
-    size = width * channels * cols if context.cpu else width * channels * max(inner, cols)
-    return context.loop(step, target, stage, max(size, inner // 2) // 2)
+Block = Complex[Array, "tiles columns width"]
 
 
-def couple_gradient(
-    context: Context,
-    side: int,
-    stage: Coupling,
-    buffers: tuple[Complex[Array, "channels m"], Complex[Array, "1 n"]],
-    cotangents: tuple[Features, Features],
-) -> tuple[Features, Features]:
-    """Adds the gradient of `Re(g^T K f)` to `cotangents`, for the `buffers` of `g` and `f`.
+class CouplingStage:
+    def __init__(self, sites: Sites, stage: Coupling, channels: int):
+        self.sites, self.stage, self.channels = sites, stage, channels
+        self.keys: list[Key] = list(enumerate(stage.levels))
+        self.levels, self.near = sites.plan.ends(stage), sites.plan.is_near(stage)
+        self.features = [sites.features(key) for key in self.keys]
+        self.directions = [
+            sites.for_phase(1 - side, level.direction) if isinstance(level, NodeLevel) else None
+            for side, level in enumerate(self.levels)
+        ]
+        self.isolated, self.shared = sites.platform.isolated, sites.shared
 
-    The cotangents belong to features that `K` is linear in: some of `side`, and some shared by
-    all pairs. Their number depends on the formula, not on the number of parameters.
-    """
-    stage = _widened(stage, side)
-    width = stage.ports[side].width
+    def across(self, side: int, values: Values, out: Values) -> Values:
+        """Adds to `out`, a level of `side`, from the `values` of the other side."""
+        (m, n), platform = (self.levels[s].width for s in (side, 1 - side)), self.sites.platform
+        # A matrix that serves one column is not worth writing down: docs/internals.md.
+        streamed = platform.cpu and out.shape[1] == 1
 
-    def step(cotangents: tuple, tiles: Coupling) -> tuple:
-        to, of = tiles.ports[side], tiles.ports[1 - side]
-        own, other = _features(context, side, to, of)
-        mine = _incoming(context, side, to, own, buffers[side])[:, None]
-        theirs = _incoming(context, 1 - side, of, other, buffers[1 - side])
-        shared = context.shared
-        fixed = each(own, lambda v: v[None]) | each(shared, lambda v: v[None, None, None])
+        def step(out: Values, tiles: Rows, _: None) -> Values:
+            to, of = tiles[side], tiles[1 - side]
+            own, other = self._on_sites(side, to), self._on_sites(1 - side, of)
+            g = self._demodulated(1 - side, of, other, take(values, of))
+            if streamed:
+                u = self._streamed(own, other, g, m, self._filled(1 - side, of))
+            else:
+                u = self._multiplied(side, own, other, g, m)
+            return add(out, to, self._demodulated(side, to, own, u))
 
-        def densities(keys: list[int], other: Features, g: Array) -> list[Array]:
-            """What each pair adds to these cotangents, for `other` of shape (tiles, k)."""
-            shape = (g.shape[-1], len(to.at), width)
-            every = fixed | each(other, lambda v: jnp.swapaxes(v, 0, 1)[:, :, None])
-            g = jnp.swapaxes(g, 1, 2)[..., None]
-            gf = multiply_add([(mine.real, mine.imag, g.real, g.imag)])
+        columns = max(out.shape[1], values.shape[1])
+        size = (
+            max(STREAMED * m, 4 * n)
+            if streamed
+            else 4 * max(m * n * self.channels, columns * max(m, n))
+        )
+        return over_tiles(step, out, self.stage.rows, None, platform.step // size)
 
-            def form(linear: Features) -> tuple[Array, Array]:
-                e = context.program.pairs(
-                    shape, [every | linear], {}, _mode(context, stage), context.cpu
-                )
-                w = multiply_add([(*context.cis(e.phase[None]), gf.real, gf.imag)])
-                total = sum(a * v.real for a, v in zip(e.real, w, strict=True))
-                total -= sum(a * v.imag for a, v in zip(e.imag, w, strict=True))
-                return jnp.sum(total), e.apart
+    def _places(self, side: int, rows: Array) -> Array:
+        level = self.levels[side]
+        return look_up(level.cluster, rows) if isinstance(level, NodeLevel) else rows
 
-            linear = {k: jnp.broadcast_to(every[k], (*shape, *every[k].shape[3:])) for k in keys}
-            out, apart = jax.grad(form, has_aux=True)(linear)
-            return [_masked(apart, out[k]) if stage.is_near else out[k] for k in keys]
+    def _on_sites(self, side: int, rows: Array) -> Features:
+        places = self._places(side, rows)
+        return each(self.features[side], lambda v: look_up(v, places))
 
-        def summed(keys: list[int]) -> Features:
-            """One loop has one output, so two real sums share a complex accumulator."""
-            term = jax.jit(functools.partial(densities, keys))  # traced once for all slots
+    def _demodulated(self, side: int, rows: Array, features: Features, u: Block) -> Block:
+        """`u exp(-i phase(site, direction))`"""
 
-            def accumulate(total: Array, other: Features, g: Array) -> Array:
-                sums = [total.real, total.imag] if len(keys) == 2 else [total]
-                for k in range(UNROLL):
-                    terms = term(_slot(other, k), g[..., k : k + 1])
-                    sums = [a + b[0] for a, b in zip(sums, terms, strict=True)]
-                return lax.complex(*sums) if len(keys) == 2 else sums[0]
+        def turned(u: Block, features: Features, directions: Features) -> Block:
+            c, s = self.sites.cis(self.sites.phase(u.shape[::2], features, directions)[:, None])
+            return sum_of_products([((c, -s), parts(u))])
 
-            like = fixed[keys[0]]
-            dtype = jnp.result_type(like, 1j) if len(keys) == 2 else like.dtype
-            zero = jnp.zeros((len(to.at), width, *like.shape[3:]), dtype)
-            z = _fold(context, accumulate, zero, of, other, theirs)
-            return dict(zip(keys, [z.real, z.imag] if len(keys) == 2 else [z], strict=True))
-
-        keys = [*cotangents[0], *cotangents[1]]
-        if context.cpu:
-            plain = [k for k in keys if fixed[k].ndim == 3 and not jnp.iscomplexobj(fixed[k])]
-            groups = [plain[i : i + 2] for i in range(0, len(plain), 2)]
-            groups += [[k] for k in keys if k not in plain]
-            sums = {k: v for group in groups for k, v in summed(group).items()}
-        else:
-            sums = {k: v.sum(0) for k, v in zip(keys, densities(keys, other, theirs), strict=True)}
-        sums = each(sums, lambda v: _masked(live(to), v))
-        return (
-            {k: _add_windows(v, to.site, sums[k]) for k, v in cotangents[0].items()},
-            {k: v + sums[k].sum((0, 1)) for k, v in cotangents[1].items()},
+        if (directions := self.directions[side]) is None:
+            return u
+        features = self.sites.program.for_phase(features)
+        return self.isolated(
+            turned, u, features, each(directions, lambda v: look_up(v, rows)[:, None])
         )
 
-    inner = stage.ports[1 - side].width
-    size = max(width, inner // 2) if context.cpu else width * inner * len(buffers[0])
-    return context.loop(step, cotangents, stage, size)
+    def _entry(self, shape: tuple[int, ...], *features: Features, shared: Features) -> Entry:
+        precision, cpu = self.sites.plan.precision, self.sites.platform.cpu
+        mode = precision.mode if self.near else precision.far_mode
+        return self.sites.program.entries(shape, features, shared, mode, cpu)
 
+    def _kernel(self, shape: tuple[int, ...], *features: Features) -> list[Parts]:
+        """The kernel in each channel, between features that broadcast to `shape`."""
+        entry = self._entry(shape, *features, shared=self.shared)
+        (c, s), out = self.sites.cis(entry.phase), []
+        for k, real in enumerate(entry.real):
+            a = real.astype(c.dtype)
+            z = a * c, a * s
+            if entry.imag:
+                b = entry.imag[k].astype(c.dtype)
+                z = z[0] - b * s, z[1] + b * c
+            # Interpolated blocks hold no coincident points, and their nodes must not be skipped.
+            out.append((_masked(entry.apart, z[0]), _masked(entry.apart, z[1])) if self.near else z)
+        return out
 
-def _widened(stage: Coupling, side: int) -> Coupling:
-    """The side that vector loops run along must fill whole vectors."""
-    ports = list(stage.ports)
-    ports[side] = dataclasses.replace(ports[side], width=padded(ports[side].width))
-    return Coupling((ports[0], ports[1]))
+    def _multiplied(self, side: int, own: Features, other: Features, g: Block, m: int) -> Block:
+        """The sum as real matrix products, so that all columns share the kernel's values."""
+        tiles, _, n = g.shape
+        features = each(own, lambda v: v[:, None]), each(other, lambda v: v[:, :, None])
+        kernel = self.isolated(functools.partial(self._kernel, (tiles, n, m)), *features)
+        inputs, results = jnp.split(g, self.channels, 1) if side else [g] * self.channels, []
+        for matrices, f in zip(kernel, inputs, strict=True):
+            f = planes(*parts(f), 1).reshape(tiles, -1, n)
+            a, b = (einsum("tcn,tnm->tcm", f, k).reshape(tiles, 2, -1, m) for k in matrices)
+            results.append(lax.complex(a[:, 0] - b[:, 1], a[:, 1] + b[:, 0]))
+        return sum(results[1:], results[0]) if side else jnp.concatenate(results, 1)
 
+    def _streamed(
+        self, own: Features, other: Features, g: Block, m: int, filled: Array | np.int32
+    ) -> Block:
+        """The same sum for one column, with each value of the kernel used as it is computed."""
 
-def _features(context: Context, side: int, to: Port, of: Port) -> tuple[Features, Features]:
-    """Each `(tiles, width)`. Padding that is summed over repeats a point, where all is finite."""
-    own = context.on_windows(side, to.site, to.width, phase_only=False)
-    other = context.on_windows(1 - side, of.site, of.width, phase_only=False)
-    return own, other if of.buffer else each(other, lambda v: _masked(live(of), v, v[:, :1]))
+        def body(k: Array, total: Array) -> Array:
+            def some(v: Array, axis: int = 1) -> Array:
+                return lax.dynamic_slice_in_dim(
+                    v, k * UNROLL, UNROLL, axis, allow_negative_indices=False
+                )
 
+            features, f, terms = each(other, some), some(g, 2), []
+            for j in range(UNROLL):
+                one = {key: v[:, j, None] for key, v in features.items()}
+                kernel = self._kernel(total.shape, own, one)
+                terms += [(z, parts(f[:, c, j, None])) for c, z in enumerate(kernel)]
+            return sum_of_products(terms, total)
 
-def _masked(keep: Array, values: Array, otherwise: Any = 0) -> Array:
-    return jnp.where(jnp.expand_dims(keep, range(keep.ndim, values.ndim)), values, otherwise)
+        zero = jnp.zeros((len(g), m), g.dtype)
+        return lax.fori_loop(np.int32(0), -(-filled // UNROLL), body, zero)[:, None]
 
+    def _filled(self, side: int, rows: Array) -> Int[Array, ""] | np.int32:
+        """The most sites in these rows. Tiles are sorted by it, so little padding is summed."""
+        level = self.levels[side]
+        return (
+            take(level.count, rows).max()
+            if isinstance(level, PointLevel)
+            else np.int32(level.grid.size)
+        )
 
-def _fold(
-    context: Context,
-    accumulate: Callable,
-    total: PyTree,
-    port: Port,
-    other: Features,
-    g: Complex[Array, "... tiles inner"],
-) -> PyTree:
-    """Applies `accumulate(total, other, g)` to `UNROLL` slots of each window at a time."""
-    if g.shape[-1] == UNROLL:  # XLA would inline the loop and fuse the gathers in
-        return context.isolated(accumulate, total, other, g)
+    def gradient(self, values: Sequence[Values], total: dict[Key, Features]) -> dict[Key, Features]:
+        """Adds the gradient of `Re(g^T K f)` to `total`, for the `values` of `g` and `f`.
 
-    def body(k: Array, total: PyTree) -> PyTree:
-        def some(v: Array, axis: int = 1) -> Array:
-            return lax.dynamic_slice_in_dim(
-                v, k * UNROLL, UNROLL, axis, allow_negative_indices=False
+        `total` has the features that `K` is linear in. Their number depends on the formula, not
+        on the number of parameters.
+        """
+        m, n = (level.width for level in self.levels)
+        # The wider side lies last, where loops vectorise.
+        outer, last = (1, 0) if m >= n else (0, 1)
+        keys = [self.keys[outer], self.keys[last], SHARED]
+
+        def step(sums: list[Features], tiles: Rows, _: None) -> list[Features]:
+            own = [self._on_sites(s, tiles[s]) for s in (0, 1)]
+            g, f = (
+                self._demodulated(s, tiles[s], own[s], take(values[s], tiles[s])) for s in (0, 1)
             )
+            features = [
+                each(own[outer], lambda v: v[:, :, None]),
+                each(own[last], lambda v: v[:, None]),
+                each(self.shared, lambda v: v[None, None, None]),
+            ]
+            pairs = [(a, f) if last else (f, a) for a in jnp.split(g, self.channels, 1)]
+            found = self._gradients(features, pairs, sums)
+            at = [jnp.where(tiles[s] < 0, -1, self._places(s, tiles[s])) for s in (outer, last)]
+            return [
+                {k: add(v, at[0], found[k].sum(2).astype(v.dtype)) for k, v in sums[0].items()},
+                {k: add(v, at[1], found[k].sum(1).astype(v.dtype)) for k, v in sums[1].items()},
+                {
+                    k: v + _masked(at[0] >= 0, found[k].sum(1).sum(1)).sum(0)
+                    for k, v in sums[2].items()
+                },
+            ]
 
-        return accumulate(total, each(other, some), some(g, g.ndim - 1))
+        start = [total[key] for key in keys]
+        largest = max(
+            [math.prod(v.shape[2 * (k < 2) :]) for k in range(3) for v in start[k].values()],
+            default=1,
+        )
+        size = 4 * max(m * n * max(self.channels, largest), values[0].shape[1] * max(m, n))
+        sums = over_tiles(step, start, self.stage.rows, None, self.sites.platform.step // size)
+        return total | dict(zip(keys, sums, strict=True))
 
-    # Tiles are sorted by their counts, so few steps have much padding to go through.
-    return lax.fori_loop(0, (port.count.max() + (UNROLL - 1)) // UNROLL, body, total)
+    def _gradients(
+        self, features: list[Features], pairs: list[tuple[Block, Block]], wanted: list[Features]
+    ) -> Features:
+        """What each pair of sites adds to the gradient for each of the `wanted` features."""
+        every = features[0] | features[1] | features[2]
+        shape = (len(pairs[0][0]), pairs[0][0].shape[2], pairs[0][1].shape[2])
 
+        def weighted(every: Features, factors: list) -> list[Array]:
+            turn = self.sites.cis(self._entry(shape, every, shared={}).phase)
+            return [sum_of_products([(turn, _outer(*factor))]) for factor in factors]
 
-def _slot(features: Features, k: int) -> Features:
-    return each(features, lambda v: v[:, k : k + 1])
+        def density(key: int, every: Features, weights: list[Array]) -> Array:
+            def form(linear: Array) -> tuple[Array, Bool[Array, "..."]]:
+                e = self._entry(shape, every | {key: linear}, shared={})
+                terms = [a * w.real for a, w in zip(e.real, weights, strict=True)]
+                terms += [-b * w.imag for b, w in zip(e.imag, weights, strict=False)]
+                return jnp.sum(sum(terms[1:], terms[0])), e.apart
 
+            linear = jnp.broadcast_to(every[key], (*shape, *every[key].shape[3:]))
+            out, apart = jax.grad(form, has_aux=True)(linear)
+            return _masked(apart, out) if self.near else out
 
-def _add_windows(array: Array, start: Array, values: Array) -> Array:
-    dims = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (), (0,))
-    return lax.scatter_add(array, start[:, None], values.astype(array.dtype), dims, mode="clip")
-
-
-def _mode(context: Context, stage: Coupling) -> Mode:
-    return context.plan.mode if stage.is_near else context.plan.far_mode
-
-
-def _incoming(context: Context, side: int, port: Port, features: Features, buffer: Array) -> Array:
-    return _demodulated(context, side, port, features, read(buffer, port.at, port.width))
-
-
-def _demodulated(
-    context: Context, side: int, port: Port, features: Features, u: Complex[Array, "cols tiles w"]
-) -> Complex[Array, "cols tiles w"]:
-    """`u exp(-i phase(site, direction))`, and zero in the padding."""
-
-    def turn(u: Array, own: Features, other: Features) -> Array:
-        c, s = context.cis(context.phase(u.shape[1:], own, other)[None])
-        return multiply_add([(c, -s, u.real, u.imag)])
-
-    if port.direction is not None:
-        other = each(context.on_directions(side, port.direction), lambda v: v[:, None])
-        u = context.isolated(turn, u, context.program.for_phase(features), other)
-    return jnp.where(live(port)[None], u, 0)
+        weights = self.isolated(weighted, every, [_summed_columns(*pair) for pair in pairs])
+        keys = [key for some in wanted for key in some]
+        return {key: self.isolated(functools.partial(density, key), every, weights) for key in keys}
 
 
-def _entries(
-    context: Context, stage: Coupling, shape: tuple[int, ...], features: tuple
-) -> tuple[Array, Array]:
-    """Real and imaginary parts of the kernel, with the channels on axis 1."""
-    entry = context.program.pairs(
-        shape, features, context.shared, _mode(context, stage), context.cpu
+def _summed_columns(a: Block, b: Block) -> tuple[Array, ...]:
+    """`sum_c a[c, p] b[c, q]` by a real matrix product; or for one column, just the factors."""
+    if a.shape[1] == 1:
+        return a[:, 0, :, None], b
+    a, b = jnp.swapaxes(a, 1, 2), jnp.concatenate(parts(b), 1)
+    left = planes(jnp.concatenate([a.real, -a.imag], 2), jnp.concatenate([a.imag, a.real], 2), 1)
+    return (
+        einsum("tpc,tcq->tpq", left.reshape(len(a), -1, b.shape[1]), b).reshape(
+            *left.shape[:3], -1
+        ),
     )
 
-    def along_channels(values: list) -> Any:
-        if len(values) > FEW_CHANNELS:
-            out = jnp.concatenate(values, 1)
-        else:
-            out, channel = values[0], jnp.arange(len(values)).reshape(1, -1, 1, 1)
-            for c, value in enumerate(values[1:], 1):
-                out = jnp.where(channel == c, value, out)
-        out = out.astype(context.dtype)
-        # Interpolated blocks hold no coincident points, and their nodes must not be skipped.
-        return jnp.where(entry.apart, out, 0) if stage.is_near else out
 
-    c, s = context.cis(entry.phase)
-    if stage.is_near:
-        c, s = jnp.where(entry.apart, c, 0), jnp.where(entry.apart, s, 0)
-    a = along_channels(entry.real)
-    if not entry.imag:
-        return a * c, a * s
-    b = along_channels(entry.imag)
-    return a * c - b * s, a * s + b * c
+def _outer(a: Array, b: Array | None = None) -> Parts:
+    return (a[:, 0], a[:, 1]) if b is None else parts(sum_of_products([(parts(a), parts(b))]))
+
+
+def _masked(keep: Bool[Array, "*s"], values: Array) -> Array:
+    return jnp.where(jnp.expand_dims(keep, range(keep.ndim, values.ndim)), values, 0)

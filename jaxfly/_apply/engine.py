@@ -1,183 +1,132 @@
-"""Runs a plan: up one cluster basis, across the couplings, and down the other."""
+"""Runs the chain for any number of right-hand sides of any size, in bounded memory."""
 
-import itertools
 from collections.abc import Callable
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from .._kernel.program import Program
-from .coupling import couple, couple_gradient
-from .layout import Leaf, Plan, Transfer
-from .leaf import leaf
-from .tiles import Context, isolated
-from .transfer import transfer
+from .._kernel.program import Inputs, Program
+from .chain import Chain, Vectors
+from .platform import Platform
+from .sites import Points, Sites
+from .tables import Plan
 
-# Right-hand sides go through in groups, whose buffers take at most this many bytes together.
-GROUP_BYTES = 1 << 29
-LARGEST_GROUP = 16
+# Right-hand sides go through in groups, whose levels take at most this many bytes together.
+GROUP_BYTES = 1 << 28
+LARGEST_GROUP = 32
+STEP_ARRAYS = 4  # about how many arrays of a step's size are alive at once
 
-Points = tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
-# Buffers by side and number. One that is missing is zero.
-Buffers = dict[tuple[int, int], Array]
-
-
-class Stages:
-    """The stages of a plan, with the kernel evaluated on its sites for `inputs`."""
-
-    def __init__(self, plan: Plan, points: Points, program: Program, inputs: tuple, cpu: bool):
-        self.plan, self.program, self.inputs, self.cpu = plan, program, inputs, cpu
-        both = [(p, s.anchors.astype(p.dtype)) for p, s in zip(points, plan.sides, strict=True)]
-        # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
-        both = lax.optimization_barrier(both)
-        self.sites = [isolated(jnp.concatenate, v) if cpu else jnp.concatenate(v) for v in both]
-        dtype = jnp.dtype(jnp.float32) if plan.single else points[0].dtype
-        self.complex = jnp.result_type(dtype, 1j)
-        x, y, shared = self._features(inputs)
-        self.context = Context(program, (x, y), shared, plan, dtype, cpu)
-
-    def _features(self, inputs: tuple) -> tuple:
-        sites = [(0, self.sites[0]), (1, self.sites[1]), (None, None)]
-        return tuple(self.program.features(*s, inputs, self.plan.mode, self.cpu) for s in sites)
-
-    def buffer(self, buffers: Buffers, side: int, index: int, cols: int) -> Array:
-        if (side, index) in buffers:
-            return buffers[side, index]
-        return self.zeros(side, index, cols, after=next(reversed(buffers.values()), None))
-
-    def zeros(self, side: int, index: int, cols: int, after: Array | None) -> Array:
-        """A buffer that waits for `after`, or XLA would allocate all of them at the start."""
-        value = 0.0 if after is None else after[0, 0].real
-        zero = (value < 0) & (value > 0)
-        return jnp.full((cols, self.plan.sides[side].sizes[index]), zero, self.complex)
-
-    def up(self, side: int, buffers: Buffers, cols: int) -> None:
-        for stage in reversed(self.plan.sides[side].stages):
-            self._run(side, stage, buffers, cols, up=True)
-
-    def sweep(self, side: int, buffers: Buffers, cols: tuple[int, int]) -> None:
-        """All stages, towards the points of `side`. `cols` counts the columns of each side."""
-        self.up(1 - side, buffers, cols[1 - side])
-        for stage in self.plan.couplings:
-            of, to = (
-                self.buffer(buffers, s, stage.ports[s].buffer, cols[s]) for s in (1 - side, side)
-            )
-            with jax.named_scope("near" if stage.is_near else "couplings"):
-                result = couple(self.context, side, stage, of, to, cols[0] // cols[1])
-            buffers[side, stage.ports[side].buffer] = result
-        for basis_stage in self.plan.sides[side].stages:
-            self._run(side, basis_stage, buffers, cols[side], up=False)
-
-    def _run(
-        self, side: int, stage: Transfer | Leaf, buffers: Buffers, cols: int, up: bool
-    ) -> None:
-        of, to = stage.buffers[:: -1 if up else 1]
-        ends = self.buffer(buffers, side, of, cols), self.buffer(buffers, side, to, cols)
-        with jax.named_scope("transfers" if stage.buffers[1] else "leaves"):
-            if isinstance(stage, Leaf):
-                buffers[side, to] = leaf(self.context, side, stage, self.sites[side], *ends, up)
-            else:
-                buffers[side, to] = transfer(self.context, side, stage, *ends, up)
-
-    def gradient(self, buffers: Buffers, channels: int, tangent: int) -> Float[Array, " p"]:
-        """Of the couplings between the buffers of both sides, for one of the kernel's tangents."""
-        theta, fixed, tangents = self.inputs
-
-        def linear(vector: Array) -> list:
-            moved = [*tangents[:tangent], vector, *tangents[tangent + 1 :]]
-            features = self._features((theta, fixed, moved))
-            return [{k: v for k, v in s.items() if self.program.is_linear(k)} for s in features]
-
-        features, pull_back = jax.vjp(linear, tangents[tangent])
-        total = jax.tree.map(jnp.zeros_like, features)
-        # Shared features go along with a side that has to be summed anyway.
-        sides = [side for side in (0, 1) if features[side]] or [0] * bool(features[2])
-        for stage, side in itertools.product(self.plan.couplings, sides):
-            g, f = (
-                self.buffer(buffers, s, stage.ports[s].buffer, (channels, 1)[s]) for s in (0, 1)
-            )
-            some = total[side], total[2] if side == sides[0] else {}
-            total[side], shared = couple_gradient(self.context, side, stage, (g, f), some)
-            total[2] = total[2] | shared
-        return pull_back(total)[0]
+# Side 0 has the channels of the amplitude, and side 1 has one.
+Factor = Complex[Array, "points channels r"]
+P = TypeVar("P")
 
 
 class Engine:
-    """Products and gradients on one device. Side 0 has `channels` values for each point."""
+    """Products and gradients on one device."""
 
     def __init__(
-        self, plan: Plan, points: Points, channels: int, stages: Callable[[Plan, Points], Stages]
+        self, plan: Plan, points: Points, program: Program, inputs: Inputs, platform: Platform
     ):
-        self.parts = [stages(plan, points)]
-        self.lengths, self.channels = (len(points[0]), len(points[1])), channels
+        self.shape, self.channels = (len(points[0]), len(points[1])), program.channels
+        self.parts = [Sites(plan, points, program, inputs, platform)]
 
-    def multiply(self, side: int, f: Complex[Array, "c r n"]) -> Complex[Array, "c2 r m"]:
+    def multiply(self, side: int, f: Factor) -> Factor:
         """The product that ends on `side`."""
 
-        def group(f: Array) -> Array:
-            f, scale = self._normalised(f)
-            r = f.shape[1]
-            u = self._product(side, f.reshape(-1, f.shape[-1]), (self.channels * r, r))
-            return u.reshape(-1, r, u.shape[-1]).astype(scale.dtype) * scale
+        def group(u: Factor, first: Array | int, size: int) -> Factor:
+            some, scale = self._normalised(lax.dynamic_slice_in_dim(f, first, size, 2))
+            v = self._product(side, some, (self.channels * size, size)).reshape(*u.shape[:2], size)
+            return lax.dynamic_update_slice_in_dim(u, _scaled(v.astype(u.dtype), scale), first, 2)
 
-        groups = self._groups(f)
-        u = group(groups[0])[None] if len(groups) == 1 else lax.map(group, groups)
-        u = jnp.moveaxis(u, 0, 1)
-        return u.reshape(len(u), -1, u.shape[-1])[:, : f.shape[1]]
+        shape = self.shape[side], 1 if side else self.channels, f.shape[2]
+        return self._in_groups(group, jnp.zeros(shape, f.dtype), f.shape[2])
 
-    def gradient(
-        self, g: Complex[Array, "c r M"], f: Complex[Array, "1 r N"], tangent: int
-    ) -> Float[Array, " p"]:
+    def gradient(self, g: Factor, f: Factor, tangent: int) -> Float[Array, " p"]:
         """The gradient of `Re(g^T K f)` with respect to one of the kernel's tangents."""
 
-        def column(pair: tuple[Array, Array]) -> Array:
-            (g, a), (f, b) = (self._normalised(v[:, None]) for v in pair)
-            sides = zip(self.parts, self._lifted(0, g[:, 0]), self._lifted(1, f[:, 0]), strict=True)
-            total = sum(part.gradient(x | y, self.channels, tangent) for part, x, y in sides)
-            return total * (a * b).real.reshape(())
+        def group(carry: tuple[Array, Array], first: Array | int, size: int) -> tuple[Array, Array]:
+            total, done = carry
+            a, b = (lax.dynamic_slice_in_dim(v, first, size, 2) for v in (g, f))
+            new = first + jnp.arange(size, dtype=np.int32) >= done
+            # Columns are summed before they are scaled back, so `g` takes the scales of `f`.
+            b, scales = self._normalised(b)
+            a, scale = self._normalised(_scaled(a, scales * new[None, None]), together=True)
+            chains = self._lifted(a, b, (self.channels * size, size))
+            found = sum(chain.gradient(tangent) for chain in chains)
+            return total + found * scale.reshape(()), jnp.asarray(first + size, np.int32)
 
-        if f.shape[1] == 1:
-            return column((g[:, 0], f[:, 0]))
-        return lax.map(column, (jnp.moveaxis(g, 1, 0), jnp.moveaxis(f, 1, 0))).sum(0)
+        start = jnp.zeros_like(self.parts[0].inputs[0]), jnp.zeros((), np.int32)
+        return self._in_groups(group, start, f.shape[2])[0]
 
-    def _loaded(self, side: int, f: Complex[Array, "cols n"]) -> Buffers:
-        spare = self.parts[0].plan.sides[side].sizes[0] - f.shape[1]
-        return {(side, 0): jnp.pad(f, [(0, 0), (0, spare)])}
+    def _product(self, side: int, f: Vectors, columns: tuple[int, int]) -> Vectors:
+        return Chain(self.parts[0], columns).product(side, f)
 
-    def _product(self, side: int, f: Complex[Array, "cols n"], cols: tuple[int, int]) -> Array:
-        buffers = self._loaded(1 - side, f)
-        self.parts[0].sweep(side, buffers, cols)
-        return buffers[side, 0][:, : self.lengths[side]]
+    def _lifted(self, g: Vectors, f: Vectors, columns: tuple[int, int]) -> list[Chain]:
+        """For each part, the levels of both sides."""
+        chain = Chain(self.parts[0], columns)
+        chain.up(0, g)
+        chain.up(1, f)
+        return [chain]
 
-    def _lifted(self, side: int, f: Complex[Array, "cols n"]) -> list[Buffers]:
-        """For each part, every buffer of `side`."""
-        buffers = self._loaded(side, f)
-        self.parts[0].up(side, buffers, len(f))
-        return [buffers]
+    def _largest(self, values: Array, axes: tuple[int, ...]) -> Array:
+        return values.max(axes, keepdims=True)
 
-    def _largest(self, values: Array) -> Array:
-        return values.max((0, 2), keepdims=True)
+    def _normalised(
+        self, f: Factor, together: bool = False
+    ) -> tuple[Vectors, Float[Array, "1 1 #r"]]:
+        """`f` in the levels' type, divided by powers of two so that float32 can hold it."""
+        narrow = self.parts[0].complex
+        if f.dtype == narrow:
+            return f.reshape(len(f), -1), jnp.ones((1, 1, 1), f.real.dtype)
+        exponents = self.parts[0].platform.isolated(_exponents, f)
+        largest = self._largest(exponents, (0, 1, 2) if together else (0, 1))
+        largest = jnp.clip(largest, 23, 2023).astype(np.int64)
+        down, up = (
+            lax.bitcast_convert_type(v << 52, np.float64) for v in (2046 - largest, largest)
+        )
+        return _scaled(f, down).astype(narrow).reshape(len(f), -1), up
 
-    def _normalised(self, f: Complex[Array, "c r n"]) -> tuple[Array, Complex[Array, "1 r 1"]]:
-        """`f` in the buffers' type, scaled by a power of two so that float32 can hold it."""
-        if f.dtype == self.parts[0].complex:
-            return f, jnp.ones((1, 1, 1), f.dtype)
-        largest = self._largest(jnp.maximum(jnp.abs(f.real), jnp.abs(f.imag)))
-        power, one = jnp.clip(jnp.frexp(largest)[1], -1000, 1000), jnp.ones_like(largest)
-        narrow = (f * jnp.ldexp(one, -power)).astype(self.parts[0].complex)
-        return narrow, jnp.ldexp(one, power) + 0j
+    def _in_groups(self, group: Callable[[P, Array | int, int], P], carry: P, columns: int) -> P:
+        """Folds `group(carry, first, size)`. The last group may overlap the one before."""
+        each = self.channels * sum(level_bytes(p.plan, p.complex.itemsize) for p in self.parts)
+        count = -(-columns // min(max(GROUP_BYTES // each, 1), LARGEST_GROUP))
+        size = -(-columns // count)
+        if count == 1:
+            return group(carry, 0, size)
+        return lax.fori_loop(
+            np.int32(0),
+            np.int32(count),
+            lambda k, carry: group(carry, jnp.minimum(k * size, columns - size), size),
+            carry,
+        )
 
-    def _groups(self, f: Complex[Array, "c r n"]) -> Complex[Array, "groups c r2 n"]:
-        each = self.channels * sum(workspace(p.plan, p.complex.itemsize) for p in self.parts)
-        count = -(-f.shape[1] // min(max(GROUP_BYTES // each, 1), LARGEST_GROUP))
-        f = jnp.pad(f, [(0, 0), (0, -f.shape[1] % count), (0, 0)])
-        return jnp.moveaxis(f.reshape(len(f), count, -1, f.shape[-1]), 1, 0)
+
+def _exponents(z: Complex[Array, "*s"]) -> Int[Array, "*s"]:
+    """The exponent bits of the larger part of each complex128. Their bias is 1023."""
+    larger = jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
+    return (lax.bitcast_convert_type(larger, np.int64) >> 52).astype(np.int16)
 
 
-def workspace(plan: Plan, itemsize: int) -> int:
-    """An estimate of the bytes that the buffers of one column take at once."""
-    coupled = {(s, port.buffer) for c in plan.couplings for s, port in enumerate(c.ports)}
-    held = sum(plan.sides[s].sizes[b] for s, b in coupled)
-    return itemsize * (held + max(max(side.sizes) for side in plan.sides))
+def _scaled(z: Complex[Array, "..."], scale: Float[Array, "..."]) -> Complex[Array, "..."]:
+    return lax.complex(z.real * scale, z.imag * scale)
+
+
+def level_bytes(plan: Plan, itemsize: int) -> int:
+    """An estimate of the bytes that the levels of one column take at once."""
+    sizes = {
+        (side, number): level.rows * level.width
+        for side, basis in enumerate(plan.bases)
+        for number, level in basis.levels.items()
+    }
+    coupled = {key for coupling in plan.couplings for key in enumerate(coupling.levels)}
+    return itemsize * (sum(sizes[key] for key in coupled) + max(sizes.values(), default=1))
+
+
+def scratch_bytes(plan: Plan, platform: Platform) -> int:
+    """An estimate of the memory that an apply takes beside the plan, the input and the result."""
+    itemsize = 4 if plan.precision.single else 8
+    step = min(platform.step, 4 * plan.evaluations)
+    return level_bytes(plan, 2 * itemsize) + STEP_ARRAYS * itemsize * step

@@ -1,112 +1,111 @@
-"""Leaves: from rows to the points of their cluster, and back.
+"""Leaves: from the rows of a cluster to its points, and back.
 
     u[i] = sum_r exp(i phase(x_i, y_r)) sum_p L_p(x_i) row_r[p]
 
 A child whose box is turned against its parent's shares no axis with it, so no transfer can run
-axis by axis. Its nodes then take the place of the points, and each group of directions gives one
-of its rows, demodulated by the merged direction.
+axis by axis. Its nodes then take the place of the points.
 """
 
 import functools
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Int
 
-from .layout import Leaf
-from .tiles import Context, add, each, live, multiply_add, planes, read, windows
-
-
-def leaf(
-    context: Context,
-    side: int,
-    stage: Leaf,
-    sites: Float[Array, "n d"],
-    source: Complex[Array, "cols n"],
-    target: Complex[Array, "cols m"],
-    up: bool,
-) -> Complex[Array, "cols m"]:
-    """Adds the values at the sites to `target`, or with `up` the rows by the transpose."""
-    (_, merged, groups), cols = stage.row_at.shape, source.shape[0]
-    width, size = stage.port.width, math.prod(stage.orders)
-
-    def step(target: Array, tiles: Leaf) -> Array:
-        n, port = tiles.row_at.shape[0], tiles.port
-        at, keep = port.at.reshape(n, -1), live(port)
-        basis = _basis(context, stage, _coordinates(tiles, windows(sites, port.site, width)))
-        # Arrays in the arithmetic are (tiles, cols, merged, groups, width).
-        own = each(context.on_windows(side, port.site, width), lambda v: v[:, None, None, None])
-        old = each(context.on_directions(side, tiles.direction), lambda v: v[:, None, :, :, None])
-        new = each(context.on_directions(side, port.direction), lambda v: v[:, None, None, :, None])
-
-        def turns(which: slice, known: Any, own: dict, old: Any, new: Any) -> tuple[Array, Array]:
-            """The phase factors of some of the merged directions."""
-            shape = (n, 1, len(range(merged)[which]), groups, width)
-            if old is None:
-                return jnp.ones(shape, context.dtype), jnp.zeros(shape, context.dtype)
-            if known is not None:
-                return known[:, :, which].real, known[:, :, which].imag
-            phase = context.phase(shape, own, each(old, lambda v: v[:, :, which]))
-            return context.cis(phase if new is None else phase - context.phase(shape, own, new))
-
-        # Several columns share their phase factors; one column computes them on the way.
-        given = None, own, old, new
-        if cols > 1 and old is not None:
-            known = context.isolated(lambda *f: lax.complex(*turns(slice(None), *f)), *given)
-            given = known, own, old, new
-
-        def merge(g: Array, *given: Any) -> Array:
-            slices = [slice(r, r + 1) for r in range(merged)]
-            return multiply_add([(*turns(r, *given), g[:, :, 0, r], g[:, :, 1, r]) for r in slices])
-
-        def fan_out(f: Array, keep: Array, *given: Any) -> Array:
-            g = multiply_add([(*turns(slice(None), *given), f.real, f.imag)])
-            return jnp.where(keep[:, None, None, None], g, 0)
-
-        if up:
-            f = jnp.moveaxis(read(source, at, width), 0, 1)[:, :, None]
-            g = planes(context.isolated(fan_out, f, keep, *given), 1).reshape(n, -1, width)
-            product = functools.partial(jnp.einsum, "tqw,tcw->tqc", precision="highest")
-            g = context.isolated(product, basis, g).reshape(n, size, 2, cols, merged, groups)
-            g = g.transpose(2, 3, 0, 4, 5, 1)
-            return add(target, tiles.row_at, lax.complex(g[0], g[1]))
-        g = context.isolated(lambda at: read(source, at, size), tiles.row_at)
-        g = planes(jnp.moveaxis(g, 0, 1), 2).reshape(n, -1, size)
-        g = jnp.einsum("tcq,tqw->tcw", g, basis, precision="highest")
-        u = context.isolated(merge, g.reshape(n, cols, 2, merged, groups, width), *given)
-        u = jnp.where(keep[None, :, None], jnp.moveaxis(u[:, :, 0], 1, 0), 0)
-        return add(target, jnp.broadcast_to(at, (n, groups)), u)
-
-    largest = width * max(size, 2 * merged * groups * cols)
-    return context.loop(step, target, stage, largest // 4, unit=2)
+from .._kernel.program import Features
+from .directions import Change, merge, split
+from .rows import Rows, Values, add, einsum, look_up, over_tiles, parts, planes, take
+from .sites import Sites, each
+from .tables import Grid, Leaf, NodeLevel, is_directed
 
 
-def _coordinates(tiles: Leaf, x: Float[Array, "tiles width d"]) -> Float[Array, "tiles d width"]:
-    """Where the sites lie in the box. Padding goes to its centre."""
-    z = jnp.swapaxes(x, 1, 2) - tiles.centre[..., None]
-    if tiles.frame is not None:
-        z = sum(tiles.frame[:, :, k, None] * z[:, None, k] for k in range(z.shape[1]))  # type: ignore[assignment]
-    return jnp.where(live(tiles.port)[:, None], z * tiles.scale[..., None], 0)
+class Tiles(NamedTuple):
+    """As in `Leaf`, with the features of the directions."""
+
+    directions: Features | None
+    place: Int[Array, " tiles"]
+    centre: Float[Array, "tiles d"]
+    inverse: Float[Array, "tiles k d"]
 
 
-def _basis(
-    context: Context, stage: Leaf, t: Float[Array, "tiles d width"]
-) -> Float[Array, "tiles nodes width"]:
-    """The tensor-product Lagrange functions at `t`, by the barycentric formula."""
-    tiny = float(jnp.finfo(context.dtype).eps) ** 2
+class LeafStage:
+    def __init__(self, sites: Sites, side: int, stage: Leaf):
+        parent, self.child = (sites.level((side, number)) for number in stage.levels)
+        assert isinstance(parent, NodeLevel)
+        self.sites, self.stage, self.grid = sites, stage, parent.grid
+        self.coordinates = sites.coordinates((side, stage.levels[1]))
+        self.features = sites.program.for_phase(sites.features((side, stage.levels[1])))
+        directions = sites.for_phase(1 - side, stage.directions)
+        self.tiles = Tiles(directions, stage.place, stage.centre, stage.inverse)
 
-    def poles(t: Array, nodes: Array, weights: Array) -> Array:
-        gap = (t[:, :, None] - nodes[None, :, :, None].astype(t.dtype)).astype(context.dtype)
-        return weights[None, :, :, None].astype(context.dtype) / jnp.where(gap == 0, tiny, gap)
+    def down(self, parents: Values, children: Values) -> Values:
+        """Adds to `children`."""
 
-    def product(axes: Array) -> Array:
-        out = axes[:, 0, : stage.orders[0]]
-        for k, q in enumerate(stage.orders[1:], 1):
-            out = (out[:, :, None] * axes[:, k, None, :q]).reshape(len(out), -1, out.shape[-1])
-        return out
+        def step(children: Values, rows: Rows, tiles: Tiles) -> Values:
+            g = take(parents, rows[0])[..., : self.grid.size]
+            g = self.sites.platform.written(planes(*parts(jnp.swapaxes(g, 2, 3)), 1))
+            v = einsum("tcq,tqw->tcw", g.reshape(len(g), -1, g.shape[-1]), self._lagrange(tiles))
+            u = merge(self.sites, self._change(tiles), v.reshape(*g.shape[:-1], -1))
+            return add(
+                children, jnp.broadcast_to(rows[1], rows[0][:, 0].shape), jnp.swapaxes(u, 1, 2)
+            )
 
-    axes = context.isolated(poles, t, stage.nodes, stage.weights)
-    axes = axes * (1 / axes.sum(2, keepdims=True))
-    return context.isolated(product, axes) if len(stage.orders) > 1 else axes[:, 0]
+        return self._loop(step, children)
+
+    def up(self, children: Values, parents: Values) -> Values:
+        """Adds to `parents`, by the transpose."""
+
+        def step(parents: Values, rows: Rows, tiles: Tiles) -> Values:
+            u = jnp.swapaxes(take(children, rows[1]), 1, 2)
+            v = split(self.sites, self._change(tiles), u, rows[0].shape[1:])
+            g = einsum("tcw,tqw->tcq", v.reshape(len(v), -1, v.shape[-1]), self._lagrange(tiles))
+            g = g.reshape(*v.shape[:-1], -1)
+            return add(parents, rows[0], jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3))
+
+        return self._loop(step, parents)
+
+    def _loop(self, step: Callable[[Values, Rows, Tiles], Values], values: Values) -> Values:
+        stage, width, nodes = self.stage, self.child.width, self.grid.size
+        sums = 2 * stage.parents[0].size * values.shape[1]
+        most = self.sites.platform.step // max(width * nodes, width * sums, sums * nodes)
+        return over_tiles(step, values, (stage.parents, stage.children), self.tiles, most)
+
+    def _change(self, tiles: Tiles) -> Change:
+        return Change(
+            each(self.features, lambda v: look_up(v, tiles.place)[:, None, None, None]),
+            each(tiles.directions, lambda v: v[:, :, None, :, None]),
+            renewed=is_directed(self.child),
+        )
+
+    def _lagrange(self, tiles: Tiles) -> Float[Array, "tiles nodes width"]:
+        """The parent's Lagrange functions at the child's sites."""
+        x = [look_up(axis, tiles.place)[:, None] for axis in self.coordinates]
+        t = _in_box(x, tiles.centre.astype(x[0].dtype), tiles.inverse.astype(x[0].dtype))
+        isolated = self.sites.platform.isolated
+        poles = isolated(_poles, t.astype(self.sites.real), self.grid)
+        return isolated(_products, poles, poles.sum(2, keepdims=True), self.grid).reshape(
+            len(t), self.grid.size, -1
+        )
+
+
+def _in_box(x: list[Array], centre: Array, inverse: Array) -> Float[Array, "tiles k width"]:
+    terms = [inverse[:, :, j, None] * (v - centre[:, j, None, None]) for j, v in enumerate(x)]
+    return sum(terms[1:], terms[0])
+
+
+def _poles(t: Float[Array, "tiles k width"], grid: Grid) -> Float[Array, "tiles k q width"]:
+    """The terms of the barycentric formula."""
+    nodes, weights = (a.astype(t.dtype)[None, :, :, None] for a in (grid.nodes, grid.weights))
+    gap = t[:, :, None] - nodes
+    return weights / jnp.where(gap == 0, float(jnp.finfo(t.dtype).eps) ** 2, gap)
+
+
+def _products(poles: Array, sums: Array, grid: Grid) -> Float[Array, "tiles *orders width"]:
+    scale, axes = 1 / sums, range(len(grid.orders))
+    factors = [
+        jnp.expand_dims(poles[:, k, :q] * scale[:, k], [1 + j for j in axes if j != k])
+        for k, q in enumerate(grid.orders)
+    ]
+    return functools.reduce(jnp.multiply, factors)

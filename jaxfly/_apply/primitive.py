@@ -15,6 +15,7 @@ interpolation of its own kernel, even across the flat side of a box.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,20 +23,21 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Complex, Float
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, Float, PyTree
 
 from .._kernel.kernel import PARAMS, Formula, Slope
-from .engine import Engine, Stages
-from .layout import Plan
-from .spread import Share, SpreadEngine
+from .engine import Engine, Factor
+from .platform import ACCELERATOR, CPU, Platform
+from .sites import Points
 
 
 class Operands(NamedTuple):
-    """`factors` are `g` as (channels, r, M), `f` as (1, r, N), then tangents; one is `None`."""
+    """`factors` are `g`, `f`, and then the tangents; one is `None`."""
 
-    plan: Plan | Share
-    fixed: list
-    points: tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
+    plan: PyTree  # what the form's engine takes
+    fixed: list[Array]
+    points: Points
     theta: Float[Array, " p"]
     factors: list
 
@@ -44,13 +46,14 @@ class Operands(NamedTuple):
 class Form:
     formula: Formula
     slopes: tuple[Slope, ...] = ()
-    cpu: bool | None = None  # which form of the loops to use; None goes by the platform
+    engine: type[Engine] = Engine
+    platform: Platform | None = None  # by default, the one that the program is compiled for
 
 
 form_p = Primitive("jaxfly")
 
 
-def evaluate(form: Form, operands: Operands) -> Complex[Array, "c r n"] | Float[Array, " p"]:
+def evaluate(form: Form, operands: Operands) -> Factor | Float[Array, " p"]:
     leaves, tree = jax.tree.flatten(operands)
     # Inside shard_map, an operand that all devices share must be marked as varying like the
     # others. The transpose of that mark is the psum that makes its gradient right.
@@ -76,52 +79,56 @@ def _channels(form: Form) -> int:
     return form.formula.jaxpr.out_avals[1].size
 
 
-@functools.partial(jax.jit, static_argnames=("form", "tree", "cpu"), inline=True)  # traces once
-def _compute(*leaves: Array, form: Form, tree: Any, cpu: bool) -> Array:
+@functools.partial(
+    jax.jit, static_argnames=("form", "tree", "platform"), inline=True
+)  # traces once
+def _compute(*leaves: Array, form: Form, tree: PyTreeDef, platform: Platform) -> Array:
     operands: Operands = jax.tree.unflatten(tree, leaves)
     missing, (g, f, *tangents) = _missing(operands), operands.factors
     program = form.formula.program(form.slopes, missing - 2 if missing >= 2 else None)
     tangents = [jnp.zeros_like(operands.theta) if v is None else v for v in tangents]
     inputs = (operands.theta, operands.fixed, tangents)
-    cpu = cpu if form.cpu is None else form.cpu
-    kind: Any = SpreadEngine if isinstance(operands.plan, Share) else Engine
-    stages = functools.partial(Stages, program=program, inputs=inputs, cpu=cpu)
-    engine = kind(operands.plan, operands.points, _channels(form), stages)
+    # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
+    plan, points = lax.optimization_barrier((operands.plan, operands.points))
+    engine = form.engine(plan, points, program, inputs, form.platform or platform)
     if missing >= 2:
         return engine.gradient(g, f, missing - 2)
     return engine.multiply(missing, g if missing else f)
 
 
-def _lowering(ctx: Any, *args: Any, cpu: bool, **params: Any) -> Any:
+def _lowering(
+    ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, platform: Platform, **params: object
+) -> Sequence[mlir.ir.Value]:
     # Lowering sees one device's arrays, so what varies across devices no longer matters.
-    plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in ctx.avals_in]
-    lower = mlir.lower_fun(functools.partial(_compute, cpu=cpu), multiple_results=False)
+    avals: Any = ctx.avals_in
+    plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
+    lower = mlir.lower_fun(functools.partial(_compute, platform=platform), multiple_results=False)
     return lower(ctx.replace(avals_in=plain), *args, **params)
 
 
-mlir.register_lowering(form_p, functools.partial(_lowering, cpu=False))
-mlir.register_lowering(form_p, functools.partial(_lowering, cpu=True), platform="cpu")
+mlir.register_lowering(form_p, functools.partial(_lowering, platform=ACCELERATOR))
+mlir.register_lowering(form_p, functools.partial(_lowering, platform=CPU), platform="cpu")
 
 
 @form_p.def_impl
 @functools.partial(jax.jit, static_argnames=("form", "tree"))
-def _eager(*leaves: Array, form: Form, tree: Any) -> Array:
+def _eager(*leaves: Array, form: Form, tree: PyTreeDef) -> Array:
     return form_p.bind(*leaves, form=form, tree=tree)
 
 
 @form_p.def_abstract_eval
-def _abstract(*avals: Any, form: Form, tree: Any) -> Any:
+def _abstract(*avals: Any, form: Form, tree: PyTreeDef) -> Any:
     operands: Operands = jax.tree.unflatten(tree, avals)
     missing: int = _missing(operands)
     like: Any = operands.theta if missing >= 2 else operands.factors[1 - missing]
     shape = like.shape
     if missing < 2:
-        shape = (1 if missing else _channels(form), shape[1], operands.points[missing].shape[0])
+        shape = (operands.points[missing].shape[0], 1 if missing else _channels(form), shape[2])
     whole = like.sharding.update(spec=jax.sharding.PartitionSpec(*[None] * len(shape)))
     return like.update(shape=shape, weak_type=False, sharding=whole)
 
 
-def _jvp(primals: Any, tangents: Any, *, form: Form, tree: Any) -> tuple[Array, Any]:
+def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[Array, Any]:
     operands: Operands = jax.tree.unflatten(tree, primals)
     moves: Operands = jax.tree.unflatten(tree, tangents)
     missing, terms = _missing(operands), []
@@ -142,7 +149,7 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: Any) -> tuple[Array, 
         for axis in range(tangent.shape[1] if moving(tangent) else 0):
             if Slope(side, axis) in form.formula.kernel.still:
                 continue
-            slope, weight = along(Slope(side, axis)), tangent[None, None, :, axis]
+            slope, weight = along(Slope(side, axis)), tangent[:, axis, None, None]
             if side == missing:
                 terms.append(weight * evaluate(slope, operands))
             else:
@@ -152,7 +159,7 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: Any) -> tuple[Array, 
     return out, sum(terms[1:], terms[0]) if terms else ad.Zero(jax.typeof(out).to_tangent_aval())
 
 
-def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: Any) -> list:
+def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef) -> list:
     if isinstance(cotangent, ad.Zero):
         return [None] * len(leaves)
     operands: Operands = jax.tree.unflatten(tree, leaves)
@@ -166,16 +173,16 @@ def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: Any) -> list:
     return [out if ad.is_undefined_primal(leaf) else None for leaf in leaves]
 
 
-def _batch(leaves: Any, axes: Any, *, form: Form, tree: Any) -> tuple[Array, int]:
+def _batch(leaves: Any, axes: Any, *, form: Form, tree: PyTreeDef) -> tuple[Array, int]:
     batched = [i for i, axis in enumerate(axes) if axis is not None]
     operands: Operands = jax.tree.unflatten(tree, leaves)
     positions: Operands = jax.tree.unflatten(tree, range(len(leaves)))
     missing = _missing(operands)
     if missing < 2 and batched == [positions.factors[1 - missing]]:
-        f = jnp.moveaxis(leaves[batched[0]], axes[batched[0]], 1)  # more right-hand sides
-        c, batch, r, n = f.shape
-        u = evaluate(form, _with_factor(operands, 1 - missing, f.reshape(c, batch * r, n)))
-        return u.reshape(len(u), batch, r, -1), 1
+        f = jnp.moveaxis(leaves[batched[0]], axes[batched[0]], 2)  # more right-hand sides
+        n, c, batch, r = f.shape
+        u = evaluate(form, _with_factor(operands, 1 - missing, f.reshape(n, c, batch * r)))
+        return u.reshape(*u.shape[:2], batch, r), 2
 
     def one(values: list) -> Array:
         chosen = dict(zip(batched, values, strict=True))

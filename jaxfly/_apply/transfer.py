@@ -3,134 +3,143 @@
     child[n] = sum_r exp(i (phase(xi_n, y_r) - phase(xi_n, y))) sum_p L_p(xi_n) parent_r[p]
 
 for the child's nodes `xi_n`, the parent's Lagrange functions `L_p`, the old directions `y_r` and
-the merged direction `y`. No matrix is stored: the sum over `p` runs axis by axis. Tiles lie
-along the last axis, where both the small matrix products and the phases vectorise.
+the merged direction `y`. The sum over `p` is one small real matrix for each axis of the grid.
+
+Within a step the grid's last axis stays last, its others come first, and the tiles lie between.
+The first and the last axis then each take one plain matrix product, and no copy breaks up the
+runs along the last axis.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int, Shaped
 
-from .layout import Transfer
-from .tiles import Context, add, each, multiply_add, planes, read
+from .._kernel.program import Features
+from .directions import Change, Merged, merge, split
+from .rows import Rows, Values, add, einsum, look_up, over_tiles, parts, planes, take
+from .sites import Sites, each
+from .tables import Transfer
+
+# The box of each tile, and the features of its directions.
+Tiles = tuple[Int[Array, " tiles"], Features | None]
 
 
-def transfer(
-    context: Context,
-    side: int,
-    stage: Transfer,
-    source: Complex[Array, "cols n"],
-    target: Complex[Array, "cols m"],
-    up: bool,
-) -> Complex[Array, "cols m"]:
-    """Adds the children's rows to `target`, or with `up` the parents' rows by the transpose."""
-    matrices = [m.astype(context.dtype) for m in stage.matrices]
-    radix, d, cols = stage.radix, len(stage.radix), source.shape[0]
-    coarse, fine = stage.orders, stage.child_orders
-    merged, children, nodes = stage.parent_at.shape[1], math.prod(radix), math.prod(fine)
-    # Interpolation interleaves child and node, axis by axis; rows keep them apart.
-    interleaved = [n for pair in zip(radix, fine, strict=True) for n in pair]
-    apart = (*range(0, 2 * d, 2), *range(1, 2 * d, 2))
-    together = tuple(k + d * j for k in range(d) for j in range(2))
+class TransferStage:
+    def __init__(self, sites: Sites, side: int, stage: Transfer):
+        self.sites, self.stage, self.isolated = sites, stage, sites.platform.isolated
+        self.coarse = tuple(m.shape[-1] for m in stage.matrices)
+        self.joint = tuple(m.shape[-2] for m in stage.matrices)
+        self.fine = tuple(n // r for n, r in zip(self.joint, stage.radix, strict=True))
+        self.nodes = sites.for_phase(side, sites.in_boxes(stage.boxes, stage.joint))
+        self.directions = sites.for_phase(1 - side, stage.directions)
 
-    def step(target: Array, tiles: Transfer) -> Array:
-        n = tiles.child_at.shape[0]
+    def down(self, parents: Values, children: Values) -> Values:
+        """Adds to `children`."""
 
-        def grid(v: Array) -> Array:
-            """(tiles, children, nodes, ...) -> (interleaved nodes, tiles, ...)"""
-            v = v.reshape(n, *radix, *fine, *v.shape[3:])
-            v = v.transpose(*(1 + k for k in together), 0, *range(2 * d + 1, v.ndim))
-            return v.reshape(children * nodes, n, *v.shape[2 * d + 1 :])
+        def step(children: Values, rows: Rows, tiles: Tiles) -> Values:
+            g = self._from_parents(take(parents, rows[0]))
+            g = _interpolate(self._matrices(tiles), g)
+            g = g.reshape(-1, 2, *g.shape[-4:-2], *self._lanes(len(rows[0])))
+            u = merge(self.sites, self._change(tiles), g)
+            return add(children, rows[1], self._to_children(u))
 
-        def rows(v: Array) -> Array:
-            """(interleaved nodes, cols, tiles) -> (cols, tiles, children, nodes)"""
-            v = v.reshape(*interleaved, cols, n).transpose(2 * d, 2 * d + 1, *apart)
-            return v.reshape(cols, n, children, nodes)
+        return self._loop(step, children)
 
-        own = each(context.on_windows(side, tiles.child_site, nodes), grid)
-        parents = None if tiles.parent_direction is None else tiles.parent_direction.T
-        old = context.on_directions(side, parents)
-        new = context.on_directions(side, tiles.child_direction)
-        factors = [
-            m if tiles.variant is None else jnp.moveaxis(m[tiles.variant], 0, -1) for m in matrices
-        ]
+    def up(self, children: Values, parents: Values) -> Values:
+        """Adds to `parents`, by the transpose."""
 
-        def turns(which: slice, own: dict, old: dict, new: dict) -> tuple[Array, Array]:
-            """The phase factors of some old directions, (nodes, directions, 1, tiles)."""
-            own = each(own, lambda v: v[:, None, None])
-            shape = (children * nodes, len(range(merged)[which]), 1, n)
-            before = context.phase(shape, own, each(old, lambda v: v[None, which, None]))
-            after = context.phase(shape, own, each(new, lambda v: v[None, None, None]))
-            return context.cis(before - after)
+        def step(parents: Values, rows: Rows, tiles: Tiles) -> Values:
+            u = self._from_children(take(children, rows[1]))
+            g = split(self.sites, self._change(tiles), u, (rows[0].shape[1], u.shape[2]))
+            g = g.reshape(*self.joint[:-1], *g.shape[1:4], -1, self.joint[-1])
+            g = _interpolate([jnp.swapaxes(m, -1, -2) for m in self._matrices(tiles)], g)
+            return add(parents, rows[0], self._to_parents(g))
 
-        # Several columns share their phase factors; one column computes them on the way.
-        known = None
-        if cols > 1 and old is not None:
-            known = context.isolated(lambda *f: lax.complex(*turns(slice(None), *f)), own, old, new)
+        return self._loop(step, parents)
 
-        def factor(which: slice, known: Array | None, *features: dict) -> tuple[Array, Array]:
-            return (
-                turns(which, *features)
-                if known is None
-                else (known[:, which].real, known[:, which].imag)
-            )
+    def _loop(self, step: Callable[[Values, Rows, Tiles], Values], values: Values) -> Values:
+        stage, nodes = self.stage, max(map(math.prod, (self.coarse, self.joint)))
+        most = self.sites.platform.step // (2 * stage.parents.shape[1] * values.shape[1] * nodes)
+        rows, tiles = (stage.parents, stage.children), (stage.box, self.directions)
+        return over_tiles(step, values, rows, tiles, most)
 
-        def merge(g: Array, *given: Any) -> Array:
-            if old is None:
-                return lax.complex(g[:, 0].sum(1), g[:, 1].sum(1))
-            slices = [slice(r, r + 1) for r in range(merged)]
-            return multiply_add([(*factor(r, *given), g[:, 0, r], g[:, 1, r]) for r in slices])[
-                :, 0
-            ]
+    def _matrices(self, tiles: Tiles) -> list[Array]:
+        matrices = [m.astype(self.sites.real) for m in self.stage.matrices]
+        return [m if m.ndim == 2 else look_up(m, tiles[0]) for m in matrices]
 
-        def fan_out(g: Array, *given: Any) -> Array:
-            if old is None:
-                return jnp.broadcast_to(g[:, None], (children * nodes, merged, cols, n))
-            return multiply_add([(*factor(slice(None), *given), g[:, None].real, g[:, None].imag)])
+    def _lanes(self, tiles: int) -> tuple[int, int]:
+        """The axes `b` and `c` of a `Change`. One axis of several is too short to vectorise."""
+        return (tiles, self.joint[0]) if len(self.joint) == 1 else (1, tiles * self.joint[-1])
 
-        if up:
-            g = grid(jnp.moveaxis(read(source, tiles.child_at, nodes), 0, -1))
-            g = context.isolated(fan_out, jnp.moveaxis(g, 1, 2), known, own, old, new)
-            g = context.isolated(lambda g: planes(g, 1), g)
-            g = g.reshape(*(m.shape[-2] for m in matrices), -1, n)
-            g = _interpolate(context, [jnp.swapaxes(m, 0, 1) for m in factors], g)
-            g = g.reshape(-1, 2, merged, cols, n)
-            return add(target, tiles.parent_at, lax.complex(g[:, 0], g[:, 1]).transpose(2, 3, 1, 0))
-        g = context.isolated(lambda at: read(source, at, math.prod(coarse)), tiles.parent_at.T)
-        g = planes(g.transpose(3, 1, 0, 2), 1).reshape(*coarse, -1, n)
-        g = _interpolate(context, factors, g).reshape(-1, 2, merged, cols, n)
-        return add(target, tiles.child_at, rows(context.isolated(merge, g, known, own, old, new)))
+    def _change(self, tiles: Tiles) -> Change:
+        lanes = self._lanes(len(tiles[0]))
 
-    size = max(children * nodes, math.prod(coarse)) * cols * merged // 4
-    return context.loop(step, target, stage, size or 1)
+        def nodes(v: Shaped[Array, "boxes others last *rest"]) -> Array:
+            v = self.isolated(lambda v, box: jnp.swapaxes(look_up(v, box), 0, 1), v, tiles[0])
+            return v.reshape(-1, 1, 1, *lanes, *v.shape[3:])
+
+        def directions(v: Shaped[Array, "tiles R+1 *rest"]) -> Array:
+            v = jnp.swapaxes(v, 0, 1)[:, :, None]
+            v = jnp.repeat(v, self.joint[-1], 2) if self.joint[1:] else v
+            return v.reshape(1, len(v), 1, lanes[0], -1, *v.shape[3:])
+
+        return Change(each(self.nodes, nodes), each(tiles[1], directions), renewed=True)
+
+    def _from_parents(self, g: Complex[Array, "tiles R columns width"]) -> Array:
+        """`(*other axes, 2, R, columns, tiles, last axis)`"""
+        g = g[..., : math.prod(self.coarse)].reshape(*g.shape[:3], -1, self.coarse[-1])
+        g = planes(*parts(g.transpose(3, 1, 2, 0, 4)), 1)
+        return self.sites.platform.written(g).reshape(*self.coarse[:-1], *g.shape[1:])
+
+    def _to_parents(self, g: Array) -> Complex[Array, "tiles R columns nodes"]:
+        g = g.reshape(-1, *g.shape[-5:])
+        g = self.sites.platform.written(lax.complex(g[:, 0], g[:, 1]).transpose(3, 1, 2, 0, 4))
+        return g.reshape(*g.shape[:3], -1)
+
+    def _from_children(self, u: Complex[Array, "tiles C columns width"]) -> Merged:
+        (tiles, _, columns, _), order = u.shape, _grid_order(len(self.fine))
+        u = u[..., : math.prod(self.fine)].reshape(tiles, *self.stage.radix, columns, *self.fine)
+        return self.sites.platform.written(u.transpose(order)).reshape(
+            -1, columns, *self._lanes(tiles)
+        )
+
+    def _to_children(self, u: Merged) -> Complex[Array, "tiles C columns nodes"]:
+        columns, order = u.shape[1], _grid_order(len(self.fine))
+        shape = (u[0, 0].size // self.joint[-1], *self.stage.radix, columns, *self.fine)
+        u = u.reshape([shape[k] for k in order]).transpose(np.argsort(order))
+        return self.sites.platform.written(u).reshape(shape[0], -1, columns, math.prod(self.fine))
+
+
+def _grid_order(k: int) -> list[int]:
+    """Takes `(tiles, *radix, columns, *fine)` to (child, node) on each axis, around the batch."""
+    pairs = [[1 + j, k + 2 + j] for j in range(k)]
+    return [axis for pair in (*pairs[:-1], [k + 1, 0], pairs[-1]) for axis in pair]
 
 
 def _interpolate(
-    context: Context, matrices: list[Float[Array, "to of *tiles"]], g: Float[Array, "... tiles"]
-) -> Float[Array, "... tiles"]:
-    """Applies a matrix along each leading axis of `g`: shared, or one for each tile.
-
-    No axis moves, since transposing costs more than multiplying. Only the first axis gives a
-    product without a batch, which is the fastest kind, so it takes its turn when `g` is largest.
-    """
-    sizes, n = list(g.shape[: len(matrices)]), g.shape[-1]
-    grows = math.prod(len(m) for m in matrices) > math.prod(sizes)
-    for k, m in list(enumerate(matrices))[:: -1 if grows else 1]:
-        g = g.reshape(math.prod(sizes[:k]), sizes[k], -1, n)
-        if m.ndim == 2:
-            copies = jnp.broadcast_to(m, (len(g), *m.shape))
-            g = jnp.matmul(copies, g.reshape(*g.shape[:2], -1), precision="highest")
-        elif context.cpu:
-            g = context.isolated(_by_tile, m, g)
-        else:
-            g = jnp.einsum("pqt,aqbt->apbt", m, g, precision="highest")
-        sizes[k] = len(m)
+    matrices: Sequence[Float[Array, "*tiles to of"]], g: Float[Array, "... tiles last"]
+) -> Float[Array, "... tiles last"]:
+    """Applies a matrix along each axis of the grid. Those that shrink `g` most go first."""
+    last, tiles = len(matrices) - 1, g.shape[-2]
+    for k in sorted(
+        range(last, -1, -1), key=lambda k: matrices[k].shape[-2] / matrices[k].shape[-1]
+    ):
+        m, shape = matrices[k], list(g.shape)
+        (to, of), before = m.shape[-2:], math.prod(shape[:k])
+        if m.ndim == 3 and k == last:
+            g = einsum("ntq,tpq->ntp", g.reshape(-1, tiles, of), m)
+        elif m.ndim == 3:
+            g = einsum("tpq,aqbtc->apbtc", m, g.reshape(before, of, -1, tiles, shape[-1]))
+        elif k == last:
+            g = einsum("nq,qp->np", g.reshape(-1, of), m.T)
+        else:  # a copy of the matrix for each earlier node costs less than moving this axis
+            g = einsum(
+                "apq,aqn->apn", jnp.broadcast_to(m, (before, to, of)), g.reshape(before, of, -1)
+            )
+        shape[-1 if k == last else k] = to
+        g = g.reshape(shape)
     return g
-
-
-def _by_tile(m: Float[Array, "to of tiles"], g: Float[Array, "a of b tiles"]) -> Array:
-    """Tiny batched matrix products are slow on CPU; this sum of products is one vector loop."""
-    return sum(m[None, :, q, None] * g[:, q : q + 1] for q in range(g.shape[1]))  # type: ignore[return-value]

@@ -13,17 +13,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, PyTree
 
+from .._base.dtypes import complex_dtype, real_dtype
 from .program import Entry, Program
 from .unroll import components, parts, unrolled
-
-
-def real_dtype() -> np.dtype:
-    """float64 with x64 on, float32 without."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
-
-
-def complex_dtype() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(np.complex128)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +145,7 @@ class Formula:
             inputs.append(value.reshape(aval.shape).astype(aval.dtype))
         points = map(components, (x, y), self.kernel.point_shapes)
         phase, amplitude = map(parts, unrolled(self.jaxpr, [*points, *inputs], final=False))
-        apart = True
+        apart: Any = True
         if self.kernel.skip_coincident:
             apart = functools.reduce(
                 jnp.logical_or, [a - b != 0 for a, b in zip(x, y, strict=True)]
@@ -161,7 +153,7 @@ class Formula:
         is_complex = self.jaxpr.out_avals[1].dtype.kind == "c"
         real = [jnp.real(a) for a in amplitude.flat]
         imag = [jnp.imag(a) for a in amplitude.flat] if is_complex else []
-        return Entry(phase[()], real, imag, apart)
+        return Entry(phase.item(), real, imag, apart)
 
 
 def _inexact(value: Any) -> bool:

@@ -19,6 +19,8 @@ Mode = Literal["full", "single", "split"]
 
 # Values by the number of their variable. Key `~n` holds the low part of variable `n`.
 Features = dict[int, Array]
+# `theta`, the inputs that are not differentiated, and a tangent for each slope that needs one.
+Inputs = tuple[Float[Array, " p"], list[Array], list[Array]]
 
 X, Y, LINEAR = 1, 2, 4
 PAIR = X | Y
@@ -27,10 +29,10 @@ PAIR = X | Y
 class Entry(NamedTuple):
     """One matrix entry. The amplitude has a number per channel; `imag` is empty if it is real."""
 
-    phase: Any
-    real: list
-    imag: list
-    apart: Any
+    phase: Array
+    real: list[Array]
+    imag: list[Array]
+    apart: Array
 
 
 class Program:
@@ -93,8 +95,15 @@ class Program:
         """Names of the operations that run for every pair."""
         return [eqn.primitive.name for eqn in self._core_slice(False)[0]]
 
-    def is_linear(self, key: int) -> bool:
-        return key >= 0 and bool(self._depends[self._vars[key]] & LINEAR)
+    @property
+    def channels(self) -> int:
+        return len(self._outputs.real)
+
+    def linear(self, features: Features) -> Features:
+        """The features that depend on the marked tangent."""
+        return {
+            k: v for k, v in features.items() if k >= 0 and self._depends[self._vars[k]] & LINEAR
+        }
 
     def for_phase(self, features: Features) -> Features:
         """The features that the phase alone needs."""
@@ -104,8 +113,8 @@ class Program:
     def features(
         self,
         side: int | None,
-        points: Float[Array, "n d"] | None,
-        inputs: tuple,
+        coordinates: Sequence[Float[Array, "*s"]],
+        inputs: Inputs,
         mode: Mode,
         polynomial: bool,
     ) -> Features:
@@ -134,25 +143,43 @@ class Program:
                     out_features[~key] = _narrow(value - lax.reduce_precision(value, 8, 23))
             return out_features
 
-        return one_point() if points is None else jax.vmap(one_point)(*points.T)
+        function: Callable[..., Features] = one_point
+        for _ in range(coordinates[0].ndim if coordinates else 0):
+            function = jax.vmap(function)
+        return function(*coordinates)
 
-    def pairs(
+    def entries(
         self,
         shape: tuple[int, ...],
         features: Sequence[Features],
         shared: Features,
         mode: Mode,
         polynomial: bool,
-        phase_only: bool = False,
-    ) -> Any:
-        """The `Entry`, or only the phase, for features whose leading axes broadcast to `shape`."""
+    ) -> Entry:
+        """The kernel for features whose leading axes broadcast to `shape`."""
+        return self._core(
+            (len(shape), mode), polynomial, False, self._spread(shape, features), shared
+        )
+
+    def phases(
+        self,
+        shape: tuple[int, ...],
+        features: Sequence[Features],
+        shared: Features,
+        mode: Mode,
+        polynomial: bool,
+    ) -> Float[Array, "*shape"]:
+        """Like `entries`, for the phase alone."""
+        return self._core(
+            (len(shape), mode), polynomial, True, self._spread(shape, features), shared
+        )
+
+    def _spread(self, shape: tuple[int, ...], features: Sequence[Features]) -> Features:
         n = len(shape)
         spread = {
             k: jnp.broadcast_to(v, (*shape, *v.shape[n:])) for f in features for k, v in f.items()
         }
-        if not spread:
-            spread = {len(self._vars): jnp.zeros(shape, bool)}  # gives vmap its axes
-        return self._core((n, mode), polynomial, phase_only, spread, shared)
+        return spread or {len(self._vars): jnp.zeros(shape, bool)}  # gives vmap its axes
 
     def _vectorised(
         self, how: tuple[int, Mode], polynomial: bool, phase_only: bool, *features: Features

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._apply.layout import padded
+from .._apply.tables import padded
 from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
 
@@ -49,7 +49,7 @@ class Costs:
         """A coupling tile of `m` by `n` slots, of which it may sum only some."""
         return m * (n if summed is None else summed) * self.kernel + (m + n) * 4 * self.move + 30
 
-    def crumbs(self, m: Any, n: Any) -> Any:
+    def small_block(self, m: Any, n: Any) -> Any:
         """What a direct block of `m` by `n` points costs beyond `near`, for being small."""
         return np.maximum(self.tile(m + 8, n + 4) - self.near * m * n, 0)
 
@@ -65,12 +65,13 @@ class Costs:
         self, coarse: Orders, fine: Orders, radix: Sequence[int] | None, merged: int
     ) -> float:
         """One tile. Without a radix it has one child and matrices of its own."""
-        sizes, work = list(coarse), math.prod(coarse) * 0.7 * self.move
-        for k in reversed(range(len(sizes))):
-            sizes[k] = fine[k] * (radix[k] if radix else 1)
-            per_sum = coarse[k] * self.flop * (0.5 if radix else 2)
-            work += math.prod(sizes) * (0.2 * self.move + per_sum)
-        return merged * 2 * work + math.prod(sizes) * ((merged + 1) * self.phase + 4 * self.move)
+        joint = [q * r for q, r in zip(fine, radix or [1] * len(fine), strict=True)]
+        sizes, work = list(coarse), math.prod(coarse) * 0.5 * self.move
+        for k in sorted(range(len(sizes)), key=lambda k: joint[k] / coarse[k]):
+            sizes[k] = joint[k]
+            per_sum = coarse[k] * self.flop * (1.2 if radix else 3)
+            work += math.prod(sizes) * (0.14 * self.move + per_sum)
+        return merged * 2 * work + math.prod(sizes) * ((merged + 0.4) * self.phase + 3 * self.move)
 
     def nodes(self, orders: Orders) -> float:
         """The features on a cluster's nodes, which mostly cost fresh memory."""
@@ -90,7 +91,7 @@ class Costs:
         each = self.leaf_point(orders) + rows * self.leaf_direction(orders)
         return points * each + gather + 300
 
-    def descent(self, coarse: Orders, fine: Orders, merged: int, groups: Any) -> Any:
+    def turned_transfer(self, coarse: Orders, fine: Orders, merged: int, groups: Any) -> Any:
         """A leaf that ends on the nodes of a turned child."""
         nodes = padded(math.prod(fine))
         return self.leaf(coarse, nodes, merged * groups) + groups * nodes * 10 * self.move

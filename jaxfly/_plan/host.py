@@ -12,7 +12,11 @@ T = TypeVar("T")
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` names only an accelerator
+        device = jax.local_devices()[0]
+    with jax.enable_x64(True), jax.default_device(device):
         yield
 
 

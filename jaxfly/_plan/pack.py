@@ -1,243 +1,292 @@
-"""Cuts blocks and cluster bases into the tiles of `_apply.layout`."""
+"""Turns blocks and cluster bases into the levels and stages of `_apply.tables`."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from .._apply.layout import UNROLL, Coupling, Leaf, Plan, Port, Side, Transfer, padded
+from .._apply.tables import (
+    Affine,
+    ClusterBasis,
+    Clusters,
+    Coordinates,
+    Coupling,
+    Grid,
+    Leaf,
+    NodeLevel,
+    Plan,
+    Precision,
+    Transfer,
+    padded,
+)
 from .basis import Basis, Name, Table, row_keys
+from .boxes import Boxes
 from .cells import CellTree
 from .cost import MOST_MERGED
 from .interpolation import tensor_grid
+from .points import WIDTHS, Levels, by_counts, int32, near_field, width_beside_nodes
 from .problem import Problem, Round
-from .tiling import (
-    VECTORS,
-    by_counts,
-    cut,
-    int32,
-    points_port,
-    points_width,
-    ranges_of,
-    slots,
-    thinned,
-)
+from .ranges import Indices, Pieces, Ranges, cut, ranges_of, slots, thinned
 from .tree import expand
 
 # A leaf's tile is large, since only a large matrix product is shared among cores.
-LEAF_WIDTHS = (*VECTORS, *range(VECTORS[-1] + 32, 1025, 32))
+LEAF_WIDTHS = np.array([*WIDTHS, *range(WIDTHS[-1] + 32, 1025, 32)])
 MOST_ROWS = 128
-# For each number of rows that it may have, how many of them one pass sums.
-MERGED = {
-    r * groups: r
-    for r in range(1, UNROLL + 1)
-    for groups in range(1, MOST_ROWS // r + 1 if 2 * r > UNROLL else 2)
-}
+
+# For each side that is interpolated, the table and the key of each block's row.
+RoundRows = Sequence[tuple[Name, Indices] | None]
 
 
-class Packer:
-    """Lays out the sites and buffers of both sides, then makes the stages."""
+def packed(
+    problem: Problem,
+    bases: Sequence[Basis],
+    rounds: Sequence[tuple[Round, RoundRows]],
+    near: Ranges,
+    precision: Precision,
+) -> Plan:
+    sides = [_Side(basis, precision.single) for basis in bases]
+    stages = [tuple(map(side.stage, side.basis.tables.values())) for side in sides]
+    couplings = [_coupling(problem, sides, *round_) for round_ in rounds]
+    if near.size:
+        couplings.append(near_field(sides, near, problem.costs))
+    x, y = (
+        ClusterBasis(side.levels, own, len(side.order))
+        for side, own in zip(sides, stages, strict=True)
+    )
+    return Plan((x, y), tuple(couplings), precision)
 
-    def __init__(self, problem: Problem, bases: Sequence[Basis], single: bool):
-        self.problem, self.bases, self.single = problem, bases, single
-        self.dtype = np.float32 if single else np.float64
-        self.lengths = [tree.size * tree.group for tree in problem.trees]
-        self.anchors: list[list[np.ndarray]] = [[], []]
-        self.buffers = [{name: i + 1 for i, name in enumerate(b.tables)} for b in bases]
-        # For each table: the site of each row's first node, and of its reference point.
-        self.sites: list[dict[Name, tuple[np.ndarray, np.ndarray | None]]] = [{}, {}]
-        for side, basis in enumerate(bases):
-            for name, table in basis.tables.items():
-                self.sites[side][name] = self._nodes(side, table), self._references(side, table)
 
-    def _anchor(self, side: int, points: np.ndarray) -> int:
-        at = self.lengths[side] + sum(map(len, self.anchors[side]))
-        self.anchors[side].append(points)
-        return at
+def _coupling(
+    problem: Problem, sides: Sequence["_Side"], round_: Round, entries: RoundRows
+) -> Coupling:
+    pair, rows, numbers = np.arange(round_.pairs.n), {}, {}
+    for s, (side, entry) in enumerate(zip(sides, entries, strict=True)):
+        if entry is None:
+            pieces = Pieces(*ranges_of(problem, round_.pairs)[s])
+            nodes = padded(math.prod(round_.orders[1 - s] or ()))
+            width = width_beside_nodes(problem.costs, pieces, s, nodes)
+            pair, rows[s] = expand(*pieces.rows(width))
+            numbers[s] = side.points(pieces.first, pieces.count, width)
+    for s, (side, entry) in enumerate(zip(sides, entries, strict=True)):
+        if entry is not None:
+            rows[s], numbers[s] = (
+                side.basis.tables[entry[0]].find(entry[1])[pair],
+                side.numbers[entry[0]],
+            )
+    ends = [side.levels[numbers[s]] for s, side in enumerate(sides)]
+    return by_counts(Coupling((rows[0], rows[1]), (numbers[0], numbers[1])), ends)
 
-    def _nodes(self, side: int, table: Table) -> np.ndarray:
-        grid = tensor_grid([self.problem.scheme(q).nodes for q in table.orders])
-        grid = np.pad(grid, [(0, _width(table) - len(grid)), (0, 0)], "edge")
-        clusters, place = np.unique(table.rows.clusters, return_inverse=True)
-        boxes = self.problem.trees[side].boxes(table.level).take(clusters)
-        nodes = boxes.at(grid[:, None]).swapaxes(0, 1)
-        return self._anchor(side, nodes.reshape(-1, grid.shape[1])) + place * len(grid)
 
-    def _references(self, side: int, table: Table) -> np.ndarray | None:
-        if not table.directed:
-            return None
-        directions, place = np.unique(table.rows.directions, return_inverse=True)
-        return self._anchor(1 - side, self.bases[side].references(directions)) + place
+class _Side(Levels):
+    """One cluster basis. Each table becomes a level of nodes, and a stage that leaves it."""
 
-    def _direction(self, side: int, table: Table, rows: np.ndarray) -> Any:
-        references = self.sites[side][table.name][1]
-        return None if references is None else int32(references[rows])
+    def __init__(self, basis: Basis, single: bool):
+        super().__init__(basis.tree.point_order)
+        self.basis, self.tree, self.costs = basis, basis.tree, basis.problem.costs
+        self.dtype, tables = np.float32 if single else np.float64, basis.tables.values()
+        # Grids leave out flat axes, and end with the longest, whose runs are copied whole.
+        most = np.max([table.orders for table in tables] or [(1,)], axis=0)
+        self.axes = np.argsort(most, kind="stable")[-max(int((most > 1).sum()), 1) :]
+        self.numbers = {table.name: self.new(self._level(table)) for table in tables}
 
-    def _rows_port(self, side: int, table: Table, row: Int[np.ndarray, "tiles *groups"]) -> Port:
-        return Port(
-            int32(self.sites[side][table.name][0][row.reshape(len(row), -1)[:, 0]]),
-            int32(row * _width(table)),
-            int32(np.full(len(row), math.prod(table.orders))),
-            self._direction(side, table, row),
-            self.buffers[side][table.name],
-            _width(table),
+    def _level(self, table: Table) -> NodeLevel:
+        used, cluster = np.unique(table.rows.clusters, return_inverse=True)
+        first, count = self._points(table, used)
+        clusters = Clusters(int32(first), int32(count), self._affine(self._boxes(table, used)))
+        direction = (
+            tuple(self.basis.references(table.rows.directions).T) if table.directed else None
+        )
+        grid = self._grid([table.orders[k] for k in self.axes])
+        return NodeLevel(int32(cluster), direction, clusters, grid)
+
+    def _boxes(self, table: Table, clusters: Indices) -> Boxes:
+        return self.tree.boxes(table.level).take(clusters)
+
+    def _affine(self, boxes: Boxes) -> Affine:
+        return tuple(
+            np.concatenate([boxes.centre[:, None], boxes.spans[:, self.axes]], 1).transpose(2, 0, 1)
         )
 
-    def plan(self, couplings: Sequence[Coupling], **precision: Any) -> Plan:
-        sides = []
-        for side, basis in enumerate(self.bases):
-            tables = basis.tables.values()
-            step = self.descent if basis.tree.turned else self.transfer
-            stages = tuple((step if t.step else self.leaf)(side, t) for t in tables)
-            # Windows of points may run past the last one.
-            ports = [c.ports[side] for c in couplings]
-            ports += [s.port for s in stages if isinstance(s, Leaf)]
-            spare = max((padded(port.width) for port in ports), default=0)
-            anchors = np.concatenate([*self.anchors[side], np.repeat(basis.tree.root.lo, spare, 0)])
-            sizes = (self.lengths[side] + spare, *(len(t.rows.keys) * _width(t) for t in tables))
-            if max(*sizes, len(anchors) + sizes[0]) >= 2**31:
-                raise MemoryError(
-                    f"A level of this plan has {max(sizes)} values; the limit is 2^31."
-                )
-            sides.append(Side(anchors, stages, sizes))  # type: ignore[arg-type]
-        return Plan((sides[0], sides[1]), tuple(couplings), single=self.single, **precision)
+    def _directions(self, *ends: tuple[Table, np.ndarray]) -> Coordinates | None:
+        """Of some rows of some tables, joined along axis 1. Missing rows take one of their tile."""
+        found = []
+        for table, rows in ends:
+            level = self.levels[self.numbers[table.name]]
+            if isinstance(level, NodeLevel) and level.direction is not None:
+                any_row = rows.max(tuple(range(1, rows.ndim)), keepdims=True)
+                found.append(np.array(level.direction)[:, np.where(rows < 0, any_row, rows)])
+        return tuple(np.concatenate(found, 2)) if found else None
 
-    def coupling(self, round_: Round, rows: Sequence[tuple[Name, np.ndarray] | None]) -> Coupling:
-        """`rows` has the table and the keys of each side that is interpolated."""
-        tables = [r and b.tables[r[0]] for r, b in zip(rows, self.bases, strict=True)]
-        pair, ports = np.arange(round_.pairs.n), {}
-        for side in (s for s in (0, 1) if rows[s] is None):
-            first, count = ranges_of(self.problem, round_.pairs)[side]
-            (some,), nodes = thinned(count), _width(tables[1 - side])  # type: ignore[arg-type]
-            width = points_width(self.problem.costs, side, some, nodes)
-            pair, first, count = cut(first, count, width)
-            ports[side] = points_port(first, count, width)
-        for side, (table, entry) in enumerate(zip(tables, rows, strict=True)):
-            if table and entry:
-                ports[side] = self._rows_port(side, table, table.find(entry[1])[pair])
-        return by_counts(Coupling((ports[0], ports[1])))
+    def _leaf_stage(
+        self, table: Table, parents: np.ndarray, children: np.ndarray, to: Table | int
+    ) -> Leaf:
+        """`to` is a table of nodes, or the number of a level of points."""
+        boxes = self._boxes(table, table.rows.clusters[parents[:, 0, 0]])
+        inverse = (boxes.spans * boxes.scale[..., None] ** 2)[:, self.axes]
+        ends, place = [(table, parents)], children[:, 0]
+        if isinstance(to, Table):
+            ends.append((to, children[:, None]))
+            place, to = (
+                np.unique(to.rows.clusters, return_inverse=True)[1][place],
+                self.numbers[to.name],
+            )
+        levels = self.numbers[table.name], to
+        return Leaf(
+            parents, children, self._directions(*ends), int32(place), boxes.centre, inverse, levels
+        )
 
-    def leaf(self, side: int, table: Table) -> Leaf:
-        tree, costs = self.problem.trees[side], self.problem.costs
+    def _grid(self, orders: list[int]) -> Grid:
+        schemes = [self.basis.problem.scheme(q) for q in orders]
+        nodes, weights = np.zeros((2, len(orders), max(orders)))
+        for k, (q, scheme) in enumerate(zip(orders, schemes, strict=True)):
+            nodes[k, :q], weights[k, :q] = scheme.nodes, scheme.weights
+        sites = tensor_grid([np.ones(1), *(scheme.nodes for scheme in schemes)])
+        sites = np.pad(sites, [(0, padded(len(sites)) - len(sites)), (0, 0)], "edge")
+        return Grid(nodes, weights, sites, tuple(orders))
+
+    def _points(self, table: Table, clusters: Indices) -> tuple[Indices, Indices]:
+        first = self.tree.starts(table.level)[clusters] * self.tree.group
+        return first, self.tree.points(table.level, clusters)
+
+    def stage(self, table: Table) -> Transfer | Leaf:
+        if not table.step:
+            return self._leaf(table)
+        to = self.basis.tables[table.step.to]
+        step = self._turned_transfer if self.tree.turned else self._transfer
+        return step(table, to, table.step.directions)
+
+    def _leaf(self, table: Table) -> Leaf:
         clusters, row0, rows = np.unique(table.rows.clusters, return_index=True, return_counts=True)
-        points = tree.points(table.level, clusters)
-        m, n = thinned(points, rows)
+        first, points = self._points(table, clusters)
+        merged, groups = np.array(list(_leaf_shapes())).T
+        (m, n), depths = thinned(points, rows), merged * groups
+        tiles = -(-m // LEAF_WIDTHS[:, None]) @ -(-n[:, None] // depths)
+        cost = tiles * self.costs.leaf(table.orders, LEAF_WIDTHS[:, None], depths[None])
+        i, j = np.unravel_index(cost.argmin(), cost.shape)
+        width, depth = int(LEAF_WIDTHS[i]), int(depths[j])
 
-        def cost(shape: tuple[int, int]) -> float:
-            tiles = np.dot(-(-m // shape[0]), -(-n // shape[1]))
-            return tiles * costs.leaf(table.orders, *shape)
+        owner = cut(first, points, width)[0]
+        child, row1, taken = cut(row0[owner], rows[owner], depth)
+        parents = _present(*slots(row1, taken, depth)).reshape(len(child), merged[j], -1)
+        return self._leaf_stage(
+            table, parents, int32(child[:, None]), self.points(first, points, width)
+        )
 
-        width, depth = min(itertools.product(LEAF_WIDTHS, MERGED), key=cost)
-        owner, first, count = cut(tree.starts(table.level)[clusters] * tree.group, points, width)
-        piece, row1, taken = cut(row0[owner], rows[owner], depth)
-        row, real = (v.reshape(len(v), MERGED[depth], -1) for v in slots(row1, taken, depth))
-        return self._leaf(side, table, points_port(first[piece], count[piece], width), row, real)
-
-    def descent(self, side: int, table: Table) -> Leaf:
-        """A step in a turned tree."""
-        assert table.step
-        basis, tree = self.bases[side], self.problem.trees[side]
-        to = basis.tables[table.step.to]
-        groups, group_of = basis.grouped(table, table.step.directions)
+    def _turned_transfer(self, table: Table, to: Table, directions: Indices) -> Leaf:
+        groups, group_of = self.basis.grouped(table, directions)
         sizes, edges = np.bincount(group_of), np.unique(groups.clusters, return_index=True)[1]
         pieces = {m: np.add.reduceat(-(-sizes // m), edges) for m in range(1, MOST_MERGED + 1)}
 
         def cost(shape: tuple[int, int]) -> float:
-            tile = self.problem.costs.descent(table.orders, to.orders, *shape)
+            tile = self.costs.turned_transfer(table.orders, to.orders, *shape)
             return -(-pieces[shape[0]] // shape[1]).sum() * tile
 
         merged, most = min(((m, g + 1) for m in pieces for g in range(MOST_ROWS // m)), key=cost)
-        group, parent, real = _merging(group_of, merged)
+        group, parents = _merging(group_of, merged)
         owner, first, count = cut(np.cumsum(pieces[merged]) - pieces[merged], pieces[merged], most)
         clusters = groups.clusters[edges[owner]]
-        tile, child = expand(*tree.descendants(table.level, clusters, to.level))
+        tile, child = expand(*self.tree.descendants(table.level, clusters, to.level))
         piece, used = slots(first[tile], count[tile], most)
-        row = to.find(row_keys(child[:, None], groups.directions[group[piece]]))
-        port = self._rows_port(side, to, row)
-        port = dataclasses.replace(port, at=int32(np.where(used, port.at, -1)))
-        real = real[piece] & used[..., None]
-        return self._leaf(side, table, port, parent[piece].swapaxes(1, 2), real.swapaxes(1, 2))
+        children = _present(
+            to.find(row_keys(child[:, None], groups.directions[group[piece]])), used
+        )
+        parents = _present(parents[piece], used[..., None]).swapaxes(1, 2)
+        return self._leaf_stage(table, parents, children, to)
 
-    def _leaf(self, side: int, table: Table, port: Port, row: np.ndarray, real: np.ndarray) -> Leaf:
-        boxes = self.problem.trees[side].boxes(table.level).take(table.rows.clusters[row[:, 0, 0]])
-        rules = np.zeros((2, len(table.orders), max(table.orders)))
-        for k, q in enumerate(table.orders):
-            rules[:, k, :q] = self.problem.scheme(q).nodes, self.problem.scheme(q).weights
-        at = int32(np.where(real, row * _width(table), -1))
-        arrays = at, self._direction(side, table, row), boxes.centre, boxes.scale, boxes.frame
-        return Leaf(port, *arrays, rules[0], rules[1], table.orders, self.buffers[side][table.name])  # type: ignore[arg-type]
-
-    def transfer(self, side: int, table: Table) -> Transfer:
-        assert table.step
-        basis, tree = self.bases[side], self.problem.trees[side]
-        to = basis.tables[table.step.to]
-        groups, group_of = basis.grouped(table, table.step.directions)
-        radix, sizes = tree.radix(table.level, to.level), np.bincount(group_of)
+    def _transfer(self, table: Table, to: Table, directions: Indices) -> Transfer:
+        groups, group_of = self.basis.grouped(table, directions)
+        radix, sizes = self.tree.radix(table.level, to.level), np.bincount(group_of)
 
         def cost(merged: int) -> float:
-            tile = self.problem.costs.transfer(table.orders, to.orders, radix, merged)
+            tile = self.costs.transfer(table.orders, to.orders, radix, merged)
             return -(-sizes // merged).sum() * tile
 
-        group, parent, real = _merging(group_of, min(range(1, MOST_MERGED + 1), key=cost))
-        children, tile = basis.children(table.level, groups.take(group), to.level)
-        found = to.find(children.keys)
-        variant = None
+        group, parents = _merging(group_of, min(range(1, MOST_MERGED + 1), key=cost))
+        rows, tile = self.basis.children(table.level, groups.take(group), to.level)
+        found, scheme = to.find(rows.keys), self.basis.problem.scheme
         if radix is None:
-            parent, real, child = parent[tile], real[tile], found[:, None]
-            clusters, variant = np.unique(children.clusters, return_inverse=True)
-            matrices = transfer_matrices(basis, table, to, clusters)
+            radix, parents, children = (1,) * len(to.orders), parents[tile], int32(found[:, None])
+            clusters, box = np.unique(rows.clusters, return_inverse=True)
+            boxes = self._boxes(to, clusters)
         else:
-            assert isinstance(tree, CellTree)
-            child = np.full((len(group), math.prod(radix)), -1)
-            cells = tree.cells(to.level)[children.clusters] % radix
-            child[tile, np.ravel_multi_index(tuple(cells.T), radix)] = found
-            matrices = _shared_matrices(self.problem.scheme, table, to, radix)
-        present = np.where(child < 0, child.max(1, keepdims=True), child)
+            parents, children, boxes, box = self._families(
+                to, rows.clusters, found, parents, tile, radix
+            )
+
+        # The joint nodes on each axis, in the cube of their box and then in that of the parent.
+        joint = [
+            (
+                (2 * np.arange(radix[k])[:, None] + 1 + scheme(to.orders[k]).nodes) / radix[k] - 1
+            ).ravel()
+            for k in self.axes
+        ]
+        at = joint
+        if self.tree.tight:
+            own = self.tree.containing(table.level, self.tree.starts(to.level)[clusters])
+            parent = self._boxes(table, own)
+            centre, radius = parent.unit(boxes.centre), boxes.radius * parent.scale
+            at = [
+                centre[:, k, None] + radius[:, k, None] * t
+                for k, t in zip(self.axes, joint, strict=True)
+            ]
         return Transfer(
-            int32(np.where(real, parent * _width(table), -1)),
-            self._direction(side, table, parent),
-            int32(self.sites[side][to.name][0][present]),
-            int32(np.where(child < 0, -1, child * _width(to))),
-            self._direction(side, to, present[:, 0]),
-            None if variant is None else int32(variant),
-            tuple(m.astype(self.dtype) for m in matrices),
-            radix or (1,) * len(matrices),
-            self.buffers[side][table.name],
-            self.buffers[side][to.name],
+            parents,
+            children,
+            self._directions((table, parents), (to, children.max(1, keepdims=True))),
+            int32(box),
+            self._affine(boxes),
+            tensor_grid([np.ones(1), *joint]).reshape(-1, len(joint[-1]), 1 + len(joint)),
+            tuple(
+                scheme(table.orders[k])(t).astype(self.dtype)
+                for k, t in zip(self.axes, at, strict=True)
+            ),
+            tuple(radix[k] for k in self.axes),
+            (self.numbers[table.name], self.numbers[to.name]),
         )
 
+    def _families(
+        self,
+        to: Table,
+        clusters: Indices,
+        rows: Indices,
+        parents: np.ndarray,
+        group: Indices,
+        radix: tuple[int, ...],
+    ) -> tuple[np.ndarray, np.ndarray, Boxes, Indices]:
+        """Gathers the `rows` of one `group` and of neighbouring cells into tiles.
 
-def _merging(group_of: Int[np.ndarray, " rows"], merged: int) -> tuple[np.ndarray, ...]:
-    """Groups in pieces of `merged` rows: each piece's group, its rows, and which are real."""
+        Returns their parents and children, the boxes around the children, and each tile's box.
+        """
+        assert isinstance(self.tree, CellTree)
+        joined = np.ones(len(radix), int)  # children apart along a flat axis stay apart
+        joined[self.axes] = np.array(radix)[self.axes]
+        family, cell = np.divmod(self.tree.cells(to.level), joined)
+        corners, box = np.unique(family, axis=0, return_inverse=True)
+        width = 2 * self.tree.root.radius / 2.0 ** self.tree.halvings(to.level) * joined
+        lo = self.tree.root.lo + corners * width
+        kept, tile = np.unique(group * len(corners) + box[clusters], return_inverse=True)
+        children = np.full((len(kept), joined.prod()), -1, np.int32)
+        children[
+            tile, np.ravel_multi_index(tuple(cell[clusters].T[self.axes]), joined[self.axes])
+        ] = rows
+        return parents[kept // len(corners)], children, Boxes(lo, lo + width), kept % len(corners)
+
+
+def _leaf_shapes() -> list[tuple[int, int]]:
+    """Rows in a group, and groups. Several groups are worth having only if they are large."""
+    shapes = itertools.product(range(MOST_MERGED, 0, -1), range(1, MOST_ROWS + 1))
+    return [(r, g) for r, g in shapes if r * g <= MOST_ROWS and (g == 1 or 2 * r > MOST_MERGED)]
+
+
+def _present(rows: Int[np.ndarray, "*s"], real: Bool[np.ndarray, "*#s"]) -> Int[np.ndarray, "*s"]:
+    return int32(np.where(real, rows, -1))
+
+
+def _merging(group_of: Indices, merged: int) -> tuple[Indices, Int[np.ndarray, "pieces merged"]]:
+    """Groups in pieces of `merged` rows: each piece's group, and its rows."""
     sizes = np.bincount(group_of)
     group, first, count = cut(np.cumsum(sizes) - sizes, sizes, merged)
     place, real = slots(first, count, merged)
-    return group, np.argsort(group_of, kind="stable")[place], real
-
-
-def _width(table: Table) -> int:
-    return padded(math.prod(table.orders))
-
-
-def transfer_matrices(basis: Basis, table: Table, to: Table, clusters: np.ndarray) -> list:
-    """For each axis, the parent's Lagrange functions at the nodes of each of these children."""
-    tree, scheme = basis.tree, basis.problem.scheme
-    child = tree.boxes(to.level).take(clusters)
-    parents = tree.containing(table.level, tree.starts(to.level)[clusters])
-    parent = tree.boxes(table.level).take(parents)
-    shift, scale = parent.unit(child.centre), child.radius * parent.scale
-    return [
-        scheme(p)(shift[:, k, None] + scale[:, k, None] * scheme(q).nodes[None])
-        for k, (p, q) in enumerate(zip(table.orders, to.orders, strict=True))
-    ]
-
-
-def _shared_matrices(scheme: Callable, table: Table, to: Table, radix: tuple[int, ...]) -> list:
-    return [
-        scheme(p)(((2 * np.arange(r)[:, None] + 1 + scheme(q).nodes[None]) / r - 1).ravel())
-        for p, q, r in zip(table.orders, to.orders, radix, strict=True)
-    ]
+    return group, _present(np.argsort(group_of, kind="stable")[place], real)

@@ -157,7 +157,7 @@ class _Sample:
                     left = np.any(need > least, axis=1)
                     cost[left] = np.inf
                     fixed = PROBING * share.sum() * len(least)
-                    fixed += np.dot(share[left], self.problem.costs.crumbs(*points[:, left]))
+                    fixed += np.dot(share[left], self.problem.costs.small_block(*points[:, left]))
                     fixed += sum(
                         self.involved[s] * self.problem.costs.leaf_point(orders[s]) for s in sides
                     )
@@ -290,7 +290,7 @@ def _cover(
     outcomes = map(outcome, order_choices(need, (1, 0.99, 0.95, 0.85, 0.7, 0.5, 0.01)))
     _, covered, orders, cost = min(outcomes, key=lambda o: o[0], default=(0, hope, (), 0.0))
     if covered.any() and not covered.all():
-        orders = _without_luck(problem, pairs.take(covered), orders)
+        orders = _confirmed(problem, pairs.take(covered), orders)
     return covered, orders, cost, bool(hope.all())
 
 
@@ -317,7 +317,7 @@ def _repeated(
     return cost
 
 
-def _without_luck(problem: Problem, pairs: Pairs, orders: tuple) -> tuple:
+def _confirmed(problem: Problem, pairs: Pairs, orders: tuple) -> tuple:
     """Where some pairs fail, others may pass since their few lines missed the worst of a box.
 
     Many lines on some of them show by how much. One node too few is within the margin.

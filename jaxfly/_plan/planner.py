@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._apply.layout import Plan
+from .._apply.tables import Plan, Precision
 from .._kernel.exponential import SINGLE_TERMS, terms_for
 from .._kernel.kernel import Formula
 from .._kernel.program import Mode
@@ -19,13 +19,13 @@ from .cells import CellTree, in_proportion, widest_first
 from .cost import Costs
 from .host import both_sides
 from .interpolation import chebyshev
-from .pack import Packer
+from .pack import RoundRows, packed
 from .partition import partition
 from .probe import NEVER, Probe
 from .problem import Pairs, Partition, Problem, Round
+from .ranges import Ranges, near_ranges
 from .steps import cheapest_step
 from .survey import Survey
-from .tiling import Ranges, near_field, near_ranges
 from .tree import Elements, Tree
 from .turned import TurnedTree, is_flat
 
@@ -35,6 +35,8 @@ SINGLE_FROM = 1 << 15
 # Beside a singularity, the nearest corners of the nearest boxes set the orders. The matrix as a
 # whole does 7 to 30 times better, so the probes may be off by this many times `tol`.
 SLACK = 4
+# The same for any kernel: an interpolation's mean error is a sixth of that at the edge of its band.
+EDGE = 1.3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Settings:
     memory_limit: float
     x64: bool
     stored_near: float | None = None  # the cost of a pair of elements, if the caller sums those
-    caution: float = 1.0  # divides the error of each interpolation, and multiplies the probes
+    margin: float = 1.0  # divides the error of each interpolation, and multiplies the probes
     coarsest: tuple[int, int] = (0, 0)  # the levels above which no block may lie
     rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None
 
@@ -60,7 +62,7 @@ class Draft:
     plan: Plan
     problem: Problem
     rounds: list[Round]
-    rows: list[list[tuple[Name, np.ndarray] | None]]
+    rows: Sequence[RoundRows]
     bases: list[Basis]
     near: Ranges
 
@@ -82,16 +84,13 @@ class Planner:
         mode, single = self._precision(settings)
         problem = self._problem(settings, mode, single)
         (rounds, near_pairs, smooth), choose = self._partition(problem, settings)
-        problem = dataclasses.replace(problem, smooth=smooth and settings.caution < 3)
+        problem = dataclasses.replace(problem, smooth=smooth and settings.margin < 3)
 
         bases, fixed = [Basis(problem, side) for side in (0, 1)], settings.degree is not None
         rows = [[_entered(basis, round_, fixed) for basis in bases] for round_ in rounds]
         both_sides(lambda side: bases[side].complete(choose))
 
-        packer, ranges = Packer(problem, bases, single), near_ranges(problem, near_pairs)
-        couplings = [packer.coupling(r, keys) for r, keys in zip(rounds, rows, strict=True)]
-        if ranges.size and settings.stored_near is None:
-            couplings.append(near_field(problem.costs, ranges))
+        ranges = near_ranges(problem, near_pairs)
         far_mode = mode
         if mode == "single" and (ranges.size or len(rounds) > 1):
             # Small blocks see differences that the survey's random pairs do not.
@@ -100,12 +99,14 @@ class Planner:
         terms = None if fixed else terms_for(self._eps(settings) / 20)
         if terms and (mode != "full" or not settings.x64):
             terms = min(terms, SINGLE_TERMS)
-        plan = packer.plan(couplings, mode=mode, far_mode=far_mode, terms=terms)
+        summed = ranges if settings.stored_near is None else ranges[..., :0]
+        blocks = list(zip(rounds, rows, strict=True))
+        plan = packed(problem, bases, blocks, summed, Precision(mode, far_mode, single, terms))
         return Draft(plan, problem, rounds, rows, bases, ranges)
 
     def _eps(self, settings: Settings) -> float:
         """The error that one interpolation may have."""
-        wanted = min(settings.tol, 0.05) / settings.caution
+        wanted = EDGE * min(settings.tol, 0.05) / settings.margin
         # Below the rounding errors, more nodes buy nothing and no probe would pass.
         floor = max(4 * self.noise("full"), 1e-14, 0 if settings.x64 else self.noise("single") / 3)
         return max(wanted if settings.degree is None else paper.REFERENCE_EPS, floor)
@@ -120,7 +121,7 @@ class Planner:
                 self._trees = both_sides(functools.partial(self._tree, settings))
         trees = self._trees
         if self._at_diagonal and settings.degree is None:
-            slack = SLACK * min(settings.tol, 0.01) / settings.caution
+            slack = SLACK * min(settings.tol, 0.01) / settings.margin
             probe = Probe(self.formula, self.surveys, max(probe.eps, slack))
         operations = self.formula.program().operations
         costs = Costs.of(operations, mode if settings.x64 else "single", single)
@@ -132,7 +133,7 @@ class Planner:
         ]
         scheme = probe.scheme if settings.degree is None else chebyshev
         # A larger problem has more pairs that could pass by luck, and more time to try them.
-        budget = int(max(Problem.line_budget, self.points / 10) * min(settings.caution, 30))
+        budget = int(max(Problem.line_budget, self.points / 10) * min(settings.margin, 30))
         return Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
     def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
@@ -163,7 +164,7 @@ class Planner:
             return "full", True
         in_range = all(1e-12 < s.magnitude < 1e12 for s in self.surveys)
         # After a miss, float32 stays only where it cannot have been the cause.
-        trusted = settings.caution == 1 or (settings.caution < 5 and settings.tol >= 3e-5)
+        trusted = settings.margin == 1 or (settings.margin < 5 and settings.tol >= 3e-5)
         wanted = settings.degree is None and trusted and self.points >= SINGLE_FROM
         if not (wanted and in_range and settings.tol >= 1e-6):
             return "full", False

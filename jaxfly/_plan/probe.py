@@ -16,12 +16,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._kernel.exponential import cis
 from .._kernel.kernel import EVERYTHING, Formula
+from .._kernel.program import Entry
 from .boxes import Boxes
 from .interpolation import Scheme, chebyshev, prolate
 from .survey import Survey
 
 NEVER = 1000  # the order of an axis on which interpolation does not converge
 FEW_LINES = 4
+# Nodes made for this many times `eps` hold the widest band on which no error exceeds `eps`.
+BAND = 2.5
 
 # One compiled program serves every probe: it loops over as many blocks of lines, and as many
 # groups of points on them, as it is told to.
@@ -41,7 +44,7 @@ class Probe:
         self.kernels = jax.device_put([(s.inputs, s.tangent, s.mix) for s in surveys])
         self._rows = [np.cumsum([d, d, e]) for d, e in ((dx, dy), (dy, dx))]
         self._rngs = np.random.default_rng(1).spawn(2)  # the sides probe in two threads
-        points, most = (64, 41) if min(formula.kernel.dims) == 1 else (40, 25)
+        points, most = (64, 41) if min(formula.kernel.dims) == 1 else (56, 33)
         # Every order is tested on values resampled from one fine Chebyshev grid. The grid is
         # stretched to end on the faces of the box, where a kink may sit.
         grid = chebyshev(points)
@@ -52,7 +55,7 @@ class Probe:
         self._ladder = jax.device_put(np.stack([test @ grid(t * end) for t, test in tests], 1))
 
     def scheme(self, q: int) -> Scheme:
-        return prolate(q, self.eps)
+        return prolate(q, BAND * self.eps)
 
     def orders(
         self,
@@ -234,20 +237,19 @@ def _values(
     For each side `lines` has the start, the start for the demodulating phase, and the step.
     """
 
-    def entry(slopes: tuple, which: int) -> tuple:
-        program, given = formula.program(slopes), (*inputs, [tangent] * len(slopes))
+    def entry(slopes: tuple, which: int) -> Entry:
+        program, given = formula.program(slopes), (inputs[0], inputs[1], [tangent] * len(slopes))
         sites = [v[which][:, None] + t[None, :, None] * v[2][:, None] for v in lines]
-        where = [*((s, v.reshape(len(v), -1).T) for s, v in enumerate(sites)), (None, None)]
+        where = [(0, list(sites[0])), (1, list(sites[1])), (None, [])]
         *features, shared = (program.features(*w, given, "full", True) for w in where)
-        features = [jax.tree.map(lambda v: v.reshape(*shape, *v.shape[1:]), f) for f in features]
-        return program.pairs(shape, features, shared, "full", True)
+        return program.entries(shape, features, shared, "full", True)
 
     shape = (_POINTS, _LINES)
     value, slope = entry((), 0), entry((EVERYTHING,), 0)
-    c, s = cis(value.phase - jnp.where(directed, entry((), 1).phase, 0), t.dtype)  # type: ignore[attr-defined]
+    c, s = cis(value.phase - jnp.where(directed, entry((), 1).phase, 0), t.dtype)
 
-    def turned(e: tuple) -> Array:
-        pairs = list(zip(mix, e.real, e.imag or [0.0] * len(mix), strict=True))  # type: ignore[attr-defined]
+    def turned(e: Entry) -> Array:
+        pairs = list(zip(mix, e.real, e.imag or [jnp.zeros(())] * len(mix), strict=True))
         a = sum(m.real * re - m.imag * im for m, re, im in pairs)
         b = sum(m.real * im + m.imag * re for m, re, im in pairs)
         return lax.complex(a * c - b * s, a * s + b * c)

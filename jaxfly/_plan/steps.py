@@ -193,7 +193,9 @@ class _Routes:
         merged = int(np.clip(np.ceil(whole - 0.2), 1, MOST_MERGED))
         tiles = np.maximum(after, before / merged)
         if tree.turned:
-            cost = np.dot(children, self.costs.descent(old.orders, new.orders, merged, tiles))
+            cost = np.dot(
+                children, self.costs.turned_transfer(old.orders, new.orders, merged, tiles)
+            )
         else:
             radix = tree.radix(self.levels[old.split], self.levels[new.split])
             cost = self.costs.transfer(old.orders, new.orders, radix, merged)

@@ -122,9 +122,9 @@ def _sample(formula: Formula, x: Array, y: Array, inputs: tuple, signs: Array) -
     program = formula.program()
 
     def values(mode: Mode) -> tuple:
-        where = [(0, x), (1, y), (None, None)]
-        *features, shared = (program.features(*w, (*inputs, []), mode, False) for w in where)
-        e = program.pairs((len(x),), features, shared, mode, False)
+        where = [(0, list(x.T)), (1, list(y.T)), (None, [])]
+        *features, shared = (program.features(*w, (theta, fixed, []), mode, False) for w in where)
+        e = program.entries((len(x),), features, shared, mode, False)
         return e.phase, jnp.array(e.real) + 1j * jnp.array(e.imag or 0.0), e.apart
 
     def scalars(x: Array, y: Array, theta: Array) -> Array:

@@ -28,6 +28,15 @@ class Elements:
     clearance: Float[np.ndarray, " n"] | None = None
     points: Float[np.ndarray, "points d"] | None = None  # if they are not the boxes themselves
 
+    @staticmethod
+    def supports(
+        corners: Float[np.ndarray, "n k d"],
+        clearance: Float[np.ndarray, " n"],
+        points: Float[np.ndarray, "n group d"],
+    ) -> "Elements":
+        boxes = Boxes(corners.min(1), corners.max(1))
+        return Elements(boxes, points.shape[1], clearance, points.reshape(-1, points.shape[2]))
+
 
 def expand(first: Int[np.ndarray, " n"], count: Int[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
     """For the ranges `first[i] : first[i] + count[i]` laid end to end: each `i`, and each value."""
@@ -70,6 +79,11 @@ class Tree(abc.ABC):
 
     def _starts(self, level: int) -> Int[np.ndarray, " clusters+1"]:
         return np.flatnonzero(np.concatenate([[True], self._parting <= level, [True]]))
+
+    @property
+    def point_order(self) -> Int[np.ndarray, " points"]:
+        """Like `order`, for the points that the elements hold."""
+        return (self.order[:, None] * self.group + np.arange(self.group)[None]).ravel()
 
     def clusters(self, level: int) -> int:
         return len(self.starts(level)) - 1

@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from .._plan.tree import expand
-from .._pytree import pytree
+from .._toolkit import Platform, expand, on_platform, pytree
 from ._cells import APART, CONES, Patches, Refined
-from ._green import Layer, isolated, on_platform
+from ._green import Layer
 from ._rules import gauss
 
 # A *batch* of cells with one rule meets a *chunk* of that rule's points. A step takes several.
@@ -70,7 +69,7 @@ class Quadrature:
 
 def _step(
     layer: Layer,
-    cpu: bool,
+    platform: Platform,
     kappa: Array,
     z: list[Float[Array, "STEP 7 BATCH"]],
     density: Float[Array, "STEP 4 BATCH"],
@@ -79,12 +78,12 @@ def _step(
     """`z` has the terms of each component of `x - y`, then those of the heights."""
 
     def values(weight: Array, z: list) -> list[Array]:
-        squared = sum(c * c for c in z[:3])
-        return [layer.values(kappa, squared, h, weight, cpu) for h in z[3:] or [None]]
+        squared = z[0] ** 2 + z[1] ** 2 + z[2] ** 2
+        return [layer.values(kappa, squared, h, weight, platform) for h in z[3:] or [None]]
 
     z = [jnp.matmul(rule[..., :7], c, precision="highest") for c in z]
     weight = jnp.matmul(rule[..., 7:], density, precision="highest")
-    return jnp.stack([v.sum(1) for v in isolated(cpu, values, weight, z)])
+    return jnp.stack([v.sum(1) for v in platform.guarded(values, weight, z)])
 
 
 def _rule(kind: int, orders: list[int]) -> Float[np.ndarray, "chunks CHUNK 11"]:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from ._green import Layer, isolated, on_platform
+from .._toolkit import Platform, on_platform
+from ._green import Layer
 from ._rules import triangle_rule
 
 UNROLL = 16
@@ -18,7 +19,7 @@ ROWS = 8  # in one step of a direct sum
 
 def rule_means(
     layer: Layer,
-    cpu: bool,
+    platform: Platform,
     kappa: Array,
     x: Float[Array, "p 3 ..."],
     y: Float[Array, "q 3 ..."],
@@ -31,9 +32,11 @@ def rule_means(
     @jax.checkpoint
     def term(point: Array, weight: Array) -> Array:
         z: Any = [point[k][None] - y[:, k] for k in range(3)]
-        height = layer.double and sum(z[k] * normals[k][None] for k in range(3))
-        values = layer.values(kappa, sum(c * c for c in z), height, weight * inner, cpu)
-        return isolated(cpu, _total, values)
+        height: Any = layer.double and sum(z[k] * normals[k][None] for k in range(3))
+        values = layer.values(
+            kappa, jnp.asarray(sum(c * c for c in z)), height, weight * inner, platform
+        )
+        return platform.guarded(_total, values)
 
     shape = np.broadcast_shapes(x.shape[2:], y.shape[2:])
     start = jnp.zeros_like(y, jnp.result_type(y, 1j), shape)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._toolkit import checks
 from ._extras import required
 from ._mesh import Mesh
 
@@ -51,7 +51,7 @@ def load_mesh(path: str | os.PathLike, *, scale: float = 1.0) -> Mesh:
     Raises:
         ValueError: If the file is truncated, of another format, or holds no surface.
     """
-    path, scale = pathlib.Path(path), _checks.positive(scale, "scale", "1e-3")
+    path, scale = pathlib.Path(path), checks.positive(scale, "scale", "1e-3")
     content, suffix = path.read_bytes(), path.suffix.lower()
     library = required("trimesh" if suffix in _BY_TRIMESH else "meshio", "`load_mesh`")
     try:

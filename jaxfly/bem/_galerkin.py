@@ -13,10 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .. import _checks
-from .._info import Info
-from .._operator import Matrix
-from .._pytree import pytree, static
+from .._toolkit import Info, Matrix, Structure, checks, nbytes, pytree, spread, static
 from . import _near
 from ._close import Quadrature
 from ._dense import summed
@@ -75,7 +72,7 @@ class Galerkin:
 
     @property
     def info(self) -> Info:
-        error = np.nan if _checks.is_traced(self.error) else float(self.error)
+        error = np.nan if checks.is_traced(self.error) else float(self.error)
         return dataclasses.replace(self.summary, error=error)
 
     def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Complex[Array, "n r"]:
@@ -86,11 +83,8 @@ class Galerkin:
         # Areas are taken relative to their mean, which keeps float32 in range in any units.
         areas = self.surface.areas[:, None]
         f = f.astype(self.dtype) * (areas / areas.mean())
-        inputs: Any = (self.tiles.rows, self.tiles.columns, self.near, f, transpose)
-        if self.devices is None:
-            u = _near.product(*inputs)
-        else:
-            u = _near.product_on(self.devices, *inputs)
+        assert self.near is not None
+        u = _near.product(self.devices, self.tiles, self.near, f, transpose)
         if self.far is not None:
             u += self._far_product(self.far, f, transpose)
         return u * (areas * areas.mean())
@@ -113,10 +107,10 @@ class Galerkin:
             self.close, rows, f.astype(self.dtype),
         )  # fmt: skip
 
-    def with_params(self, params: Any) -> "Galerkin":
-        params = _checks.like_params(params, self.params, "kappa")
-        far = self.far and self.far.with_params(params)
-        return dataclasses.replace(self, params=params, far=far).integrated()
+    def with_params(self, params: ArrayLike) -> "Galerkin":
+        kappa = checks.like_params(params, self.params, "kappa")
+        far = self.far and self.far.with_params(kappa)
+        return dataclasses.replace(self, params=kappa, far=far).integrated()
 
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Galerkin":
         if y is not None and y is not x:
@@ -129,7 +123,7 @@ class Galerkin:
     def moved(self, vertices: ArrayLike) -> "Galerkin":
         """Moves all but the near field."""
         old = self.surface.vertices
-        new = _checks.like_points(vertices, old.shape, "vertices").astype(old.dtype)
+        new = checks.like_points(vertices, old.shape, "vertices").astype(old.dtype)
         surface = Surface(new, self.surface.triangles)
         points = rule_points(surface.corners, self.size).reshape(-1, 3)
         far = self.far and self.far.with_points(points, points)
@@ -146,27 +140,19 @@ class Galerkin:
 
     def exact(self) -> "Galerkin":
         evaluations = (self.shape[0] * finer(self.size)) ** 2
-        size = sum(a.nbytes for a in jax.tree.leaves((self.surface, self.quadrature, self.close)))
+        size = nbytes((self.surface, self.quadrature, self.close))
         summary = Info(evaluations, size, tol=self.summary.tol, precision=self.error.dtype.name)
         nothing: Any = dict(far=None, tiles=None, near=None, devices=None)
         return dataclasses.replace(self, summary=summary, error=0 * self.error, **nothing)
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Galerkin":
-        if not isinstance(mesh, jax.sharding.Mesh):
-            raise TypeError(
-                f"`shard` takes a `jax.sharding.Mesh` of devices, but got {mesh!r:.80}. Make one "
-                'with `jax.make_mesh((jax.device_count(),), ("devices",))`.'
-            )
         if self.tiles is None or self.near is None:
             raise ValueError("The exact Galerkin matrix is for checks, and runs on one device.")
-        devices = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
-        tiles = _near.spread(self.tiles, self.shape[0], devices)
-        near = jnp.pad(self.near, [(0, len(tiles.rows) - len(self.near)), (0, 0), (0, 0)])
-        split = jax.NamedSharding(devices, jax.P(devices.axis_names))
-        far, near = self.far and self.far.shard(mesh), jax.device_put(near, split)
-        return dataclasses.replace(self, far=far, tiles=tiles, near=near, devices=devices)
+        tiles, near = _near.spread_tiles(mesh, self.tiles, self.shape[0]), spread(mesh, self.near)
+        far = self.far and self.far.shard(mesh)
+        return dataclasses.replace(self, far=far, tiles=tiles, near=near, devices=mesh)
 
-    def structure(self) -> Any:
+    def structure(self) -> Structure:
         if self.far is None:
             raise ValueError(
                 "This matrix has no far field, so it has no butterfly to show. Use a finer mesh, "
@@ -191,9 +177,7 @@ def _integrals(
     if tiles is None:
         return close, None
     geometry = rule_points(corners, size), normals, close
-    if devices is None:
-        return close, _near.assembled(layer, kappa, tiles, *geometry, dtype)
-    return close, _near.assembled_on(devices, layer, dtype, tiles, kappa, *geometry)
+    return close, _near.assembled(devices, layer, dtype, tiles, kappa, *geometry)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -5,17 +5,12 @@ G = exp(i kappa r) / (4 pi r)        dG/dn(y) = (n . z) (1 - i kappa r) G / r^2
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._butterfly import helmholtz_amplitude, helmholtz_phase
-from .._kernel.exponential import cis
-from .._kernel.kernel import Kernel
+from .._toolkit import Kernel, Platform, helmholtz_amplitude, helmholtz_phase
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +43,15 @@ class Layer:
         ones = jnp.ones_like(normals[:, :1])
         return jnp.hstack([normals] * self.double + [ones] * bool(self.single))
 
-    def values(self, kappa: Array, squared: Any, height: Any, weight: Any, cpu: bool) -> Array:
+    def values(
+        self, kappa: Array, squared: Array, height: Array, weight: Array, platform: Platform
+    ) -> Array:
         """`weight` times the kernel, from `r^2` and `n . z`; zero where `r` is."""
         apart = squared > 0
         r = jnp.sqrt(jnp.where(apart, squared, 1))
         inverse, wavenumber = jnp.where(apart, 1 / r, 0), kappa.real.astype(r.dtype)
         phase = wavenumber * r
-        c, s = cis(phase, r.dtype) if cpu else (jnp.cos(phase), jnp.sin(phase))
+        c, s = platform.cis(phase, r.dtype)
         size, slope = weight * inverse * (0.25 / math.pi), inverse
         if jnp.iscomplexobj(kappa):
             decay = kappa.imag.astype(r.dtype)
@@ -67,27 +64,3 @@ class Layer:
 
 
 SINGLE, DOUBLE = Layer(1.0, False), Layer(0.0, True)
-
-
-def on_platform(function: Callable, *args: Any) -> Any:
-    """`function(cpu, *args)`, in the form that suits the device."""
-    return lax.platform_dependent(
-        *args, cpu=lambda *a: function(True, *a), default=lambda *a: function(False, *a)
-    )
-
-
-def isolated(cpu: bool, function: Callable, *args: Any) -> Any:
-    """`function(*args)` behind a condition, which XLA:CPU does not fuse across.
-
-    Kernel values vectorise only if no sum or matrix product is fused with them. Unlike the
-    engine's marked calls, a condition survives differentiation.
-    """
-    if not cpu:
-        return function(*args)
-    function = jax.jit(function)
-    shapes, first = jax.eval_shape(function, *args), jax.tree.leaves(args)[0]
-
-    def invalid(*_: Any) -> Any:
-        return jax.tree.map(lambda s: jnp.full_like(first, jnp.nan, s.dtype, s.shape), shapes)
-
-    return lax.cond(jnp.isnan(first[(0,) * first.ndim]), invalid, function, *args)

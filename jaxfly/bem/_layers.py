@@ -15,13 +15,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .. import _checks
-from .._butterfly import checked_settings, wavenumbers
-from .._info import AccuracyWarning, Info
-from .._kernel.kernel import real_dtype
-from .._operator import Operator
-from .._plan.planner import Settings
-from .._planning import MEMORY_LIMIT
+from .. import AccuracyWarning, Operator
+from .._toolkit import (
+    MEMORY_LIMIT,
+    Info,
+    Settings,
+    checked_settings,
+    checks,
+    nbytes,
+    real_dtype,
+    wavenumbers,
+)
 from . import _repair
 from ._cells import Patches, Refiner, triangle_cells
 from ._close import Quadrature, packed
@@ -125,7 +129,7 @@ def checked_wavenumbers(mesh: Any, kappa: Any, valid_for: Any) -> list:
             f"`mesh` must be a `jaxfly.bem.Mesh`, but is {mesh!r:.80}. Make one with "
             "`bem.Mesh(vertices, triangles)` or `bem.load_mesh(path)`."
         )
-    _checks.concrete(kappa=kappa, valid_for=valid_for)
+    checks.concrete(kappa=kappa, valid_for=valid_for)
     if not hasattr(valid_for, "__iter__"):
         raise TypeError(f"`valid_for` must be a list of wavenumbers: `[{valid_for!r}]`.")
     return wavenumbers(kappa, *valid_for)
@@ -162,7 +166,7 @@ def _check_mesh(mesh: Mesh, layer: Layer, wavenumber: float) -> None:
 
 
 def _share(share: float, settings: Settings) -> float:
-    return max(share * settings.tol / settings.caution**0.5, _floor() / 10)
+    return max(share * settings.tol / settings.margin**0.5, _floor() / 10)
 
 
 def rule_for(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> FarRule:
@@ -179,7 +183,7 @@ def planned(
         for attempt in range(ATTEMPTS):
             matrix = None  # frees the last attempt
             with _stages(progress) as stage:
-                careful = dataclasses.replace(settings, caution=5.0**attempt)
+                careful = dataclasses.replace(settings, margin=5.0**attempt)
                 matrix, unresolved = _built(mesh, layer, kappas, careful, stage)
                 stage("checking")
                 others = map(matrix.with_params, kappas[1:])
@@ -241,13 +245,13 @@ def _built(
 
     stage("integrating")
     surface = Surface(jnp.asarray(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
-    held = sum(a.nbytes for a in jax.tree.leaves((surface, quadrature, tiles)))
+    held = nbytes((surface, quadrature, tiles))
     summary = dataclasses.replace(
         summary,
         nbytes=summary.nbytes + stored + held + 16 * (1 + layer.double) * len(pairs),
         tol=settings.tol if settings.degree is None else None,
     )
-    kappa, zero = _checks.params(kappas[0], "kappa"), jnp.zeros((), real_dtype())
+    kappa, zero = checks.params(kappas[0], "kappa"), jnp.zeros((), real_dtype())
     matrix = Galerkin(
         surface, kappa, far.matrix, quadrature, tiles, zero, None, zero,
         layer, rule.size, single, summary,

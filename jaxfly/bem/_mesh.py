@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .. import _checks
+from .._toolkit import checks
 from . import _repair
 
 
@@ -31,14 +31,14 @@ class Mesh:
     triangles: Int[np.ndarray, "n 3"]
 
     def __init__(self, vertices: ArrayLike, triangles: ArrayLike):
-        if _checks.is_traced((vertices, triangles)):
+        if checks.is_traced((vertices, triangles)):
             raise TypeError(
                 "A `Mesh` needs concrete arrays, but got traced ones. Make the mesh and its "
                 "operator outside `jit` and `grad`, and move it with `op.with_points(vertices)`."
             )
         points, cells = (
-            _checks.points(vertices, "vertices"),
-            _checks.numbers(triangles, "triangles"),
+            checks.points(vertices, "vertices"),
+            checks.numbers(triangles, "triangles"),
         )
         for name, array in (("vertices", points), ("triangles", cells)):
             if array.shape[1:] != (3,) or not len(array):

@@ -1,25 +1,27 @@
 """The near field, stored as tiles: a few rows, and any of the columns that all of them have."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Complex, Float, Int
 
-from .._apply.layout import UNROLL
-from .._apply.tiles import multiply_add
-from .._plan.tree import expand
-from .._pytree import pytree
+from .._toolkit import (
+    STORED_WIDTH,
+    FarField,
+    expand,
+    on_each,
+    on_platform,
+    pytree,
+    spread,
+    stored_product,
+)
 from ._dense import rule_means
-from ._far import FarField
-from ._green import Layer, isolated, on_platform
+from ._green import Layer
 
-HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), 64
+HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), STORED_WIDTH
 STEP = 1 << 16  # kernel values in one step of the assembly
 SLAB = 1 << 22  # entries whose points are gathered at once, times the points of a triangle
 
@@ -82,14 +84,14 @@ class Tiling:
         return Tiles(*(jnp.asarray(a.astype(np.int32)) for a in arrays))
 
 
-def assembled(
+def _means(
     layer: Layer,
-    kappa: Array,
+    dtype: np.dtype,
     tiles: Tiles,
+    kappa: Array,
     points: Float[Array, "n q 3"],
     normals: Float[Array, "n 3"],
     close: Complex[Array, "sides k"],
-    dtype: Any,
 ) -> Complex[Array, "tiles height WIDTH"]:
     """The mean of the kernel over each pair of triangles."""
     (count, height), size = tiles.rows.shape, points.shape[1]
@@ -113,7 +115,7 @@ def assembled(
         x, y = (jnp.moveaxis(p - x[:, :, :1, :1], (3, 4), (1, 2)).astype(dtype) for p in (x, y))
         return lax.map(step, (x, y, jnp.moveaxis(n, 3, 1).astype(dtype)))
 
-    def write(out: Array, at: Any) -> tuple[Array, None]:
+    def write(out: Array, at: Array) -> tuple[Array, None]:
         """The last slab overlaps the one before, so nothing has to be padded and copied."""
         indices = [
             lax.dynamic_slice_in_dim(a, at, length).reshape(-1, each, a.shape[1])
@@ -125,104 +127,32 @@ def assembled(
     length = min(steps, count // each) * each
     starts = np.minimum(np.arange(0, count, length), count - length).astype(np.int32)
     out = jnp.zeros_like(tiles.rows, jnp.result_type(dtype, 1j), (count, height, WIDTH))
-    out = lax.scan(write, out, starts)[0]
+    out = lax.scan(write, out, jnp.asarray(starts))[0]
     close = jnp.broadcast_to(close.astype(out.dtype), tiles.close.shape[1:])
     return out.at[tuple(tiles.close)].set(close, mode="drop")
 
 
-def product(
-    rows: Int[Array, "tiles a"],
-    columns: Int[Array, "tiles b"],
-    values: Complex[Array, "tiles a b"],
-    f: Complex[Array, "n r"],
-    transpose: bool,
-) -> Complex[Array, "n r"]:
-    to, of = (columns, rows) if transpose else (rows, columns)
-    gathered = f.astype(values.dtype).at[of].get(mode="fill", fill_value=0)
-    u = _tile_products(transpose, values, gathered)
-    return jnp.zeros_like(f).at[to].add(u.astype(f.dtype), mode="drop")
-
-
-def _matmul(transpose: bool, values: Array, g: Array) -> Array:
-    formula = "tab,tar->tbr" if transpose else "tab,tbr->tar"
-    return jnp.einsum(formula, values, g, precision="highest")
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tile_products(
-    transpose: bool, values: Complex[Array, "tiles a b"], g: Complex[Array, "tiles _ r"]
-) -> Complex[Array, "tiles _ r"]:
-    """On CPU, a batch of products with one vector runs on one core, but unrolled sums on all."""
-
-    def partial_sums(values: Array, g: Array) -> Array:
-        if transpose:
-            pairs = [(values[:, a], g[:, a]) for a in range(values.shape[1])]
-        else:
-            lanes = [slice(b, b + UNROLL) for b in range(0, WIDTH, UNROLL)]
-            pairs = [(values[:, :, b], g[:, None, b, 0]) for b in lanes]
-        return multiply_add([(v.real, v.imag, w.real, w.imag) for v, w in pairs])
-
-    def products(cpu: bool, values: Array, g: Array) -> Array:
-        if not cpu or g.shape[-1] > 1:
-            return _matmul(transpose, values, g)
-        u = isolated(cpu, partial_sums, values, g)
-        return u[..., None] if transpose else u.sum(-1, keepdims=True)
-
-    return on_platform(products, values, g)
-
-
-@functools.partial(_tile_products.defjvp, symbolic_zeros=True)
-def _tile_products_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    moved = [(tangents[0], primals[1]), (primals[0], tangents[1])]
-    terms = [
-        _matmul(transpose, *pair)
-        for pair, tangent in zip(moved, tangents, strict=True)
-        if not isinstance(tangent, SymbolicZero)
-    ]
-    return _tile_products(transpose, *primals), sum(terms[1:], terms[0])
-
-
-def spread(tiles: Tiles, n: int, devices: jax.sharding.Mesh) -> Tiles:
+def spread_tiles(devices: jax.sharding.Mesh, tiles: Tiles, n: int) -> Tiles:
     """The same number of tiles on each device. All tiles cost the same."""
-    padding = [(0, -len(tiles.rows) % devices.size), (0, 0)]
-    split = NamedSharding(devices, PartitionSpec(devices.axis_names))
-    rows, columns = (
-        jax.device_put(jnp.pad(a, padding, constant_values=n), split)
-        for a in (tiles.rows, tiles.columns)
-    )
-    return Tiles(rows, columns, tiles.close)
+    return Tiles(spread(devices, tiles.rows, n), spread(devices, tiles.columns, n), tiles.close)
 
 
-def assembled_on(
-    devices: jax.sharding.Mesh, layer: Layer, dtype: Any, tiles: Tiles, *shared: Array
+def assembled(
+    devices: jax.sharding.Mesh | None, layer: Layer, dtype: np.dtype, tiles: Tiles, *shared: Array
 ) -> Complex[Array, "tiles height WIDTH"]:
-    """`assembled`, with each device making its own tiles."""
-    axes = devices.axis_names
+    """Each device makes its own tiles. `shared` are the further arguments of `_means`."""
 
-    def own(rows: Array, columns: Array, close: Array, *shared: Array) -> Array:
-        kappa, *geometry = (lax.pcast(a, axes, to="varying") for a in shared)
-        tile = close[0] - lax.axis_index(axes) * len(rows)
-        close = jnp.stack([jnp.where(tile < 0, len(rows), tile), close[1], close[2]])
-        return assembled(layer, kappa, Tiles(rows, columns, close), *geometry, dtype)  # type: ignore[call-arg]
+    def own(first: Array, indices: tuple[Array, Array], close: Array, *shared: Array) -> Array:
+        tile = jnp.where(close[0] < first, len(indices[0]), close[0] - first)
+        return _means(layer, dtype, Tiles(*indices, close.at[0].set(tile)), *shared)
 
-    split, whole = PartitionSpec(axes), PartitionSpec()
-    specs = (split, split, *[whole] * (1 + len(shared)))
-    run = jax.shard_map(own, mesh=devices, in_specs=specs, out_specs=split)
-    return run(tiles.rows, tiles.columns, tiles.close, *shared)
+    return on_each(devices, own, (tiles.rows, tiles.columns), tiles.close, *shared)
 
 
-def product_on(
-    devices: jax.sharding.Mesh,
-    rows: Array,
-    columns: Array,
-    values: Array,
-    f: Array,
-    transpose: bool,
+def product(
+    devices: jax.sharding.Mesh | None, tiles: Tiles, means: Array, f: Array, transpose: bool
 ) -> Complex[Array, "n r"]:
-    def own(rows: Array, columns: Array, values: Array, f: Array) -> Array:
-        f = lax.pcast(f, devices.axis_names, to="varying")
-        return lax.psum(product(rows, columns, values, f, transpose), devices.axis_names)
+    def own(_: Array, stored: tuple[Array, Array, Array], f: Array) -> Array:
+        return stored_product(*stored, f, transpose)[None]
 
-    split, whole = PartitionSpec(devices.axis_names), PartitionSpec()
-    run = jax.shard_map(own, mesh=devices, in_specs=(split, split, split, whole), out_specs=whole)
-    return run(rows, columns, values, f)
+    return on_each(devices, own, (tiles.rows, tiles.columns, means), f).sum(0)

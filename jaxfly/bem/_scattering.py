@@ -19,12 +19,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .. import _checks
-from .._butterfly import direct
-from .._info import AccuracyWarning, Info
-from .._operator import Operator
-from .._planning import MEMORY_LIMIT
-from .._pytree import pytree, static
+from .. import AccuracyWarning, Operator, direct
+from .._toolkit import MEMORY_LIMIT, Info, checks, pytree, static
 from . import _repair
 from ._cells import Patches, Refiner, point_cells
 from ._close import Quadrature, packed
@@ -128,8 +124,8 @@ class Scatterer:
         Raises:
             RuntimeError: If GMRES does not reach `tol`, also under `jit`.
         """
-        tol = _checks.positive(self._planned.tol if tol is None else tol, "tol", "1e-4")
-        cycles = math.ceil(_checks.positive(max_iterations, "max_iterations", "500") / RESTART)
+        tol = checks.positive(self._planned.tol if tol is None else tol, "tol", "1e-4")
+        cycles = math.ceil(checks.positive(max_iterations, "max_iterations", "500") / RESTART)
         load = -_means(incident, self._matrix.surface, finer(self._matrix.size))
         required("lineax", "Solving")
         solve = required("equinox", "Solving").filter_jit(_solve)
@@ -163,7 +159,7 @@ def _means(incident: Callable, surface: Surface, size: int) -> Complex[Array, " 
         )
     weights = jnp.asarray(triangle_rule(size)[1], points.dtype)
     means = (values * weights[None]).sum(1).astype(jnp.result_type(points, 1j))
-    return _checks.numbers(means, "incident")
+    return checks.numbers(means, "incident")
 
 
 def _solve(matrix: Galerkin, load: Array, tol: float, cycles: int, throw: bool) -> tuple:
@@ -227,7 +223,7 @@ class Solution:
         Add the incident field for the total one. Inside a body the result has no meaning. The sum
         is direct, and `points` must be concrete, since those near the surface get their own rules.
         """
-        if _checks.is_traced(points):
+        if checks.is_traced(points):
             raise TypeError(
                 "`points` is traced, but `field` picks its quadrature from them. Let the jitted "
                 "function close over a NumPy array of points."
@@ -236,7 +232,7 @@ class Solution:
         if not len(x):
             return jnp.zeros(shape, self.density.dtype)
         mesh, tol, wavenumber = self._planned.mesh, self._planned.tol, self._planned.wavenumber
-        if not _checks.is_traced(self._surface.vertices):
+        if not checks.is_traced(self._surface.vertices):
             mesh = Mesh(self._surface.vertices, mesh.triangles)
         rule = far_rule(mesh, wavenumber, self._layer.power, tol)
         pairs = within(x, mesh, rule.reach)
@@ -256,7 +252,7 @@ class Solution:
             directions: Vectors `(..., 3)` of any length but zero.
         """
         x, shape = _vectors(directions, "directions")
-        if not _checks.is_traced(x) and not np.any(x, axis=1).all():
+        if not checks.is_traced(x) and not np.any(x, axis=1).all():
             raise ValueError("`directions` has a zero vector. Each must point somewhere.")
         plan = self._planned
         size = far_rule(plan.mesh, plan.wavenumber, 0, plan.tol / 2).size
@@ -267,10 +263,10 @@ class Solution:
 
 
 def _vectors(value: Any, name: str) -> tuple[Any, tuple[int, ...]]:
-    array = _checks.numbers(value, name)
+    array = checks.numbers(value, name)
     if array.shape[-1:] != (3,):
         raise ValueError(f"`{name}` has shape {array.shape}, but must be (..., 3).")
-    return _checks.points(array.reshape(-1, 3), name), array.shape[:-1]
+    return checks.points(array.reshape(-1, 3), name), array.shape[:-1]
 
 
 def _point_rules(

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .. import _checks
+from .._toolkit import checks
 
 
 def table(value: Any, name: str, widths: tuple[int, ...] = ()) -> Float[np.ndarray, "n ..."]:
     """Real, finite and not empty: `(n,)`, or `(n, width)` for one of `widths`."""
-    _checks.concrete(**{name: value})
-    array = _checks.numbers(value, name)
+    checks.concrete(**{name: value})
+    array = checks.numbers(value, name)
     if np.iscomplexobj(array):
         raise TypeError(f"`{name}` must be real, but is {array.dtype}.")
     fits = array.ndim == 2 and array.shape[1] in widths if widths else array.ndim == 1

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,19 @@ from jax.scipy.special import erfc
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .. import _checks
-from .._butterfly import checked_settings, direct
-from .._info import Info
-from .._kernel.kernel import Kernel, Slope
-from .._operator import Operator
-from .._planning import Job
-from .._pytree import pytree, static
+from .. import Operator, direct
+from .._toolkit import (
+    Info,
+    Kernel,
+    Slope,
+    Structure,
+    checked_settings,
+    checks,
+    planned_sum,
+    pytree,
+    static,
+)
 from ._inputs import table
-
-if TYPE_CHECKING:
-    from .._structure import Structure
 
 # The share of the band over which the spectrum falls to zero. A sharp edge would ring for so
 # long that no amount of padding kept late arrivals out of the early samples.
@@ -67,8 +69,8 @@ def hyperbolic_radon(
     """
     start, step, count = _time_axis(table(times, "times"))
     offsets, slownesses = table(offsets, "offsets"), table(slownesses, "slownesses")
-    tol, nyquist = _checks.positive(tol, "tol", "1e-3"), 0.5 / step
-    fmax = nyquist if fmax is None else _checks.positive(fmax, "fmax", "60.0")
+    tol, nyquist = checks.positive(tol, "tol", "1e-3"), 0.5 / step
+    fmax = nyquist if fmax is None else checks.positive(fmax, "fmax", "60.0")
     span = step * (count - 1)
     if not 0.5 / (span + step) <= fmax <= nyquist * (1 + 1e-6):
         raise ValueError(
@@ -95,9 +97,8 @@ def hyperbolic_radon(
     # Frequencies and times are no parameters, and each axis would cost a gradient one product.
     still = (Slope(0, 1), Slope(1, 1))
     kernel = Kernel(_phase, None if fade is None else _fading, ((2,), (2,)), False, still)
-    with jax.core.eval_context():
-        spectra = Operator(Job(kernel, (x, y), [fade], checked_settings(0.8 * tol)).run())
-    params = _checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
+    spectra = Operator(planned_sum(kernel, (x, y), [fade], checked_settings(0.8 * tol)))
+    params = checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
     return Operator(Radon(params, spectra, band, dataclasses.replace(spectra.info, tol=tol)))
 
 
@@ -242,7 +243,7 @@ class Radon:
         return u if jnp.iscomplexobj(f) else u.real
 
     def with_params(self, params: dict[str, ArrayLike]) -> "Radon":
-        new = _checks.like_params(params, self.params, "params")
+        new = checks.like_params(params, self.params, "params")
         if any(map(jnp.iscomplexobj, new.values())):
             raise TypeError("`params` holds complex values, but offsets and slownesses are real.")
         spectra = self.spectra and self.spectra.with_points(
@@ -265,7 +266,7 @@ class Radon:
     def shard(self, mesh: jax.sharding.Mesh) -> "Radon":
         return dataclasses.replace(self, spectra=self._planned("shard").shard(mesh))
 
-    def structure(self) -> "Structure":
+    def structure(self) -> Structure:
         """That of the butterfly, from `(slowness, time)` to `(offset, frequency)`."""
         return self._planned("structure").structure()
 

@@ -10,10 +10,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from .. import _checks
-from .._butterfly import butterfly
-from .._info import AccuracyWarning
-from .._operator import Operator
+from .. import AccuracyWarning, Operator, butterfly
+from .._toolkit import checks
 from ._inputs import table
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -61,11 +59,11 @@ def sar(
     """
     track, pixels = table(track, "track", (3,)), table(pixels, "pixels", (2, 3))
     frequencies = table(frequencies, "frequencies")
-    if _checks.count(track_degree, "track_degree") is None:
+    if checks.count(track_degree, "track_degree") is None:
         raise TypeError("`track_degree` must be an integer such as 6, but is None.")
     shape = (track_degree + 1, 3)
-    _checks.concrete(correction=correction)
-    given = np.zeros(shape) if correction is None else _checks.numbers(correction, "correction")
+    checks.concrete(correction=correction)
+    given = np.zeros(shape) if correction is None else checks.numbers(correction, "correction")
     if given.shape != shape:
         raise ValueError(
             f"`correction` has shape {given.shape}, but track_degree={track_degree} needs {shape}."

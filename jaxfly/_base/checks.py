@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._kernel.kernel import complex_dtype, real_dtype
+from .dtypes import complex_dtype, real_dtype
 
 
 def is_traced(tree: PyTree) -> bool:

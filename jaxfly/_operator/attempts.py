@@ -4,23 +4,26 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, PyTree
+from jaxtyping import Bool, Int, PyTree
 
-from . import _checks
-from ._apply.engine import workspace
-from ._info import AccuracyWarning, Info
-from ._kernel.kernel import Formula, Kernel, trace
-from ._plan.host import on_host
-from ._plan.planner import Draft, Planner, Settings, point_elements
-from ._plan.survey import not_finite, survey
-from ._plan.tree import Elements
-from ._sum import Cloud, KernelSum, direct_info, evaluations, nbytes
-from ._verify import Points, Verdict, Verifier
+from .._apply.engine import scratch_bytes
+from .._apply.platform import in_use
+from .._base import checks
+from .._base.info import AccuracyWarning, Info
+from .._base.pytree import nbytes
+from .._kernel.kernel import Formula, Kernel
+from .._plan.host import on_host
+from .._plan.planner import Draft, Planner, Settings, point_elements
+from .._plan.ranges import Ranges
+from .._plan.survey import not_finite, survey
+from .._plan.tree import Elements
+from .kernel_sum import KernelSum, direct_info, direct_sum
+from .verify import Points, Verdict, Verifier
 
 MEMORY_LIMIT = 8e9
 ATTEMPTS = 4
@@ -28,13 +31,6 @@ ATTEMPTS = 4
 SMALLEST = 1 << 18
 # A direct sum of more entries than this is slow enough to be worth a warning.
 LARGE = 1 << 21
-
-
-def direct_sum(kernel: Kernel, points: Sequence[Any], params: PyTree) -> KernelSum:
-    params = _checks.params(params, "params")
-    formula, captured = trace(kernel, params)
-    x, y = (Cloud(_checks.placed(p, formula.dtype)) for p in points)
-    return KernelSum((x, y), params, captured, None, formula, direct_info((x, y)))
 
 
 def coincidences(kernel: Kernel, points: Points, params: PyTree) -> bool:
@@ -83,8 +79,8 @@ class Job:
     ):
         self.points, self.settings = points, settings
         self.direct = direct_sum(kernel, points, values[0])
-        _checks.concrete(**{"a value that the kernel reads": self.direct.captured})
-        self.values = [_checks.like_params(v, self.direct.params, "valid_for") for v in values]
+        checks.concrete(**{"a value that the kernel reads": self.direct.captured})
+        self.values = [checks.like_params(v, self.direct.params, "valid_for") for v in values]
         if not min(self.direct.shape):
             return
         with on_host():
@@ -112,28 +108,21 @@ class Job:
             return self.planner.draft(settings)
 
     def built(self, draft: Draft) -> KernelSum:
-        clouds = []
-        for tree, points in zip(draft.problem.trees, self.points, strict=True):
-            order = (tree.order[:, None] * tree.group + np.arange(tree.group)[None]).ravel()
-            place = np.empty(len(order), np.int32)
-            place[order] = np.arange(len(order))
-            moved: Any = np.any(np.diff(order) < 0) and (order.astype(np.int32), place)
-            clouds.append(Cloud(points[order], *(moved or ())))
-        plan, (x, y) = jax.device_put((draft.plan, clouds))
+        plan, (x, y) = jax.device_put((draft.plan, tuple(self.points)))
         size = nbytes((plan, x, y))
-        draft.problem.afford(size + workspace(plan, 8 if plan.single else 16))
+        draft.problem.afford(size + scratch_bytes(plan, in_use()))
         tables = [*draft.bases[1].tables.values()][::-1] + [*draft.bases[0].tables.values()]
         info = Info(
-            evaluations=evaluations(plan),
+            evaluations=draft.plan.evaluations,
             nbytes=size,
             tol=self.settings.tol if self.settings.degree is None else None,
             levels=len(tables),
             orders=tuple(table.orders for table in tables),
             blocks=sum(r.pairs.n for r in draft.rounds),
             direct_blocks=draft.near.shape[2],
-            precision="float32" if plan.single else "float64",
+            precision="float32" if plan.precision.single else "float64",
         )
-        return dataclasses.replace(self.direct, clouds=(x, y), plan=plan, info=info)
+        return dataclasses.replace(self.direct, points=(x, y), plan=plan, info=info)
 
     def run(self) -> KernelSum:
         settings, (m, n) = self.settings, self.direct.shape
@@ -162,8 +151,8 @@ class Job:
             old, last = settings.rough or verdict.rough, verdict.error
             rough = (old[0] | verdict.rough[0], old[1] | verdict.rough[1])
             factor = float(np.clip(2 * verdict.error / settings.tol, 2, 5))
-            caution = settings.caution * (1 if odd and not attempt else factor)
-            settings = dataclasses.replace(settings, caution=caution, rough=rough)
+            margin = settings.margin * (1 if odd and not attempt else factor)
+            settings = dataclasses.replace(settings, margin=margin, rough=rough)
             if verdict.error > 10 * settings.tol and not odd:
                 settings = dataclasses.replace(settings, coarsest=_smaller_boxes(draft, settings))
         if best is None:
@@ -190,7 +179,7 @@ class Job:
                 stacklevel=_users_level(),
             )
         matrix = dataclasses.replace(
-            self.direct, info=direct_info(self.direct.clouds, self.settings.tol)
+            self.direct, info=direct_info(self.direct.points, self.settings.tol)
         )
         if self.settings.degree is not None or self._floor() < self.settings.tol / 10:
             return matrix
@@ -219,6 +208,45 @@ class Job:
     def _verify(self, matrix: KernelSum, draft: Draft | None, adjoint: bool = False) -> Verdict:
         limit = max(self.settings.tol, 4 * self._floor())
         return self.verifier.verdict(matrix, draft, limit, adjoint)
+
+
+def planned_sum(
+    kernel: Kernel, points: Points, values: Sequence[PyTree], settings: Settings
+) -> KernelSum:
+    """A verified sum. `values` are the parameters, then those of `valid_for`."""
+    with jax.core.eval_context():  # concrete values may be planned for while a function is traced
+        return Job(kernel, points, values, settings).run()
+
+
+class FarField(NamedTuple):
+    """The interpolated blocks, if any. `near` has the others, as ranges of elements in `orders`."""
+
+    matrix: KernelSum | None
+    near: Ranges
+    orders: tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
+
+
+def far_sum(
+    kernel: Kernel,
+    elements: Elements,
+    values: Sequence[PyTree],
+    settings: Settings,
+    prices: Sequence[float],
+    most: float,
+) -> FarField:
+    """The far field among `elements`, for a caller that sums the near field and verifies both.
+
+    A pair of elements in the near field has the first of `prices` that leaves at `most` so many.
+    """
+    assert elements.points is not None
+    job = Job(kernel, (elements.points,) * 2, values, settings, [elements, elements])
+    for price in prices:
+        draft = job.draft(dataclasses.replace(settings, stored_near=price))
+        near = draft.near // elements.group
+        if np.dot(*near[:, 1].astype(float)) <= most:
+            break
+    x, y = (tree.order for tree in draft.problem.trees)
+    return FarField(job.built(draft) if draft.rounds else None, near, (x, y))
 
 
 def _smaller_boxes(draft: Draft, settings: Settings) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from ._info import Info
-from ._pytree import pytree, static
-
-if TYPE_CHECKING:
-    from ._structure import Structure
+from .._base.info import Info
+from .._base.pytree import pytree, static
+from .._shard.mesh import automatic, on_users_mesh
+from .display import summary
+from .structure import Structure
 
 SAMPLED_ROWS = 256
 
@@ -50,7 +50,7 @@ class Matrix(Protocol):
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Matrix": ...
     def exact(self) -> "Matrix": ...
     def shard(self, mesh: jax.sharding.Mesh) -> "Matrix": ...
-    def structure(self) -> "Structure": ...
+    def structure(self) -> Structure: ...
 
 
 @pytree
@@ -63,6 +63,7 @@ class Operator:
     _matrix: Matrix
     _transposed: bool = static(default=False)
     _conjugated: bool = static(default=False)
+    _mesh: jax.sharding.Mesh | None = static(default=None)  # as the user gave it to `shard`
 
     # Keeps NumPy from treating the operator as an object scalar in `array @ op`.
     __array_ufunc__ = None
@@ -118,9 +119,9 @@ class Operator:
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Operator":
         """The same operator with its plan and its work spread over all devices of `mesh`."""
-        return dataclasses.replace(self, _matrix=self._matrix.shard(mesh))
+        return dataclasses.replace(self, _matrix=self._matrix.shard(automatic(mesh)), _mesh=mesh)
 
-    def structure(self) -> "Structure":
+    def structure(self) -> Structure:
         """The plan's blocks and their leaf, transfer and coupling matrices, for inspection."""
         return self._matrix.structure()
 
@@ -138,7 +139,7 @@ class Operator:
         f = self._checked(f)
         if self.dtype.kind == "c":  # one compiled program then serves every type of `f`
             f = f.astype(self.dtype)
-        if getattr(self._matrix, "compiles_itself", False):
+        if getattr(self._matrix, "compiles_itself", False) and self._mesh is None:
             return _product(self, jnp.asarray(f))
         return _top_level(_product)(self, f)
 
@@ -150,9 +151,10 @@ class Operator:
         return f"Operator(shape={self.shape}, {method}, {info.evaluations:.2g} evaluations)"
 
     def _repr_html_(self) -> str:
-        from ._html import summary
-
-        return summary(self)
+        kernel = getattr(getattr(self._matrix, "formula", None), "kernel", None)
+        return summary(
+            (self._in_shape, self._out_shape), self.dtype, kernel, self.info, self.params
+        )
 
     @property
     def _in_shape(self) -> tuple[int, ...]:
@@ -162,7 +164,7 @@ class Operator:
     def _out_shape(self) -> tuple[int, ...]:
         return self.T._in_shape
 
-    def _checked(self, f: Any) -> Inexact[Array, "..."]:
+    def _checked(self, f: ArrayLike) -> Inexact[Array | np.ndarray, "..."]:
         if isinstance(f, Operator):
             raise TypeError("Operators do not compose with @. Write `a @ (b @ f)`.")
         if not (isinstance(f, np.ndarray) and f.dtype.kind in "iufc"):
@@ -199,12 +201,19 @@ def _jitted(function: Callable, outermost: bool) -> Callable:
 
 
 def _product(op: Operator, f: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    u = op._matrix.multiply(op._columns(f), op._transposed)
+    def multiply(matrix: Matrix, f: Array) -> Array:
+        return matrix.multiply(f, op._transposed)
+
+    u = on_users_mesh(op._mesh, multiply, op._matrix, op._columns(f))
     u = u.conj() if op._conjugated else u
     return u[..., 0] if f.ndim == len(op._in_shape) else u
 
 
-def _error(op: Operator, f: Any) -> Float[Array, ""]:
+def _error(op: Operator, f: Inexact[Array, "..."]) -> Float[Array, ""]:
+    return on_users_mesh(op._mesh, _sampled_error, op, f)
+
+
+def _sampled_error(op: Operator, f: Inexact[Array, "..."]) -> Float[Array, ""]:
     f = op._columns(f)
     m = op.shape[0]
     rows = np.sort(np.random.default_rng(0).choice(m, min(m, SAMPLED_ROWS), replace=False))

@@ -1,22 +1,27 @@
 """The table that Jupyter shows for an operator."""
 
 import html
-from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
-if TYPE_CHECKING:
-    from ._operator import Operator
+from .._base.info import Info
+from .._kernel.kernel import Kernel
 
 LISTED_PARAMS = 12
 
 
-def summary(op: "Operator") -> str:
+def summary(
+    shapes: tuple[tuple[int, ...], ...],
+    dtype: np.dtype,
+    kernel: Kernel | None,
+    info: Info,
+    params: PyTree,
+) -> str:
     """Shape, cost, accuracy and parameters as HTML. Users choose names, so text is escaped."""
-    info, (m, n) = op.info, op.shape
-    rows = [("maps", f"{op._in_shape} to {op._out_shape}, {np.dtype(op.dtype).name}")]
-    kernel = getattr(getattr(op._matrix, "formula", None), "kernel", None)
+    n, m = (shape[0] for shape in shapes)
+    rows = [("maps", f"{shapes[0]} to {shapes[1]}, {np.dtype(dtype).name}")]
     for role in ("phase", "amplitude"):
         if (function := getattr(kernel, role, None)) is not None:
             rows.append((role, str(getattr(function, "__name__", type(function).__name__))))
@@ -35,7 +40,7 @@ def summary(op: "Operator") -> str:
         ("phase evaluations", f"{info.evaluations:,}{share}"),
         ("plan", f"{info.nbytes / 1e6:.3g} MB, applied in {info.precision}"),
     ]
-    leaves = jax.tree.leaves_with_path(op.params)
+    leaves = jax.tree.leaves_with_path(params)
     rows += [("params" + jax.tree_util.keystr(p), _value(v)) for p, v in leaves[:LISTED_PARAMS]]
     if len(leaves) > LISTED_PARAMS:
         rows.append(("params", f"and {len(leaves) - LISTED_PARAMS} more arrays"))
@@ -47,7 +52,7 @@ def summary(op: "Operator") -> str:
     return f"<table><caption {left}>jaxfly.Operator, {m:,} × {n:,}</caption>{body}</table>"
 
 
-def _value(leaf: Any) -> str:
+def _value(leaf: Array) -> str:
     numeric = jax.numpy.issubdtype(leaf.dtype, np.number)
     if numeric and leaf.size <= 4 and not isinstance(leaf, jax.core.Tracer):
         return np.array2string(np.asarray(leaf), precision=6, separator=", ")

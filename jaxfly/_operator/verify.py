@@ -14,13 +14,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, PyTree
 
-from ._operator import Operator
-from ._plan.host import on_host
-from ._plan.planner import Draft
-from ._plan.pointwise import Pointwise
-from ._plan.survey import not_finite
-from ._plan.tiling import blocks_plan
-from ._sum import Cloud, KernelSum
+from .._plan.host import on_host
+from .._plan.planner import Draft
+from .._plan.points import blocks_plan
+from .._plan.pointwise import Pointwise
+from .._plan.survey import not_finite
+from .kernel_sum import KernelSum
+from .operator import Operator
 
 ROWS, SPIKES = 256, 32
 FAR_OFF = 30  # times the limit, for one row
@@ -121,13 +121,13 @@ class Verifier:
             [[len(own), 0], [len(rows), len(own)]],
             [[0, len(other)], [len(other), len(spikes)]],
         )
-        dims, out = self.truths[0].formula.kernel.dims, []
+        out = []
         with on_host():
-            plan = blocks_plan(np.array(ranges[::flip]), (ROWS, SPIKES)[::flip], dims)
+            plan = blocks_plan(np.array(ranges[::flip]), (ROWS, SPIKES)[::flip])
             points = [np.concatenate([p, p[k]]) for p, k in ((own, rows), (other, spikes))]
-            clouds = tuple(Cloud(jax.device_put(p)) for p in points[::flip])
+            x, y = jax.device_put(points[::flip])
             for truth in self.truths:
-                both = _facing(dataclasses.replace(truth, clouds=clouds, plan=plan), side)  # type: ignore[arg-type]
+                both = _facing(dataclasses.replace(truth, points=(x, y), plan=plan), side)
                 v, u = np.split(np.asarray(both @ np.concatenate([f, f[spikes]])), [len(own)])
                 self._check_finite(truth, side, rows, u)
                 self._check_finite(truth, side, np.arange(len(v)), v)
@@ -135,7 +135,7 @@ class Verifier:
         return out
 
     def _part(self, truth: KernelSum, side: int, index: Int[np.ndarray, " k"]) -> KernelSum:
-        return truth.with_cloud(side, Cloud(jax.device_put(self.points[side][index])))
+        return truth.on_points(side, jax.device_put(self.points[side][index]))
 
     def _check_finite(self, truth: KernelSum, side: int, rows: np.ndarray, u: np.ndarray) -> None:
         for row in rows[~np.isfinite(u).reshape(len(u), -1).all(1)][:1]:

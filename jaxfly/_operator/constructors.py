@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from . import _checks
-from ._kernel.kernel import Kernel, real_dtype
-from ._operator import Operator
-from ._plan.planner import Settings
-from ._planning import MEMORY_LIMIT, Job, coincidences, direct_sum
+from .._base import checks
+from .._base.dtypes import real_dtype
+from .._kernel.kernel import Kernel
+from .._plan.planner import Settings
+from .attempts import MEMORY_LIMIT, coincidences, planned_sum
+from .kernel_sum import direct_sum
+from .operator import Operator
 
 
 def butterfly(
@@ -68,7 +70,7 @@ def butterfly(
         >>> bool(op.error() < 1e-4)
         True
     """
-    _checks.concrete(x=x, y=y, params=params, valid_for=valid_for)
+    checks.concrete(x=x, y=y, params=params, valid_for=valid_for)
     if isinstance(valid_for, dict) or not hasattr(valid_for, "__iter__"):
         raise TypeError(f"`valid_for` must be a list of values of `params`: `[{valid_for!r}]`.")
     settings = checked_settings(tol, degree, eta, depth, memory_limit)
@@ -79,7 +81,7 @@ def butterfly(
             raise ValueError(
                 f"`eta` needs x and y in one space, but their dimensions are {kernel.dims}."
             )
-        return Operator(Job(kernel, points, [params, *valid_for], settings).run())
+        return Operator(planned_sum(kernel, points, [params, *valid_for], settings))
 
 
 def direct(
@@ -102,9 +104,9 @@ def direct(
     """
     kernel, points = _kernel(phase, amplitude, x, y, skip_coincident)
     matrix = direct_sum(kernel, points, params)
-    if not (skip_coincident or _checks.is_traced((points, params, matrix.captured))):
+    if not (skip_coincident or checks.is_traced((points, params, matrix.captured))):
         with jax.core.eval_context():
-            coincidences(kernel, points, _checks.params(params, "params"))
+            coincidences(kernel, points, checks.params(params, "params"))
     return Operator(matrix)
 
 
@@ -125,9 +127,9 @@ def helmholtz(
         >>> round(float((op @ np.ones(2))[0].real * 8 * np.pi), 5)
         1.0
     """
-    _checks.concrete(x=x, y=y, kappa=kappa)
+    checks.concrete(x=x, y=y, kappa=kappa)
     for name, value in (("x", x), ("y", y)):
-        if (shape := _checks.points(value, name).shape)[1:] != (3,):
+        if (shape := checks.points(value, name).shape)[1:] != (3,):
             raise ValueError(f"`{name}` has shape {shape}, but `helmholtz` takes (n, 3).")
     kappa, *others = wavenumbers(kappa, *options.pop("valid_for", ()))
     return butterfly(
@@ -145,7 +147,7 @@ def helmholtz(
 
 def wavenumbers(*values: Any) -> list:
     """Finite scalars of one type, real or complex."""
-    arrays = [_checks.numbers(value, "kappa") for value in values]
+    arrays = [checks.numbers(value, "kappa") for value in values]
     for array in arrays:
         if array.ndim:
             raise ValueError(f"`kappa` must be one number, but has shape {array.shape}.")
@@ -174,11 +176,11 @@ def checked_settings(
             f"`depth={depth}` needs `degree` or `eta`; with `tol` alone, leave it out."
         )
     return Settings(
-        tol=_checks.positive(tol, "tol", "1e-6"),
-        degree=_checks.count(degree, "degree"),
-        eta=None if eta is None else _checks.positive(eta, "eta", "1.0"),
-        depth=_checks.count(depth, "depth"),
-        memory_limit=_checks.positive(memory_limit, "memory_limit", "8e9"),
+        tol=checks.positive(tol, "tol", "1e-6"),
+        degree=checks.count(degree, "degree"),
+        eta=None if eta is None else checks.positive(eta, "eta", "1.0"),
+        depth=checks.count(depth, "depth"),
+        memory_limit=checks.positive(memory_limit, "memory_limit", "8e9"),
         x64=real_dtype().itemsize == 8,
     )
 
@@ -192,7 +194,7 @@ def _kernel(
     ):
         if not callable(function):
             raise TypeError(f"`{name}` must be a function of two points, but is {function!r:.80}.")
-    x, y = _checks.points(x, "x"), _checks.points(y, "y")
+    x, y = checks.points(x, "x"), checks.points(y, "y")
     kernel = Kernel(phase, amplitude, (x.shape[1:], y.shape[1:]), bool(skip_coincident))
     if skip_coincident and kernel.dims[0] != kernel.dims[1]:
         raise ValueError(

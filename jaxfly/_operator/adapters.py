@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse.linalg
 from jaxtyping import Inexact
 
-from . import _checks
-from ._operator import Operator
+from .._base import checks
+from .operator import Operator
 
 if TYPE_CHECKING:
     import lineax
@@ -60,7 +60,7 @@ def as_scipy(op: Operator) -> scipy.sparse.linalg.LinearOperator:
         [1.0, 2.0]
     """
     _check(op)
-    if _checks.is_traced(op):
+    if checks.is_traced(op):
         raise TypeError(
             "`op` is traced by `jit`, `grad` or `vmap`, which SciPy cannot follow. Use "
             "`as_lineax` or `jax.scipy.sparse.linalg` there."

@@ -1,0 +1,94 @@
+"""All that differs between CPUs and accelerators: the size of a step, the sine, and fusion."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
+
+from .._kernel.exponential import cis
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Platform:
+    """`step` is the number of real values in the largest array of one step of a loop.
+
+    On a CPU that stays in cache, yet XLA shares each operation among the cores. An accelerator
+    wants few steps, and `step` only bounds its memory.
+    """
+
+    cpu: bool
+    step: int
+
+    def shared_by(self, devices: int) -> "Platform":
+        """CPU devices share their cores and caches, so each takes a part of a step."""
+        return dataclasses.replace(self, step=self.step // min(devices, 8)) if self.cpu else self
+
+    def cis(
+        self, phase: Float[Array, "*s"], dtype: DTypeLike, terms: int | None = None
+    ) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
+        if self.cpu:
+            return cis(phase, dtype, terms)
+        return jnp.cos(phase).astype(dtype), jnp.sin(phase).astype(dtype)
+
+    def isolated(self, function: Callable[..., T], *args: PyTree) -> T:
+        """`function(*args)`, compiled apart from the code that makes its inputs or uses it.
+
+        XLA:CPU fuses gathers and transposes into arithmetic, which then does not vectorise. It
+        drops optimisation barriers before it fuses, but keeps a call marked as not inlineable.
+        """
+        if not self.cpu:
+            return function(*args)
+        shapes = []
+
+        # Axes of length one stay behind, or XLA would order them anew and copy the array.
+        def run(squeezed: PyTree) -> PyTree:
+            out = function(*jax.tree.map(lambda v, like: v.reshape(like.shape), squeezed, args))
+            shapes.append(jax.tree.map(jax.typeof, out))
+            return jax.tree.map(jnp.squeeze, out)
+
+        out = set_xla_metadata(jax.jit(run)(jax.tree.map(jnp.squeeze, args)), inlineable="false")
+        return jax.tree.map(lambda v, like: v.reshape(like.shape), out, shapes[0])
+
+    def written(self, array: Array) -> Array:
+        """`array`, made by a loop over its own axes. Fused with a reshape, that would divide."""
+        return self.isolated(lambda v: v, array)
+
+    def guarded(self, function: Callable[..., T], *args: PyTree) -> T:
+        """`isolated` for code that JAX differentiates, which drops the mark but keeps a branch."""
+        if not self.cpu:
+            return function(*args)
+        function = jax.jit(function)
+        shapes, first = jax.eval_shape(function, *args), jax.tree.leaves(args)[0]
+
+        def invalid(*_: PyTree) -> T:
+            return jax.tree.map(lambda s: jnp.full_like(first, jnp.nan, s.dtype, s.shape), shapes)
+
+        return lax.cond(jnp.isnan(first[(0,) * first.ndim]), invalid, function, *args)
+
+
+CPU = Platform(cpu=True, step=1 << 20)
+ACCELERATOR = Platform(cpu=False, step=1 << 24)
+
+
+def on_platform(function: Callable[..., T], *args: PyTree) -> T:
+    """`function(platform, *args)`, for the platform that the program is compiled for."""
+    return lax.platform_dependent(
+        *args,
+        cpu=functools.partial(function, CPU),
+        default=functools.partial(function, ACCELERATOR),
+    )
+
+
+def in_use() -> Platform:
+    """That of JAX's default device."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return CPU if getattr(device, "platform", device) == "cpu" else ACCELERATOR

@@ -1,0 +1,1 @@
+"""The operator that users hold, and the functions that make one."""

@@ -1,0 +1,272 @@
+"""A plan as the matrices of a directional H2 matrix, for inspection.
+
+Everything here is rebuilt in NumPy from the tables that the apply reads, so it shows what the
+apply does.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import overload
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._apply.sites import Points
+from .._apply.tables import Leaf, Level, NodeLevel, Plan, PointLevel, Transfer
+from .._kernel.kernel import Formula
+from .._plan.boxes import Boxes
+from .._plan.interpolation import Scheme
+from .._plan.ranges import joined_ranges, slots
+
+
+@dataclasses.dataclass(frozen=True)
+class Basis:
+    """The expansion functions of one cluster for one direction. Blocks share equal bases.
+
+    On the cluster's points they are `exp(1j * phase(point, direction)) * L_p(point)`, with the
+    Lagrange functions `L_p` of the nodes, re-interpolated on each level below.
+    """
+
+    _structure: "Structure" = dataclasses.field(repr=False)
+    side: int
+    _number: int  # of the level
+    _row: int
+
+    @property
+    def indices(self) -> Int[np.ndarray, " n"]:
+        """The cluster's points, in the order of the rows of `matrix()`."""
+        return self._structure._indices(self.side, *self._range)
+
+    @property
+    def nodes(self) -> Float[np.ndarray, "nodes d"]:
+        """The interpolation nodes."""
+        return self._level.grid.sites[: self._level.grid.size] @ self._box
+
+    @property
+    def direction(self) -> Float[np.ndarray, " e"] | None:
+        """The point of the other side whose phase demodulates, if any."""
+        axes = self._level.direction
+        return None if axes is None else np.array([axis[self._row] for axis in axes])
+
+    def leaf(self) -> Complex[np.ndarray, "n nodes"] | None:
+        """The leaf matrix, or `None` if this basis is given by `transfers()`."""
+        if self._children:
+            return None
+        points = self._structure.points(self.side)[self.indices]
+        return self._turns(points)[:, None] * self._lagrange(points)
+
+    def transfers(self) -> list[tuple["Basis", Complex[np.ndarray, "child_nodes nodes"]]]:
+        """Each child's basis and transfer matrix `E`: on its points, `V = V_child @ E`."""
+        out = []
+        for child in self._children:
+            turns = self._turns(child.nodes) / child._turns(child.nodes)
+            out.append((child, turns[:, None] * self._lagrange(child.nodes)))
+        return out
+
+    def matrix(self) -> Complex[np.ndarray, "n nodes"]:
+        """The functions on all points of the cluster: leaves times transfers."""
+        leaf = self.leaf()
+        return np.vstack([c.matrix() @ e for c, e in self.transfers()]) if leaf is None else leaf
+
+    @property
+    def _level(self) -> NodeLevel:
+        level = self._structure._plan.bases[self.side].levels[self._number]
+        assert isinstance(level, NodeLevel)
+        return level
+
+    @property
+    def _cluster(self) -> int:
+        return int(self._level.cluster[self._row])
+
+    @property
+    def _box(self) -> Float[np.ndarray, "1+k d"]:
+        return np.stack([axis[self._cluster] for axis in self._level.clusters.boxes], 1)
+
+    @property
+    def _range(self) -> tuple[int, int]:
+        first, count = _ranges(self._level, np.array(self._row)).tolist()
+        return first, count
+
+    @property
+    def _children(self) -> list["Basis"]:
+        number, parents, children = self._structure._families(self.side, self._number)
+        rows = children[slice(*np.searchsorted(parents, [self._row, self._row + 1]))]
+        found = [Basis(self._structure, self.side, number, row) for row in rows.tolist()]
+        return sorted(found, key=lambda child: child._range)
+
+    def _lagrange(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n nodes"]:
+        grid, centre, axes = self._level.grid, self._box[0], self._box[1:]
+        t = (x - centre) @ axes.T / np.maximum(np.sum(axes**2, axis=1), 1e-300)
+        out = np.ones((len(x), 1))
+        for k, q in enumerate(grid.orders):
+            factor = Scheme(grid.nodes[k, :q], grid.weights[k, :q])(t[:, k])
+            out = (out[:, :, None] * factor[:, None]).reshape(len(x), -1)
+        return out
+
+    def _turns(self, points: np.ndarray) -> Complex[np.ndarray, " n"]:
+        if self.direction is None:
+            return np.ones(len(points), complex)
+        pair = [points, self.direction[None]][:: -1 if self.side else 1]
+        return np.exp(1j * self._structure._kernel(*pair)[0].ravel())
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """A block of the matrix: `V @ coupling() @ W.T`, with the matrices of its two `bases`.
+
+    A side whose basis is `None` takes part with its own points. If both do, the block is summed
+    directly.
+    """
+
+    _structure: "Structure" = dataclasses.field(repr=False)
+    targets: Int[np.ndarray, " m"]
+    sources: Int[np.ndarray, " n"]
+    bases: tuple[Basis | None, Basis | None]
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the block is in the near field."""
+        return self.bases == (None, None)
+
+    def coupling(self) -> Complex[np.ndarray, "*channels p q"]:
+        """The demodulated kernel between the nodes or points of both sides."""
+        x, y = (
+            self._structure.points(side)[own] if basis is None else basis.nodes
+            for side, (basis, own) in enumerate(
+                zip(self.bases, (self.targets, self.sources), strict=True)
+            )
+        )
+        phase, amplitude = self._structure._kernel(x, y)
+        with np.errstate(invalid="ignore"):
+            out = np.moveaxis(amplitude, (0, 1), (-2, -1)) * np.exp(1j * phase)
+        if self.is_direct and self._structure._formula.kernel.skip_coincident:
+            out = np.where(np.all(x[:, None] == y[None], axis=2), 0, out)
+        left, right = (1 if b is None else b._turns(b.nodes) for b in self.bases)
+        return out / np.reshape(left, (-1, 1)) / right
+
+    def matrix(self) -> Complex[np.ndarray, "*channels m n"]:
+        """The block as the operator applies it."""
+        out, (left, right) = self.coupling(), self.bases
+        out = out if left is None else left.matrix() @ out
+        return out if right is None else out @ right.matrix().T
+
+
+class Structure(Sequence[Block]):
+    """The blocks of an operator, from `op.structure()`. They hold each pair of points once.
+
+    Side 0 is the phase's first argument and side 1 its second, also for `op.T`.
+
+    Attributes:
+        ranges: For each block and side, the first point and the count, in the trees' order.
+        direct: Which blocks are summed directly.
+    """
+
+    ranges: Int[np.ndarray, "blocks 2 2"]
+    direct: Bool[np.ndarray, " blocks"]
+
+    def __init__(self, plan: Plan, points: Points, formula: Formula, values: list[Array]):
+        self._plan: Plan = jax.tree.map(np.asarray, plan)
+        self._points, self._formula, self._values = [np.asarray(p) for p in points], formula, values
+        self._orders = [_tree_order(basis.levels, basis.size) for basis in self._plan.bases]
+        self._families = functools.cache(self._find_families)
+        ranges, rows = [np.zeros((2, 2, 0), int)], [np.zeros((2, 2, 0), int)]
+        for coupling in self._plan.couplings:
+            ends = list(zip(self._plan.ends(coupling), coupling.rows, strict=True))
+            # A block's points are cut into several tiles; its rows of nodes are not.
+            cut = [side for side in (1, 0) if isinstance(ends[side][0], PointLevel)]
+            own = np.array(
+                [np.broadcast_arrays(*v) for v in zip(coupling.levels, coupling.rows, strict=True)]
+            )
+            own[cut] = -1
+            joined, kept = joined_ranges(
+                np.array([_ranges(*end) for end in ends]), cut, own[:, 1].max(0)
+            )
+            ranges.append(joined)
+            rows.append(own[..., kept])
+        self.ranges, self._bases = (np.moveaxis(np.concatenate(v, 2), 2, 0) for v in (ranges, rows))
+        self.direct = self._bases[:, :, 0].max(1) < 0
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        """All blocks, made on demand."""
+        return self
+
+    def __len__(self) -> int:
+        return len(self.ranges)
+
+    @overload
+    def __getitem__(self, index: int) -> Block: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Block]: ...
+    def __getitem__(self, index: int | slice) -> Block | list[Block]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        x, y = (
+            Basis(self, s, level, row) if level >= 0 else None
+            for s, (level, row) in enumerate(self._bases[index].tolist())
+        )
+        targets, sources = (self._indices(s, *r) for s, r in enumerate(self.ranges[index]))
+        return Block(self, targets, sources, (x, y))
+
+    def points(self, side: int) -> Float[np.ndarray, "n d"]:
+        """The points of one side, in the user's order."""
+        return self._points[side]
+
+    def boxes(self, side: int) -> list[tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n d"]]]:
+        """Bounding boxes `(lo, hi)` of the clusters that take part, for each level that does."""
+        nodes = [v for v in self._plan.bases[side].levels.values() if isinstance(v, NodeLevel)]
+        levels = [_ranges(level, np.arange(level.rows)) for level in nodes]
+        # One more point, since the last cluster ends behind the last one.
+        points, out = np.pad(self._points[side][self._orders[side]], [(0, 1), (0, 0)]), []
+        for ranges in levels or [self.ranges[~self.direct, side].T]:
+            if len(edges := np.unique(np.cumsum(ranges, axis=0), axis=1).T.ravel()):
+                out.append(Boxes(points, points).hulls(edges).take(np.arange(0, len(edges), 2)))
+        return [(b.lo, b.hi) for b in sorted(out, key=lambda boxes: -boxes.diameter.mean())]
+
+    def _indices(self, side: int, first: int, count: int) -> Int[np.ndarray, " n"]:
+        return self._orders[side][first : first + count]
+
+    def _kernel(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Sizes are rounded up to powers of two, so that few shapes are compiled.
+        padded = [np.resize(p, (1 << (len(p) - 1).bit_length(), p.shape[1])) for p in (x, y)]
+        phase, amplitude = _dense(self._formula, *padded, self._values)
+        return np.asarray(phase)[: len(x), : len(y)], np.asarray(amplitude)[: len(x), : len(y)]
+
+    def _find_families(self, side: int, number: int) -> tuple[int, np.ndarray, np.ndarray]:
+        """The next level of nodes, and the pairs of a parent's row and a child's, by parent."""
+        basis = self._plan.bases[side]
+        stage: Transfer | Leaf = next(s for s in basis.stages if s.levels[0] == number)
+        parents = stage.parents if isinstance(stage, Leaf) else stage.parents[..., None]
+        pairs = np.reshape(np.broadcast_arrays(parents, stage.children[:, None]), (2, -1))
+        real = (pairs.min(0) >= 0) & isinstance(basis.levels[stage.levels[1]], NodeLevel)
+        parents, children = np.unique(pairs[:, real], axis=1)
+        return stage.levels[1], parents, children
+
+
+def _ranges(level: Level, rows: Int[np.ndarray, "*s"]) -> Int[np.ndarray, "2 *s"]:
+    """The first point of each row, and how many it has."""
+    if isinstance(level, PointLevel):
+        return np.array([level.first[rows], level.count[rows]], int)
+    clusters = level.cluster[rows]
+    return np.array([level.clusters.first[clusters], level.clusters.count[clusters]], int)
+
+
+def _tree_order(levels: dict[int, Level], size: int) -> Int[np.ndarray, " n"]:
+    order = np.full(size, -1)
+    for level in (v for v in levels.values() if isinstance(v, PointLevel)):
+        place = slots(level.first, level.count, level.width)[0]
+        order[place] = place if level.index is None else level.index
+    # A Galerkin matrix stores its near field, so some points may be in no level.
+    order[order < 0] = np.setdiff1d(np.arange(size), order)
+    return order
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _dense(formula: Formula, x: jax.Array, y: jax.Array, leaves: list) -> list:
+    def pair(x: jax.Array, y: jax.Array) -> list:
+        points = map(jax.numpy.reshape, (x, y), formula.kernel.point_shapes)
+        return jax.core.eval_jaxpr(formula.jaxpr.jaxpr, formula.jaxpr.consts, *points, *leaves)
+
+    return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(x, y)

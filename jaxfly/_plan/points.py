@@ -1,0 +1,129 @@
+"""Levels of points, and the couplings that end on them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from .._apply.coupling import UNROLL
+from .._apply.tables import LANES, ClusterBasis, Coupling, Level, Plan, PointLevel, padded
+from .cost import Costs
+from .ranges import Indices, Pieces, Ranges, cut, slots, thinned
+from .tree import expand
+
+WIDTHS = (*range(LANES, 64, LANES), *range(64, 257, 2 * LANES))
+
+
+def int32(values: np.ndarray) -> Int[np.ndarray, "..."]:
+    return np.asarray(values, np.int32)
+
+
+class Levels:
+    """The levels of one side as they are made. `order` sorts the user's points."""
+
+    def __init__(self, order: Indices):
+        self.order = order
+        self.levels: dict[int, Level] = {}
+
+    def new(self, level: Level) -> int:
+        if level.rows * level.width >= 2**31:
+            raise MemoryError(
+                f"A level of this plan has {level.rows * level.width} values; the limit is 2^31."
+            )
+        self.levels[len(self.levels)] = level
+        return len(self.levels) - 1
+
+    def points(self, first: Indices, count: Indices, width: int) -> int:
+        """The level whose rows are these disjoint ranges, cut to `width`."""
+        _, first, count = cut(first, count, width)
+        for number, old in self.levels.items():
+            if isinstance(old, PointLevel) and old.width == width:
+                if np.array_equal(old.first, first) and np.array_equal(old.count, count):
+                    return number
+        place, real = slots(first, count, width)
+        index, slot = int32(self.order[place]), np.full(len(self.order), -1, np.int32)
+        slot[index[real]] = np.flatnonzero(real)
+        return self.new(PointLevel(int32(first), int32(count), index, slot, width))
+
+
+def _slots(pieces: Pieces, width: int) -> tuple[float, float]:
+    """How many rows the ranges have in all; and how many sites of each a sum runs over."""
+    count, uses = thinned(pieces.count[pieces.uses > 0], pieces.uses[pieces.uses > 0])
+    rows = np.dot(-(-count // width), uses)
+    return rows / uses.sum(), UNROLL * np.dot(-(-count // UNROLL), uses) / rows
+
+
+def width_beside_nodes(costs: Costs, pieces: Pieces, side: int, nodes: int) -> int:
+    """The best rows for points that couple to so many nodes."""
+
+    def cost(width: int) -> float:
+        rows, summed = _slots(pieces, width)
+        ways = costs.tile(width, nodes), costs.tile(nodes, width, summed)
+        return rows * (2 * ways[side] + ways[1 - side])  # the product counts more than its adjoint
+
+    return min(WIDTHS, key=cost)
+
+
+def by_counts(coupling: Coupling, ends: Sequence[Level]) -> Coupling:
+    """Tiles with like counts together, since a sum ends with the fullest tile of its step."""
+    keys = [
+        (level.count[rows] - 1) // UNROLL
+        for level, rows in zip(ends, coupling.rows, strict=True)
+        if isinstance(level, PointLevel)
+    ]
+    order = np.lexsort(keys) if keys else slice(None)
+    return Coupling(
+        (int32(coupling.rows[0][order]), int32(coupling.rows[1][order])), coupling.levels
+    )
+
+
+def near_field(
+    sides: Sequence[Levels], ranges: Ranges, costs: Costs | None, widths: Sequence[int] = ()
+) -> Coupling:
+    """Sums these blocks directly, in tiles of the given `widths` or of those that cost least."""
+    pieces = [Pieces(*r) for r in ranges]
+    if costs:
+        x, y = ({width: _slots(p, width) for width in WIDTHS} for p in pieces)
+
+        def cost(widths: tuple[int, int]) -> float:
+            (m, n), (rows_x, summed_x), (rows_y, summed_y) = widths, x[widths[0]], y[widths[1]]
+            return rows_x * rows_y * (2 * costs.tile(m, n, summed_y) + costs.tile(n, m, summed_x))
+
+        widths = min(itertools.product(WIDTHS, WIDTHS), key=cost)
+        # Tiles grow with the problem, so that their number stays within bounds.
+        if (tiles := np.dot(ranges[0, 1] / widths[0], ranges[1, 1] / widths[1])) > 1 << 20:
+            scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
+            widths = widths[0] * scale, widths[1] * scale
+    (first_x, count_x), (first_y, count_y) = (
+        p.rows(w) for p, w in zip(pieces, widths, strict=True)
+    )
+    block, rows_x = expand(first_x, count_x)
+    strip, rows_y = expand(first_y[block], count_y[block])
+    a, b = (s.points(p.first, p.count, w) for s, p, w in zip(sides, pieces, widths, strict=True))
+    ends = sides[0].levels[a], sides[1].levels[b]
+    return by_counts(Coupling((rows_x[strip], rows_y), (a, b)), ends)
+
+
+def blocks_plan(ranges: Ranges, widths: Sequence[int]) -> Plan:
+    """Some direct blocks, which reach the last point of both sides."""
+    sides = [Levels(np.arange(n)) for n in ranges.sum(1).max(1)]
+    coupling = near_field(sides, ranges, None, widths)
+    x, y = (ClusterBasis(side.levels, (), len(side.order)) for side in sides)
+    return Plan((x, y), (coupling,))
+
+
+def direct_plan(m: int, n: int) -> Plan:
+    """One direct block. Rows grow with the problem, so that the number of tiles stays linear."""
+    most = max(256, 2 * math.isqrt(min(m, n)))
+
+    def basis(size: int) -> ClusterBasis:
+        width = padded(-(-max(size, 1) // -(-max(size, 1) // most)))
+        _, first, count = cut(np.zeros(1, int), np.array([size]), width)
+        level = PointLevel(int32(first), int32(count), None, None, width)
+        return ClusterBasis({0: level}, (), size)
+
+    bases = basis(m), basis(n)
+    rows = np.indices([b.levels[0].rows for b in bases], np.int32).reshape(2, -1)
+    return Plan(bases, (Coupling((rows[0], rows[1]), (0, 0)),))

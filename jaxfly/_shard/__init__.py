@@ -1,0 +1,1 @@
+"""Many devices: dividing a plan, exchanging rows, and the mesh."""
