@@ -1,24 +1,38 @@
-"""All that `bem` and `imaging` use of the core, beside its public names.
+"""All that `bem`, `imaging` and `_bessel` use of the core, beside its public names.
 
-A new kind of operator is a `Matrix`: a pytree that multiplies. It gets its kernel sums from
-`planned_sum`, or from `far_sum` if it has a near field of its own, which `stored_product` applies.
+A new kind of operator is a `Matrix`: a pytree that multiplies, which `operator_of` wraps. It gets
+its kernel sums from `planned_sum`, or from `far_sum` if it has a near field of its own, which
+`stored_product` applies.
 """
+
+import dataclasses
+from collections.abc import Callable
 
 from ._apply.platform import Platform, on_platform
 from ._apply.stored import STORED_WIDTH, stored_product
-from ._base import checks
+from ._apply.watch import Drift, Suspects
+from ._base import checks, progress
 from ._base.dtypes import real_dtype
-from ._base.info import Info
+from ._base.info import AccuracyWarning, Info, warn
+from ._base.modes import planning
+from ._base.programs import compiled
 from ._base.pytree import nbytes, pytree, static
+from ._base.sealed import Bits, opened, sealed
 from ._kernel.kernel import Kernel, Slope
-from ._operator.attempts import MEMORY_LIMIT, FarField, far_sum, planned_sum
+from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
+    butterfly,
     checked_settings,
     helmholtz_amplitude,
     helmholtz_phase,
+    in_space,
+    operator_of,
     wavenumbers,
 )
-from ._operator.operator import Matrix
+from ._operator.kernel_sum import KernelSum
+from ._operator.matrix import Matrix, View, product
+from ._operator.operator import Operator
+from ._operator.planned_sum import FarField, far_sum, planned_sum
 from ._operator.structure import Structure
 from ._plan.planner import Settings
 from ._plan.tree import Elements, expand
@@ -27,29 +41,57 @@ from ._shard.mesh import on_each, spread
 __all__ = [
     "MEMORY_LIMIT",
     "STORED_WIDTH",
+    "AccuracyWarning",
+    "Bits",
+    "Drift",
     "Elements",
     "FarField",
     "Info",
     "Kernel",
+    "KernelSum",
     "Matrix",
+    "Operator",
     "Platform",
     "Settings",
     "Slope",
     "Structure",
+    "Suspects",
+    "View",
+    "butterfly",
     "checked_settings",
     "checks",
+    "compiled",
     "expand",
     "far_sum",
     "helmholtz_amplitude",
     "helmholtz_phase",
+    "in_space",
+    "matrix_of",
     "nbytes",
     "on_each",
     "on_platform",
+    "opened",
+    "operator_of",
     "planned_sum",
+    "planning",
+    "product",
+    "progress",
     "pytree",
     "real_dtype",
+    "sealed",
     "spread",
     "static",
     "stored_product",
+    "warn",
     "wavenumbers",
+    "wrapped",
 ]
+
+
+def matrix_of(op: Operator) -> Matrix:
+    """What a constructor's operator multiplies by."""
+    return op._matrix
+
+
+def wrapped(op: Operator, wrapper: Callable[[Matrix], Matrix]) -> Operator:
+    return dataclasses.replace(op, _matrix=wrapper(op._matrix))

@@ -30,7 +30,7 @@ class Engine:
     def __init__(
         self, plan: Plan, points: Points, program: Program, inputs: Inputs, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0]), len(points[1])), program.channels
+        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), program.channels
         self.parts = [Sites(plan, points, program, inputs, platform)]
 
     def multiply(self, side: int, f: Factor) -> Factor:
@@ -79,8 +79,8 @@ class Engine:
     ) -> tuple[Vectors, Float[Array, "1 1 #r"]]:
         """`f` in the levels' type, divided by powers of two so that float32 can hold it."""
         narrow = self.parts[0].complex
-        if f.dtype == narrow:
-            return f.reshape(len(f), -1), jnp.ones((1, 1, 1), f.real.dtype)
+        if f.dtype.itemsize <= narrow.itemsize:
+            return f.astype(narrow).reshape(len(f), -1), jnp.ones((1, 1, 1), f.real.dtype)
         exponents = self.parts[0].platform.isolated(_exponents, f)
         largest = self._largest(exponents, (0, 1, 2) if together else (0, 1))
         largest = jnp.clip(largest, 23, 2023).astype(np.int64)

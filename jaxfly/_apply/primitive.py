@@ -22,22 +22,25 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PyTree
 
+from .._base.primitives import alike_varying, lower_as, one_by_one, result_like
+from .._base.programs import compiled
+from .._base.sealed import opened
 from .._kernel.kernel import PARAMS, Formula, Slope
 from .engine import Engine, Factor
 from .platform import ACCELERATOR, CPU, Platform
-from .sites import Points
+from .tables import Coordinates
 
 
 class Operands(NamedTuple):
     """`factors` are `g`, `f`, and then the tangents; one is `None`."""
 
-    plan: PyTree  # what the form's engine takes
+    plan: PyTree  # what the form's engine takes, sealed
     fixed: list[Array]
-    points: Points
+    points: tuple[Coordinates, Coordinates]
     theta: Float[Array, " p"]
     factors: list
 
@@ -55,15 +58,7 @@ form_p = Primitive("jaxfly")
 
 def evaluate(form: Form, operands: Operands) -> Factor | Float[Array, " p"]:
     leaves, tree = jax.tree.flatten(operands)
-    # Inside shard_map, an operand that all devices share must be marked as varying like the
-    # others. The transpose of that mark is the psum that makes its gradient right.
-    varying = [jax.typeof(leaf).manual_axis_type.varying for leaf in leaves]
-    every = frozenset().union(*varying)
-    leaves = [
-        lax.pcast(leaf, tuple(every - own), to="varying") if every - own else leaf
-        for leaf, own in zip(leaves, varying, strict=True)
-    ]
-    return form_p.bind(*leaves, form=form, tree=tree)
+    return form_p.bind(*alike_varying(leaves), form=form, tree=tree)
 
 
 def _missing(operands: Operands) -> int:
@@ -79,53 +74,54 @@ def _channels(form: Form) -> int:
     return form.formula.jaxpr.out_avals[1].size
 
 
-@functools.partial(
-    jax.jit, static_argnames=("form", "tree", "platform"), inline=True
-)  # traces once
-def _compute(*leaves: Array, form: Form, tree: PyTreeDef, platform: Platform) -> Array:
+def _result_shape(form: Form, operands: Operands) -> tuple[int, ...]:
+    if (missing := _missing(operands)) >= 2:
+        return operands.theta.shape
+    columns = operands.factors[1 - missing].shape[2]
+    return operands.points[missing][0].shape[0], 1 if missing else _channels(form), columns
+
+
+@compiled(3, inline=True)  # traces once
+def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[Array]) -> Array:
     operands: Operands = jax.tree.unflatten(tree, leaves)
     missing, (g, f, *tangents) = _missing(operands), operands.factors
+    if not (given := f if missing == 0 else g).size:
+        return jnp.zeros(_result_shape(form, operands), _result_type(operands))
     program = form.formula.program(form.slopes, missing - 2 if missing >= 2 else None)
     tangents = [jnp.zeros_like(operands.theta) if v is None else v for v in tangents]
     inputs = (operands.theta, operands.fixed, tangents)
     # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
     plan, points = lax.optimization_barrier((operands.plan, operands.points))
-    engine = form.engine(plan, points, program, inputs, form.platform or platform)
-    if missing >= 2:
-        return engine.gradient(g, f, missing - 2)
-    return engine.multiply(missing, g if missing else f)
+    engine = form.engine(opened(plan), points, program, inputs, form.platform or platform)
+    return engine.gradient(g, f, missing - 2) if missing >= 2 else engine.multiply(missing, given)
 
 
-def _lowering(
-    ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, platform: Platform, **params: object
-) -> Sequence[mlir.ir.Value]:
-    # Lowering sees one device's arrays, so what varies across devices no longer matters.
-    avals: Any = ctx.avals_in
-    plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
-    lower = mlir.lower_fun(functools.partial(_compute, platform=platform), multiple_results=False)
-    return lower(ctx.replace(avals_in=plain), *args, **params)
+def _result_type(operands: Operands) -> jnp.dtype:
+    missing = _missing(operands)
+    return (operands.theta if missing >= 2 else operands.factors[1 - missing]).dtype
 
 
-mlir.register_lowering(form_p, functools.partial(_lowering, platform=ACCELERATOR))
-mlir.register_lowering(form_p, functools.partial(_lowering, platform=CPU), platform="cpu")
+def _lowered(platform: Platform, *leaves: Array, form: Form, tree: PyTreeDef) -> Array:
+    return _compute(platform, form, tree, leaves)
 
 
-@form_p.def_impl
-@functools.partial(jax.jit, static_argnames=("form", "tree"))
-def _eager(*leaves: Array, form: Form, tree: PyTreeDef) -> Array:
+lower_as(form_p, functools.partial(_lowered, ACCELERATOR))
+lower_as(form_p, functools.partial(_lowered, CPU), "cpu")
+
+
+@compiled(2)
+def _eager(form: Form, tree: PyTreeDef, leaves: Sequence[Array]) -> Array:
     return form_p.bind(*leaves, form=form, tree=tree)
+
+
+form_p.def_impl(lambda *leaves, form, tree: _eager(form, tree, leaves))
 
 
 @form_p.def_abstract_eval
 def _abstract(*avals: Any, form: Form, tree: PyTreeDef) -> Any:
     operands: Operands = jax.tree.unflatten(tree, avals)
-    missing: int = _missing(operands)
-    like: Any = operands.theta if missing >= 2 else operands.factors[1 - missing]
-    shape = like.shape
-    if missing < 2:
-        shape = (operands.points[missing].shape[0], 1 if missing else _channels(form), shape[2])
-    whole = like.sharding.update(spec=jax.sharding.PartitionSpec(*[None] * len(shape)))
-    return like.update(shape=shape, weak_type=False, sharding=whole)
+    given = operands.factors[int(_missing(operands) == 0)]
+    return result_like(given, _result_shape(form, operands), _result_type(operands))
 
 
 def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[Array, Any]:
@@ -145,18 +141,22 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[A
     if moving(moves.theta) and operands.theta.size:
         factors = [*operands.factors, moves.theta]
         terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
-    for side, tangent in enumerate(moves.points):
-        for axis in range(tangent.shape[1] if moving(tangent) else 0):
-            if Slope(side, axis) in form.formula.kernel.still:
+    for side, axes in enumerate(moves.points):
+        for axis, tangent in enumerate(axes):
+            if not moving(tangent) or Slope(side, axis) in form.formula.kernel.still:
                 continue
-            slope, weight = along(Slope(side, axis)), tangent[:, axis, None, None]
+            slope = along(Slope(side, axis))
             if side == missing:
-                terms.append(weight * evaluate(slope, operands))
+                terms.append(_weighted(tangent, evaluate(slope, operands)))
             else:
-                weighted = weight * operands.factors[side]
+                weighted = _weighted(tangent, operands.factors[side])
                 terms.append(evaluate(slope, _with_factor(operands, side, weighted)))
     out = form_p.bind(*primals, form=form, tree=tree)
     return out, sum(terms[1:], terms[0]) if terms else ad.Zero(jax.typeof(out).to_tangent_aval())
+
+
+def _weighted(weights: Float[Array, " points"], factor: Factor) -> Factor:
+    return weights.astype(factor.dtype)[:, None, None] * factor
 
 
 def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef) -> list:
@@ -183,13 +183,7 @@ def _batch(leaves: Any, axes: Any, *, form: Form, tree: PyTreeDef) -> tuple[Arra
         n, c, batch, r = f.shape
         u = evaluate(form, _with_factor(operands, 1 - missing, f.reshape(n, c, batch * r)))
         return u.reshape(*u.shape[:2], batch, r), 2
-
-    def one(values: list) -> Array:
-        chosen = dict(zip(batched, values, strict=True))
-        merged = [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return evaluate(form, jax.tree.unflatten(tree, merged))
-
-    return lax.map(one, [jnp.moveaxis(leaves[i], axes[i], 0) for i in batched]), 0
+    return one_by_one(lambda one: evaluate(form, tree.unflatten(one)), leaves, axes), 0
 
 
 ad.primitive_jvps[form_p] = _jvp

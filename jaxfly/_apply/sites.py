@@ -13,7 +13,7 @@ from .platform import Platform
 from .rows import Parts, einsum, look_up
 from .tables import Affine, Coordinates, Level, NodeLevel, Plan, PointLevel
 
-Points = tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
+Points = tuple[Coordinates, Coordinates]  # in the user's order
 Key = tuple[int, int]  # a level's side and number
 SHARED = (-1, -1)  # stands for the features that depend on neither point
 
@@ -30,7 +30,8 @@ class Sites:
     ):
         self.plan, self.points, self.program = plan, points, program
         self.inputs, self.platform = inputs, platform
-        self.real = np.dtype(np.float32) if plan.precision.single else points[0].dtype
+        self.wide = inputs[0].dtype
+        self.real = np.dtype(np.float32) if plan.precision.single else self.wide
         self.complex = np.result_type(self.real, np.complex64)
         self.coordinates = functools.cache(self._coordinates)
         self.features = functools.cache(lambda key: self.features_for(key, inputs))
@@ -44,11 +45,11 @@ class Sites:
         if isinstance(level := self.level(key), NodeLevel):
             return self.in_boxes(level.clusters.boxes, level.grid.sites)
         gather = functools.partial(self.platform.isolated, in_rows, level)
-        return tuple(map(gather, self.points[key[0]].T))
+        return tuple(map(gather, self.points[key[0]]))
 
     def in_boxes(self, boxes: Affine, sites: Float[Array, "*s 1+k"]) -> Coordinates:
         """`(boxes, *s)`"""
-        dtype, flat = self.points[0].dtype, sites.reshape(-1, sites.shape[-1])
+        dtype, flat = self.wide, sites.reshape(-1, sites.shape[-1])
         found = (einsum("bk,sk->bs", box.astype(dtype), flat.astype(dtype)) for box in boxes)
         return tuple(v.reshape(-1, *sites.shape[:-1]) for v in found)
 
@@ -60,7 +61,7 @@ class Sites:
         """The features that the phase needs of some points of `side`."""
         if at is None:
             return None
-        at, mode = tuple(v.astype(self.points[0].dtype) for v in at), self.plan.precision.mode
+        at, mode = tuple(v.astype(self.wide) for v in at), self.plan.precision.mode
         features = self.program.features(side, at, self.inputs, mode, self.platform.cpu)
         return self.program.for_phase(features)
 

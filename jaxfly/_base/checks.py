@@ -1,6 +1,7 @@
 """Checks of what users pass in. Each error names the argument, the value and the cure."""
 
-from numbers import Integral
+import math
+from numbers import Integral, Number
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .dtypes import complex_dtype, real_dtype
+from .sealed import Constant, opened
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -24,12 +26,23 @@ def concrete(**arguments: PyTree) -> None:
                 "`vmap`. Plan once outside, and pass the traced values to the operator:\n"
                 "    op = jaxfly.butterfly(phase, x, y, params)\n"
                 "    jax.grad(lambda p: loss(op.with_params(p) @ f))(params)\n"
-                "`op.with_points` does the same for points, and `jaxfly.direct` needs no plan."
+                "`op.with_points` does the same for points, and `jaxfly.direct` needs no plan. "
+                "Call `op.replan` between the steps of an optimiser, not within one."
             )
+
+
+def unmasked(value: Any, name: str) -> Any:
+    if np.ma.is_masked(value):
+        raise TypeError(
+            f"`{name}` is a masked array, and a sum would take its masked values too. Pass "
+            f"`{name}.filled(0)` to count them as zero, or leave those entries out."
+        )
+    return value.data if isinstance(value, np.ma.MaskedArray) else value
 
 
 def numbers(value: Any, name: str) -> Any:
     """A finite NumPy array, or a traced JAX array."""
+    value = unmasked(value, name)
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -51,19 +64,19 @@ def numbers(value: Any, name: str) -> Any:
 
 
 def placed(array: Any, dtype: Any) -> Array:
-    """A JAX array of a strong type. Unlike `jnp.asarray`, this compiles nothing."""
+    """A JAX array of a strong type. It shares no memory with a NumPy one, and compiles nothing."""
     if isinstance(array, jax.Array):
         return jnp.asarray(array, dtype)
-    return jax.device_put(np.asarray(array, dtype))
+    return jax.device_put(np.array(array, dtype))
 
 
 def points(value: Any, name: str) -> Any:
-    """Points as `(n,)` or `(n, d)`: in float64 on the host, unless they are traced."""
+    """Points as `(n,)` or `(..., d)`: in float64 on the host, unless they are traced."""
     array = numbers(value, name)
-    if array.ndim not in (1, 2) or array.shape[1:] == (0,):
+    if not array.ndim or (array.ndim > 1 and not array.shape[-1]):
         raise ValueError(
-            f"`{name}` has shape {array.shape}, but must be (n,) or (n, d) with a point in each "
-            "row. Flatten a grid with `reshape(-1, d)`."
+            f"`{name}` has shape {array.shape}, but must be (n,), or (..., d) with the coordinates "
+            "of a point on the last axis."
         )
     if jnp.iscomplexobj(array):
         raise TypeError(
@@ -72,20 +85,46 @@ def points(value: Any, name: str) -> Any:
     return array.astype(real_dtype() if is_traced(array) else np.float64)
 
 
+def grid_of(value: Any) -> tuple[int, ...] | None:
+    """The shape of the grid that some points form, or `None` if they are a list."""
+    return np.shape(value)[:-1] if np.ndim(value) > 2 else None
+
+
+def on_grid(value: Any, grid: tuple[int, ...] | None, name: str) -> None:
+    """New points may be a list, or lie on the operator's own grid."""
+    shape = np.shape(jnp.asarray(value) if is_traced(value) else numbers(value, name))
+    if len(shape) > 2 and shape[:-1] != grid:
+        raise ValueError(
+            f"`{name}` has shape {shape}, but the operator was made for "
+            f"{f'the grid {grid}' if grid else 'a list of points'}. Reshape it, or make a new one."
+        )
+
+
+def listed(array: Any) -> Any:
+    """Points on a grid as a list."""
+    grid = grid_of(array)
+    return array if grid is None else array.reshape(math.prod(grid), array.shape[-1])
+
+
 def like_points(value: Any, shape: tuple[int, ...], name: str) -> Float[Array, "..."]:
     array = points(value, name)
-    if array.shape != shape:
+    if listed(array).shape != shape:
         raise ValueError(
             f"`{name}` has shape {array.shape}, but the operator was made for {shape}. "
             "Make a new operator for other points."
         )
-    return placed(array, real_dtype())
+    return placed(listed(array), real_dtype())
 
 
 def params(value: PyTree, name: str) -> PyTree:
-    """Parameters as arrays of strong types, so that new values never recompile."""
+    """Parameters as arrays of strong types, so that new values never recompile.
 
-    def leaf(path: Any, item: Any) -> Array:
+    Leaves that are no numbers become `Constant`s.
+    """
+
+    def leaf(path: Any, item: Any) -> Array | Constant:
+        if not (isinstance(item, Number) or hasattr(item, "__array__") or is_traced(item)):
+            return Constant(_hashable(item, name + jax.tree_util.keystr(path)))
         array = numbers(item, name + jax.tree_util.keystr(path))
         if jnp.issubdtype(array.dtype, jnp.inexact):
             return placed(array, complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
@@ -94,21 +133,76 @@ def params(value: PyTree, name: str) -> PyTree:
     return jax.tree.map_with_path(leaf, value)
 
 
+def _hashable(item: Any, name: str) -> Any:
+    try:
+        hash(item)
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` is {item!r:.80}, which is neither a number, an array, a pytree nor "
+            "hashable. Register its class as a pytree, or let the phase close over it."
+        ) from error
+    return item
+
+
 def like_params(value: PyTree, old: PyTree, name: str) -> PyTree:
     """New parameters, in the types of the old ones wherever that loses nothing."""
-    new = params(value, name)
-    new_shapes, old_shapes = (jax.tree.map(jnp.shape, tree) for tree in (new, old))
-    same = len({jax.tree.structure(new), jax.tree.structure(old)}) == 1
-    if not same or any(
-        a.shape != b.shape for a, b in zip(*map(jax.tree.leaves, (new, old)), strict=True)
+    olds, tree = jax.tree.flatten_with_path(old, is_leaf=lambda v: isinstance(v, Constant))
+    news, new_tree = jax.tree.flatten(opened(value))
+    if new_tree != tree or any(
+        not isinstance(b, Constant) and np.shape(a) != b.shape
+        for a, (_, b) in zip(news, olds, strict=True)
     ):
+        new_shapes, old_shapes = (jax.tree.map(np.shape, opened(v)) for v in (value, old))
         raise ValueError(
             f"`{name}` has the structure and shapes {new_shapes}, but the operator was made for "
             f"{old_shapes}. Pass values like `op.params`, or make a new operator."
         )
-    return jax.tree.map(
-        lambda a, b: a if a.dtype == b.dtype else a.astype(jnp.result_type(a, b)), new, old
-    )
+    pairs = zip(news, olds, strict=True)
+    return tree.unflatten(_like(a, b, name + jax.tree_util.keystr(p)) for a, (p, b) in pairs)
+
+
+def _like(value: Any, old: Array | Constant, name: str) -> Array | Constant:
+    if isinstance(old, Constant):
+        if is_traced(value) or not np.all(value == old.value):
+            raise ValueError(
+                f"`{name}` is fixed at {old.value!r:.60}, since it is no array or sets a shape in "
+                f"the kernel, but is now {value!r:.60}. Keep it, and keep it from being traced "
+                "(`equinox.filter_jit` does), or make a new operator."
+            )
+        return old
+    new = params(numbers(value, name), name)
+    if new.dtype == old.dtype:
+        return new
+    with jax.numpy_dtype_promotion("standard"):
+        return new.astype(jnp.result_type(new, old))
+
+
+def precision(dtype: Any, real: bool = False) -> np.dtype | None:
+    """The real type behind the option `dtype`. Only a `real` operator may name a real one."""
+    if dtype is None:
+        return None
+    allowed = ["complex64", "complex128", *["float32", "float64"] * real]
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = repr(dtype)
+    if name not in allowed:
+        raise TypeError(f"`dtype` is {name}, but must be one of {', '.join(allowed)}.")
+    if np.finfo(dtype).dtype.itemsize > real_dtype().itemsize:
+        raise ValueError(
+            f'`dtype={name}` needs `jax.config.update("jax_enable_x64", True)`. Call that first, '
+            "or leave `dtype` out."
+        )
+    return np.finfo(dtype).dtype
+
+
+def x64(dtype: np.dtype) -> None:
+    """`dtype` is the one that an operator was made with."""
+    if dtype.itemsize > real_dtype().itemsize:
+        raise TypeError(
+            "This operator was made with `jax_enable_x64` on, but that is off now, so JAX would "
+            "cut its tables short. Switch x64 on again, or make the operator anew."
+        )
 
 
 def positive(value: Any, name: str, example: str) -> float:

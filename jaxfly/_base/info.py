@@ -1,10 +1,22 @@
 """What an operator says about its plan."""
 
 import dataclasses
+import inspect
+import warnings
 
 
 class AccuracyWarning(UserWarning):
     """The requested accuracy was not reached. The message gives the error, cause and cure."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warns at the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(
+        ("jaxfly.", "jax.", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @dataclasses.dataclass(frozen=True)

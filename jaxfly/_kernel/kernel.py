@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +13,15 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, PyTree
 
 from .._base.dtypes import complex_dtype, real_dtype
+from .._base.sealed import opened
 from .program import Entry, Program
 from .unroll import components, parts, unrolled
+
+UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,13 +33,19 @@ class Kernel:
     point_shapes: tuple[tuple[int, ...], tuple[int, ...]]
     skip_coincident: bool
     still: tuple["Slope", ...] = ()  # axes of the points that never move, so derivatives skip them
+    lifted: tuple["Slope", ...] = ()  # axes that hold values from tables: see `lift`
+    geometric: bool = False  # blocks are found by the distance between boxes
+
+    @property
+    def one_space(self) -> bool:
+        return self.skip_coincident or self.geometric
 
     @property
     def dims(self) -> tuple[int, int]:
         return math.prod(self.point_shapes[0]), math.prod(self.point_shapes[1])
 
     def __call__(self, x: Array, y: Array, params: PyTree) -> tuple[Array, Array]:
-        args = (x, y) if params is None else (x, y, params)
+        args = (x, y) if params is None else (x, y, opened(params))
         phase = _call("phase", self.phase, args)
         amplitude = _call("amplitude", self.amplitude, args) if self.amplitude else jnp.ones(())
         if phase.shape:
@@ -54,10 +66,11 @@ class Kernel:
 def _call(name: str, function: Callable, args: tuple) -> Array:
     try:
         out = function(*args)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+    except UNTRACEABLE as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Write it with `jax.numpy` in place of NumPy or "
-            "`math`, and with `jnp.where` in place of `if`."
+            "`math`, and with `jnp.where` in place of `if`. A value of `params` that sets a shape "
+            "or a loop's length must be a single integer."
         ) from error
     if out is None:
         raise TypeError(f"`{name}` returned None. It must return a JAX array.")
@@ -68,7 +81,8 @@ class Slope(NamedTuple):
     """A direction in which to differentiate: an axis of the point `x` or `y` (side 0 or 1).
 
     `PARAMS` is the direction of a tangent of the parameters, and `EVERYTHING` of a tangent of
-    the parameters and both points.
+    the parameters and both points. `PROBED` is like it, and adds the leading term of the second
+    derivative, so that a plan which holds it also serves Hessians.
     """
 
     side: int
@@ -77,6 +91,9 @@ class Slope(NamedTuple):
 
 PARAMS = Slope(-1, 0)
 EVERYTHING = Slope(-2, 0)
+PROBED = Slope(-2, 1)
+# What JAX raises where it lacks a derivative.
+NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,11 +108,7 @@ class Formula:
     kernel: Kernel
     digest: bytes
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
-    params: PyTree = dataclasses.field(compare=False)  # shapes and types only
     _programs: dict = dataclasses.field(default_factory=dict, compare=False)
-
-    def __reduce__(self) -> tuple:
-        return _retraced, (self.kernel, self.params)
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -105,14 +118,35 @@ class Formula:
     def dtype(self) -> np.dtype:
         return self.jaxpr.in_avals[0].dtype
 
+    @property
+    def sizes(self) -> list[int]:
+        """Of the parts of `theta`."""
+        avals = filter(is_inexact, self.jaxpr.in_avals[2:])
+        return [a.size for a in avals for _ in range(1 + (a.dtype.kind == "c"))]
+
+    def takes(self, *values: PyTree) -> bool:
+        """Whether the inputs hold these values, but for rounding."""
+        given = zip(jax.tree.leaves(values), self.jaxpr.in_avals[2:], strict=True)
+        return all(_rank(v.dtype) <= _rank(aval.dtype) for v, aval in given)
+
     def inputs(self, *values: PyTree) -> tuple[Float[Array, " p"], list[Array]]:
         """`theta` and `fixed`, from the parameters and the captured values."""
-        leaves = jax.tree.leaves(values)
+        given = zip(jax.tree.leaves(values), self.jaxpr.in_avals[2:], strict=True)
+        leaves = [v if v.dtype == aval.dtype else v.astype(aval.dtype) for v, aval in given]
         pieces = [jnp.zeros(0, self.dtype)]
-        for leaf in filter(_inexact, leaves):
+        for leaf in filter(is_inexact, leaves):
             halves = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
             pieces += [half.ravel().astype(self.dtype) for half in halves]
-        return jnp.concatenate(pieces), [leaf for leaf in leaves if not _inexact(leaf)]
+        return jnp.concatenate(pieces), [leaf for leaf in leaves if not is_inexact(leaf)]
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        """Whether JAX has a forward derivative for the kernel. It has none for a callback."""
+        try:
+            self.program((PROBED,))
+        except NO_DERIVATIVE:
+            return False
+        return True
 
     def program(self, slopes: tuple[Slope, ...] = (), linear: int | None = None) -> Program:
         """The kernel differentiated along each of `slopes`, as a function of a pair of points.
@@ -125,10 +159,10 @@ class Formula:
             for slope in slopes:
                 entry = functools.partial(_differentiated, entry, slope)
             avals = self.jaxpr.in_avals[2:]
-            size = sum(a.size * (1 + (a.dtype.kind == "c")) for a in avals if _inexact(a))
-            sizes = [size + sum(self.kernel.dims) * (s == EVERYTHING) for s in slopes if s.side < 0]
+            size = sum(self.sizes)
+            sizes = [size + sum(self.kernel.dims) * (s != PARAMS) for s in slopes if s.side < 0]
             theta, *tangents = (jax.ShapeDtypeStruct((n,), self.dtype) for n in [size, *sizes])
-            fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not _inexact(a)]
+            fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not is_inexact(a)]
             program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
             self._programs[slopes, linear] = program
         return self._programs[slopes, linear]
@@ -136,7 +170,7 @@ class Formula:
     def entry(self, x: list, y: list, theta: Array, fixed: list, tangents: list) -> Entry:
         inputs, others, at = [], iter(fixed), 0
         for aval in self.jaxpr.in_avals[2:]:
-            if not _inexact(aval):
+            if not is_inexact(aval):
                 inputs.append(next(others))
                 continue
             value, at = theta[at : at + aval.size], at + aval.size
@@ -156,7 +190,12 @@ class Formula:
         return Entry(phase.item(), real, imag, apart)
 
 
-def _inexact(value: Any) -> bool:
+def _rank(dtype: np.dtype) -> int:
+    kinds = jnp.number, jnp.inexact, jnp.complexfloating
+    return sum(jnp.issubdtype(dtype, kind) for kind in kinds)
+
+
+def is_inexact(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
@@ -167,7 +206,7 @@ def _differentiated(
     inner = tangents[:-1] if slope.side < 0 else tangents
     if slope == PARAMS:
         at, tangent = theta, tangents[-1]
-    elif slope == EVERYTHING:
+    elif slope.side < 0:
         shift = list(tangents[-1][theta.size :])
         at, tangent = (theta, x, y), (tangents[-1][: theta.size], shift[: len(x)], shift[len(x) :])  # type: ignore[assignment]
     else:
@@ -177,7 +216,7 @@ def _differentiated(
         points, vector = [list(x), list(y)], theta
         if slope == PARAMS:
             vector = value
-        elif slope == EVERYTHING:
+        elif slope.side < 0:
             vector, *points = value
         else:
             points[slope.side][slope.axis] = value
@@ -191,34 +230,7 @@ def _differentiated(
     if imag:
         dreal = [d - dphase * a for d, a in zip(dreal, imag, strict=True)]
         turned = [d + a for d, a in zip(dimag, turned, strict=True)]
+    if slope == PROBED:
+        dreal = [d - dphase**2 * a for d, a in zip(dreal, real, strict=True)]
+        turned = [d - dphase**2 * a for d, a in zip(turned, imag, strict=False)] or turned
     return Entry(phase, dreal, turned, apart)
-
-
-def trace(kernel: Kernel, params: PyTree) -> tuple[Formula, list[Array]]:
-    """The kernel's formula for parameters like these, and the values that it captured."""
-    points = [jax.ShapeDtypeStruct(shape, real_dtype()) for shape in kernel.point_shapes]
-    shapes = _shapes(params)
-    closed = jax.make_jaxpr(lambda *args: kernel(*args))(*points, shapes)
-    captured: list[Any] = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
-    if captured:
-        inner = closed
-
-        def explicit(x: Array, y: Array, leaves: list, captured: list) -> list:
-            given = iter(captured)
-            consts = [next(given) if isinstance(c, jax.core.Tracer) else c for c in inner.consts]
-            return unrolled(ClosedJaxpr(inner.jaxpr, consts), [x, y, *leaves], final=False)
-
-        closed = jax.make_jaxpr(explicit)(*points, jax.tree.leaves(shapes), _shapes(captured))
-    digest = hashlib.sha256(str(closed).encode())
-    for const in closed.consts:
-        is_key = jnp.issubdtype(jax.typeof(const).dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(const) if is_key else const).tobytes())
-    return Formula(kernel, digest.digest(), closed, shapes), captured
-
-
-def _shapes(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), tree)
-
-
-def _retraced(kernel: Kernel, params: PyTree) -> Formula:
-    return trace(kernel, params)[0]

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float
 
@@ -117,8 +118,11 @@ def _step(eqn: JaxprEqn, inputs: list[Any], final: bool) -> list[Any]:
     name = eqn.primitive.name
     if name == "jit":
         return unrolled(eqn.params["jaxpr"], inputs, final)
-    if name == "custom_jvp_call" and final:
+    if name in ("custom_jvp_call", "custom_vjp_call") and final:
         return unrolled(eqn.params["call_jaxpr"], inputs, final)
+    if name == "custom_vjp_call" and any(map(_by_components, inputs)):
+        outputs = _with_forward_rule(eqn)(*map(whole, inputs))
+        return [parts(out) if 0 < np.size(out) <= LARGEST else out for out in outputs]
     if name == "pvary":  # a kernel traced inside shard_map; the engine sees plain arrays
         return inputs
     if not any(map(_by_components, inputs)):
@@ -128,6 +132,28 @@ def _step(eqn: JaxprEqn, inputs: list[Any], final: bool) -> list[Any]:
         return [np.asarray(out) for out in rule(*map(parts, inputs))]
     outputs = bind(eqn, list(map(whole, inputs)))
     return [parts(out) if 0 < np.size(out) <= LARGEST else out for out in outputs]
+
+
+def _with_forward_rule(eqn: JaxprEqn) -> Callable[..., list[Any]]:
+    """A call that has only a reverse rule. The engine differentiates forwards, so it gets one."""
+
+    def plain(*inputs: Any) -> list[Any]:
+        return unrolled(eqn.params["call_jaxpr"], inputs, False)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[list, list]:
+        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+
+        def call(*some: Any) -> list[Any]:
+            given = dict(zip(moving, some, strict=True))
+            return bind(eqn, [given.get(i, v) for i, v in enumerate(primals)])
+
+        outputs, pull_back = jax.vjp(call, *(primals[i] for i in moving))
+        (slopes,) = jax.linear_transpose(pull_back, outputs)(tuple(tangents[i] for i in moving))
+        return function(*primals), slopes
+
+    function = jax.custom_jvp(plain)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
 
 
 def _rule(eqn: JaxprEqn, final: bool) -> Callable[..., list[np.ndarray]] | None:

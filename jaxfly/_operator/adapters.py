@@ -1,6 +1,5 @@
 """An operator in the forms that the solvers of lineax and SciPy take."""
 
-import math
 import operator
 from typing import TYPE_CHECKING, Any
 
@@ -10,20 +9,20 @@ import scipy.sparse.linalg
 from jaxtyping import Inexact
 
 from .._base import checks
-from .operator import Operator
+from .algebra import Linear
 
 if TYPE_CHECKING:
     import lineax
 
 
-def as_lineax(op: Operator, tags: Any = ()) -> "lineax.AbstractLinearOperator":
+def as_lineax(op: Linear, tags: Any = ()) -> "lineax.AbstractLinearOperator":
     """`op` for `lineax.linear_solve`. Solutions are differentiable in its parameters and points.
 
     Name an iterative solver, because lineax's default forms the dense matrix. Vectors must have
     the type `op.dtype`, so cast a real right-hand side for a complex operator.
 
     Args:
-        op: The operator, which may be traced.
+        op: An operator, or a sum or product of operators. It may be traced.
         tags: What you know of the matrix, such as `lineax.symmetric_tag`.
 
     Example:
@@ -42,16 +41,16 @@ def as_lineax(op: Operator, tags: Any = ()) -> "lineax.AbstractLinearOperator":
     # A Partial keeps the operator's arrays as leaves, so new values compile nothing.
     return lineax.FunctionLinearOperator(
         jax.tree_util.Partial(operator.matmul, op),
-        jax.ShapeDtypeStruct(op._in_shape, op.dtype),
+        jax.ShapeDtypeStruct(op._spaces[1].shape, op.dtype),
         tags,
         closure_convert=False,
     )
 
 
-def as_scipy(op: Operator) -> scipy.sparse.linalg.LinearOperator:
+def as_scipy(op: Linear) -> scipy.sparse.linalg.LinearOperator:
     """`op` for `scipy.sparse.linalg`, and for PyLops through `pylops.aslinearoperator`.
 
-    The axes of an array-valued amplitude are flattened into those of the targets.
+    Grids, and the axes of an array-valued amplitude, are flattened.
 
     Example:
         >>> from scipy.sparse.linalg import lsqr
@@ -69,15 +68,15 @@ def as_scipy(op: Operator) -> scipy.sparse.linalg.LinearOperator:
 
 
 class SciPyOperator(scipy.sparse.linalg.LinearOperator):
-    def __init__(self, op: Operator):
-        super().__init__(op.dtype, (math.prod(op._out_shape), math.prod(op._in_shape)))
+    def __init__(self, op: Linear):
+        super().__init__(op.dtype, tuple(space.size for space in op._spaces))
         self.op = op
 
     def _apply(self, f: Inexact[np.ndarray, "n ..."], *columns: int) -> np.ndarray:
         # One input type means one compiled program, whatever the solver starts from.
         f = np.asarray(f, np.result_type(self.dtype, 1j) if np.iscomplexobj(f) else self.dtype)
         # A copy, because solvers write into the result and JAX's buffers are read-only.
-        u = np.array(self.op @ f.reshape(*self.op._in_shape, *columns))
+        u = np.array(self.op._multiply(f.reshape(*self.op._spaces[1].flat, *columns)))
         return u.reshape(self.shape[0], *columns)
 
     def _matvec(self, f: Inexact[np.ndarray, "n ..."]) -> Inexact[np.ndarray, " m"]:
@@ -94,7 +93,7 @@ class SciPyOperator(scipy.sparse.linalg.LinearOperator):
 
 
 def _check(op: Any) -> None:
-    if not isinstance(op, Operator):
+    if not isinstance(op, Linear):
         raise TypeError(
             f"`op` must be a jaxfly.Operator, but is a {type(op).__name__}. Make one with "
             "`jaxfly.butterfly` or `jaxfly.direct`."

@@ -1,116 +1,115 @@
 """Plans a kernel sum, verifies it against exact sums, and tries again where it misses."""
 
+import concurrent.futures
 import dataclasses
-import inspect
-import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import PyTree
 
 from .._apply.engine import scratch_bytes
 from .._apply.platform import in_use
-from .._base import checks
-from .._base.info import AccuracyWarning, Info
+from .._apply.watch import Sums, Watch, drift
+from .._base import checks, progress
+from .._base.info import Info, warn
+from .._base.modes import planning
 from .._base.pytree import nbytes
-from .._kernel.kernel import Formula, Kernel
+from .._base.sealed import sealed
+from .._kernel.kernel import Formula
 from .._plan.host import on_host
 from .._plan.planner import Draft, Planner, Settings, point_elements
-from .._plan.ranges import Ranges
-from .._plan.survey import not_finite, survey
+from .._plan.room import Travel, roomiest
+from .._plan.survey import NotFinite, Points, Survey, survey
 from .._plan.tree import Elements
-from .kernel_sum import KernelSum, direct_info, direct_sum
-from .verify import Points, Verdict, Verifier
+from .._plan.trials import watch_for
+from .finite import coincidences, not_finite
+from .kernel_sum import KernelSum
+from .verify import Verdict, Verifier
 
-MEMORY_LIMIT = 8e9
+T = TypeVar("T")
+
 ATTEMPTS = 4
 # With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
 SMALLEST = 1 << 18
 # A direct sum of more entries than this is slow enough to be worth a warning.
 LARGE = 1 << 21
-
-
-def coincidences(kernel: Kernel, points: Points, params: PyTree) -> bool:
-    """Whether skipped pairs exist. Raises if they should be skipped and are not."""
-    x, y = points
-    if kernel.dims[0] != kernel.dims[1] or not (len(x) and len(y)):
-        return False
-    if not kernel.skip_coincident:
-        some = x[np.linspace(0, len(x) - 1, 16).astype(int)]
-        if _finite_on_diagonal(kernel, some, params).all():
-            return False
-    keys = [
-        np.ascontiguousarray(p + 0.0).view(f"V{p.itemsize * p.shape[1]}").ravel() for p in points
-    ]
-    shared = x[np.isin(keys[0], keys[1])]
-    if len(shared) and not kernel.skip_coincident:
-        for point in shared[~_finite_on_diagonal(kernel, shared, params)][:1]:
-            raise not_finite(point, point)
-    return kernel.skip_coincident and len(shared) > 0
-
-
-def _finite_on_diagonal(
-    kernel: Kernel, points: np.ndarray, params: PyTree
-) -> Bool[np.ndarray, " n"]:
-    def finite(p: jax.Array) -> jax.Array:
-        x, y = (p.reshape(shape) for shape in kernel.point_shapes)
-        phase, amplitude = kernel(x, y, params)
-        return jnp.isfinite(phase) & jnp.isfinite(amplitude).all()
-
-    return np.asarray(jax.jit(jax.vmap(finite))(points))
-
-
-_inputs = jax.jit(Formula.inputs, static_argnums=0)
+# Times `tol`, for one interpolation. A derivative takes several, and may be off by 10 in all.
+SLOPE_LIMIT = 5
 
 
 class Job:
-    """One call of `butterfly`. `values` are the parameters, then those of `valid_for`."""
+    """The planning of the sum `direct`, whose `points` are given again in float64.
+
+    `values` are its parameters, then those of `valid_for`. `realise` makes the matrix from a job,
+    a sum with a plan, and its watch.
+    """
 
     def __init__(
         self,
-        kernel: Kernel,
+        direct: KernelSum,
         points: Points,
         values: Sequence[PyTree],
         settings: Settings,
+        realise: Callable[["Job", KernelSum, Watch], KernelSum],
         elements: Sequence[Elements] | None = None,
     ):
-        self.points, self.settings = points, settings
-        self.direct = direct_sum(kernel, points, values[0])
-        checks.concrete(**{"a value that the kernel reads": self.direct.captured})
-        self.values = [checks.like_params(v, self.direct.params, "valid_for") for v in values]
-        if not min(self.direct.shape):
-            return
-        with on_host():
-            truth = direct_sum(kernel, points, values[0])
-            self.truths = [truth.with_params(v) for v in values]
-            apart = coincidences(kernel, points, truth.params)
-            surveys = [
-                survey(t.formula, _inputs(t.formula, t.params), *points) for t in self.truths
-            ]
-        if len({t.formula for t in self.truths}) > 1:
+        self.direct, self.settings, self.realise = direct, settings, realise
+        checks.concrete(**{"a value that the kernel reads": direct.captured})
+        self.values = [checks.like_params(v, direct.params, "valid_for") for v in values]
+        if not all(direct.formula.takes(v) for v in self.values):
             raise TypeError(
                 "`valid_for` has a complex or real value where `params` has a real or integer one. "
                 "Give `params` the wider type."
             )
+        if not min(direct.shape):
+            return
+        with on_host():
+            x, y = jax.device_put(tuple(points))
+            truth = dataclasses.replace(direct, points=(x, y), traced=direct.traced.wide)
+            truths, lift = [truth.with_params(v) for v in values], truth.traced.lift
+            apart = coincidences(truths[0])
+            found = [t.lifted(lift) for t in truths]
+            try:
+                surveys = [_surveyed(lift.formula, *v) for v in found]
+            except NotFinite as error:
+                raise not_finite(points[0][error.args[0]], points[1][error.args[1]]) from None
+        self.lifted, self.inputs = found[0]
         self.verifier = Verifier(
-            points, self.truths, self.values, max(s.magnitude for s in surveys)
+            truths, self.values, self.lifted, max(s.magnitude for s in surveys)
         )
         if not elements:
-            x = point_elements(points[0], apart)
-            elements = [x, x if np.array_equal(*points) else point_elements(points[1], apart)]
-        self.planner = Planner(truth.formula, surveys, elements)
+            first, second = self.lifted
+            own = point_elements(first, apart)
+            elements = [
+                own,
+                own if np.array_equal(first, second) else point_elements(second, apart),
+            ]
+        self.planner = Planner(lift.formula, surveys, elements)
+        for moved, _ in found[1:] if lift.formula.kernel.lifted else ():
+            room = [np.abs(a - b).max(0) for a, b in zip(moved, self.lifted, strict=True)]
+            self.planner = self.planner.with_room(room)
 
-    def draft(self, settings: Settings) -> Draft:
+    def draft(self, settings: Settings, travel: Travel | None = None) -> Draft:
+        def ahead(step: np.ndarray) -> Survey:
+            inputs = np.asarray(self.inputs[0]) + step, self.inputs[1]
+            return survey(self.planner.formula, inputs, self.lifted)
+
+        progress.stage("finding blocks")
         with on_host():
-            return self.planner.draft(settings)
+            if travel is None:
+                return self.planner.draft(settings)
+            self.planner, draft = roomiest(self.planner, settings, travel, ahead)
+            return draft
 
-    def built(self, draft: Draft) -> KernelSum:
-        plan, (x, y) = jax.device_put((draft.plan, tuple(self.points)))
-        size = nbytes((plan, x, y))
-        draft.problem.afford(size + scratch_bytes(plan, in_use()))
+    def built(self, draft: Draft) -> tuple[KernelSum, Watch]:
+        """The sum with this plan, and a watch that has seen nothing yet."""
+        lift, magnitude = self.direct.traced.lift, self.verifier.magnitude
+        dx, dy = (d - len(own) for d, own in zip(lift.formula.kernel.dims, lift.axes, strict=True))
+        plan, watch = _placed((draft.plan, watch_for(draft, magnitude, (dx, dy))))
+        size = nbytes((plan, watch, self.direct.points))
+        draft.problem.afford(size + scratch_bytes(draft.plan, in_use()))
         tables = [*draft.bases[1].tables.values()][::-1] + [*draft.bases[0].tables.values()]
         info = Info(
             evaluations=draft.plan.evaluations,
@@ -120,30 +119,61 @@ class Job:
             orders=tuple(table.orders for table in tables),
             blocks=sum(r.pairs.n for r in draft.rounds),
             direct_blocks=draft.near.shape[2],
-            precision="float32" if plan.precision.single else "float64",
+            precision="float32" if plan.precision.single or not self.settings.x64 else "float64",
         )
-        return dataclasses.replace(self.direct, points=(x, y), plan=plan, info=info)
+        return dataclasses.replace(self.direct, plan=plan, info=info), watch
 
-    def run(self) -> KernelSum:
+    def sums(self, watch: Watch) -> Sums:
+        """What the trials find before anything has moved."""
+        direct = self.direct
+        with planning(), jax.enable_x64(self.settings.x64):
+            found = drift(direct.traced.lift, watch, direct.points, direct.inputs).sums
+            return jax.tree.map(np.asarray, found)
+
+    def finished(
+        self, matrix: KernelSum, watch: Watch, sums: Sums, error: float, entry: float
+    ) -> KernelSum:
+        """`entry` is the root mean square of the whole matrix."""
+        near = np.maximum((entry / self.verifier.magnitude) ** 2 - sums.far, 0)
+        limit = max(matrix.info.tol or 0, error, self._floor())
+        start, planned, held = _placed((sums._replace(near=near), np.array(error), np.array(limit)))
+        watch = dataclasses.replace(watch, start=start, error=planned, limit=held)
+        return self.realise(self, _reporting(matrix, error), watch)
+
+    def _verified(self, draft: Draft, adjoint: bool) -> tuple[KernelSum, Verdict]:
+        matrix, watch = self.built(draft)
+        progress.stage("compiling and verifying")
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            sums = pool.submit(self.sums, watch)
+            verdict = self._verdict(self.realise(self, matrix, watch), draft, adjoint)
+        return self.finished(matrix, watch, sums.result(), verdict.error, verdict.entry), verdict
+
+    def run(self, travel: Travel | None = None) -> KernelSum:
         settings, (m, n) = self.settings, self.direct.shape
         if not m * n:
             return self.direct
         if m * n < SMALLEST and settings.degree is None and settings.eta is None:
             return self._fall_back()
-        best, last = None, np.inf
+        best, last, for_slope = None, np.inf, True
         for attempt in range(ATTEMPTS):
-            draft = self.draft(settings)
+            draft = self.draft(settings, None if attempt or settings.degree is not None else travel)
             if not draft.rounds:
                 with on_host():
                     hopeless = m * n > LARGE and not self.planner.has_structure(draft.problem)
                 return self._fall_back("is noisy, or too oscillatory for these points" * hopeless)
-            matrix = self.built(draft)
             # A source can also spoil the targets' interpolation. Only the adjoint shows which.
-            verdict = self._verify(matrix, draft, adjoint=attempt > 0 and last > 1.5 * settings.tol)
-            matrix, odd = _reporting(matrix, verdict.error), any(map(np.any, verdict.rough))
-            # The margin covers the scatter of an estimate from sampled rows.
-            if settings.degree is not None or (verdict.error <= 0.9 * settings.tol and not odd):
+            matrix, verdict = self._verified(draft, attempt > 0 and last > 1.5 * settings.tol)
+            odd = any(map(np.any, verdict.rough))
+            if settings.degree is not None:
                 return matrix
+            # The margin covers the scatter of an estimate from sampled rows.
+            if verdict.error <= 0.9 * settings.tol and not odd:
+                excess = verdict.slope_error / (SLOPE_LIMIT * self._limit())
+                if not (1 < excess < 20 and for_slope and attempt < ATTEMPTS - 1):
+                    return _warned_of_slope(matrix, verdict.slope_error) if excess > 1 else matrix
+                settings = dataclasses.replace(settings, margin=settings.margin * 2 * excess)
+                last, for_slope = verdict.error, False
+                continue
             if verdict.error < 8 * self._floor() and not odd:
                 best = matrix
                 if self._floor() > settings.tol / 4 or verdict.error > last / 2:
@@ -171,20 +201,22 @@ class Job:
             return self.planner.noise("full") + 2e-15
         return self.planner.noise("single") + 2e-7
 
+    def _limit(self) -> float:
+        return max(self.settings.tol, 4 * self._floor())
+
     def _fall_back(self, reason: str = "") -> KernelSum:
         if reason:
-            warnings.warn(
+            warn(
                 f"The kernel {reason}, so the operator falls back to direct sums: it is exact, but "
                 "takes time in proportion to M * N. `jaxfly.direct` does so without this warning.",
-                stacklevel=_users_level(),
+                UserWarning,
             )
-        matrix = dataclasses.replace(
-            self.direct, info=direct_info(self.direct.points, self.settings.tol)
-        )
+        info = dataclasses.replace(self.direct.info, tol=self.settings.tol)
+        matrix = dataclasses.replace(self.direct, info=info)
         if self.settings.degree is not None or self._floor() < self.settings.tol / 10:
             return matrix
         # A float64 sum has nothing better to be compared with.
-        error = self._floor() if self.settings.x64 else self._verify(matrix, None).error
+        error = self._floor() if self.settings.x64 else self._verdict(matrix, None).error
         matrix = _reporting(matrix, error)
         return self._warned(matrix) if error > self.settings.tol else matrix
 
@@ -197,56 +229,39 @@ class Job:
             cure = (
                 'Call `jax.config.update("jax_enable_x64", True)` first, or ask for a larger `tol`.'
             )
-        warnings.warn(
+        warn(
             f"tol={self.settings.tol:.1e} cannot be met: the error is {matrix.info.error:.1e}. "
-            f"The cause is {cause}. {cure}",
-            AccuracyWarning,
-            stacklevel=_users_level(),
+            f"The cause is {cause}. {cure}"
         )
         return matrix
 
-    def _verify(self, matrix: KernelSum, draft: Draft | None, adjoint: bool = False) -> Verdict:
-        limit = max(self.settings.tol, 4 * self._floor())
-        return self.verifier.verdict(matrix, draft, limit, adjoint)
+    def _verdict(self, matrix: KernelSum, draft: Draft | None, adjoint: bool = False) -> Verdict:
+        precision = self.settings.precision
+        dtype = np.result_type(matrix.dtype if precision is None else precision, np.complex64)
+        return self.verifier.verdict(matrix, dtype, draft, self._limit(), adjoint)
 
 
-def planned_sum(
-    kernel: Kernel, points: Points, values: Sequence[PyTree], settings: Settings
-) -> KernelSum:
-    """A verified sum. `values` are the parameters, then those of `valid_for`."""
-    with jax.core.eval_context():  # concrete values may be planned for while a function is traced
-        return Job(kernel, points, values, settings).run()
+def _surveyed(formula: Formula, points: Points, inputs: tuple) -> Survey:
+    for side, own in enumerate(points):
+        for index in np.flatnonzero(~np.isfinite(own).all(1))[:1] if formula.kernel.lifted else ():
+            raise NotFinite(*((0, index) if side else (index, 0)))
+    return survey(formula, inputs, points)
 
 
-class FarField(NamedTuple):
-    """The interpolated blocks, if any. `near` has the others, as ranges of elements in `orders`."""
-
-    matrix: KernelSum | None
-    near: Ranges
-    orders: tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
+def _placed(tables: T) -> T:
+    """As sealed JAX arrays of the types that JAX has at the moment."""
+    narrow = jax.tree.map(lambda v: np.asarray(v, jax.dtypes.canonicalize_dtype(v.dtype)), tables)
+    return jax.device_put(sealed(narrow))
 
 
-def far_sum(
-    kernel: Kernel,
-    elements: Elements,
-    values: Sequence[PyTree],
-    settings: Settings,
-    prices: Sequence[float],
-    most: float,
-) -> FarField:
-    """The far field among `elements`, for a caller that sums the near field and verifies both.
-
-    A pair of elements in the near field has the first of `prices` that leaves at `most` so many.
-    """
-    assert elements.points is not None
-    job = Job(kernel, (elements.points,) * 2, values, settings, [elements, elements])
-    for price in prices:
-        draft = job.draft(dataclasses.replace(settings, stored_near=price))
-        near = draft.near // elements.group
-        if np.dot(*near[:, 1].astype(float)) <= most:
-            break
-    x, y = (tree.order for tree in draft.problem.trees)
-    return FarField(job.built(draft) if draft.rounds else None, near, (x, y))
+def _warned_of_slope(matrix: KernelSum, error: float) -> KernelSum:
+    warn(
+        f"Products hold `tol`, but derivatives for `params` are off by about {min(error, 1):.0e}: "
+        "they are rougher than the kernel, as for a table that both points read together. Use "
+        "smooth basis functions in place of that table, or differentiate `op.exact()`. If you need "
+        "no such derivative, let the phase close over the table."
+    )
+    return matrix
 
 
 def _smaller_boxes(draft: Draft, settings: Settings) -> tuple[int, int]:
@@ -259,14 +274,6 @@ def _smaller_boxes(draft: Draft, settings: Settings) -> tuple[int, int]:
         )
     )
     return x, y
-
-
-def _users_level() -> int:
-    """The `stacklevel` of the nearest caller outside this package."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxfly."):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _reporting(matrix: KernelSum, error: float) -> KernelSum:

@@ -1,21 +1,30 @@
 """The functions that make operators."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._base import checks
 from .._base.dtypes import real_dtype
+from .._base.info import warn
+from .._base.modes import planning
 from .._kernel.kernel import Kernel
 from .._plan.planner import Settings
-from .attempts import MEMORY_LIMIT, coincidences, planned_sum
+from .algebra import MEMORY_LIMIT
+from .finite import coincidences
 from .kernel_sum import direct_sum
-from .operator import Operator
+from .matrix import Matrix, View
+from .operator import Grid, Operator
+from .planned_sum import planned_sum
+
+# The least `tol` for data in float32, whose rounding alone gives a fifth of it.
+SINGLE_TOL = 2e-7
 
 
 def butterfly(
@@ -32,6 +41,8 @@ def butterfly(
     eta: float | None = None,
     depth: int | None = None,
     memory_limit: float = MEMORY_LIMIT,
+    dtype: DTypeLike | None = None,
+    progress: bool = True,
 ) -> Operator:
     """Plans `u[i] = sum_j amplitude(x[i], y[j]) * exp(1j * phase(x[i], y[j])) * f[j]`.
 
@@ -41,9 +52,10 @@ def butterfly(
     Args:
         phase: A JAX function of one target and one source that returns real radians:
             `phase(x, y, params)`, or `phase(x, y)` if `params` is `None`.
-        x: Targets, `(M, dx)`; or `(M,)`, and the functions get scalars.
-        y: Sources, `(N, dy)` or `(N,)`.
-        params: Any pytree of numbers and arrays. Results are differentiable in it.
+        x: Targets, `(M, dx)`; or `(M,)`, and the functions get scalars; or a grid `(..., dx)`,
+            whose shape the results then have.
+        y: Sources, likewise. `f` has the shape of their grid, or is flat.
+        params: Any pytree. Results are differentiable in its numbers and arrays.
         amplitude: Like `phase`, but real or complex. If it returns an array, that shape follows
             the target axis in the result.
         tol: Bound on the relative l2 error for a random `f`, and likewise for the adjoint.
@@ -55,12 +67,16 @@ def butterfly(
             `max(diam) <= eta * dist` and the parabolic condition, in place of probing.
         depth: With `degree` or `eta`: how often every axis is halved.
         memory_limit: The most bytes that the plan and its buffers may take.
+        dtype: The type of data and results. With x64 on, `complex64` halves their memory, and
+            phases are still computed in float64.
+        progress: If planning takes more than 3 seconds, say so in a terminal or in Jupyter.
 
     Raises:
         MemoryError: If the plan would exceed `memory_limit`.
 
     Warns:
-        AccuracyWarning: If rounding errors exceed `tol`.
+        AccuracyWarning: If rounding errors exceed `tol`, or derivatives for `params` cannot be
+            interpolated.
 
     Example:
         >>> x = np.linspace(0, 1, 2000)
@@ -73,15 +89,15 @@ def butterfly(
     checks.concrete(x=x, y=y, params=params, valid_for=valid_for)
     if isinstance(valid_for, dict) or not hasattr(valid_for, "__iter__"):
         raise TypeError(f"`valid_for` must be a list of values of `params`: `[{valid_for!r}]`.")
-    settings = checked_settings(tol, degree, eta, depth, memory_limit)
-    # Concrete values may be planned for inside a function that is being traced.
-    with jax.core.eval_context():
-        kernel, points = _kernel(phase, amplitude, x, y, skip_coincident)
+    settings = checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress)
+    with planning():
+        kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident, eta is not None)
         if eta is not None and kernel.dims[0] != kernel.dims[1]:
             raise ValueError(
                 f"`eta` needs x and y in one space, but their dimensions are {kernel.dims}."
             )
-        return Operator(planned_sum(kernel, points, [params, *valid_for], settings))
+        matrix = planned_sum(kernel, points, [params, *valid_for], settings)
+    return operator_of(matrix, settings, grids)
 
 
 def direct(
@@ -92,6 +108,7 @@ def direct(
     *,
     amplitude: Callable | None = None,
     skip_coincident: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> Operator:
     """The exact sum as an `Operator`, in linear memory. Arguments are those of `butterfly`.
 
@@ -102,12 +119,20 @@ def direct(
         >>> np.asarray(op @ np.array([1.0, 2.0])).real.round(5).tolist()
         [3.0, -1.0]
     """
-    kernel, points = _kernel(phase, amplitude, x, y, skip_coincident)
+    precision = checks.precision(dtype)
+    kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident)
     matrix = direct_sum(kernel, points, params)
     if not (skip_coincident or checks.is_traced((points, params, matrix.captured))):
-        with jax.core.eval_context():
-            coincidences(kernel, points, checks.params(params, "params"))
-    return Operator(matrix)
+        with planning():
+            given = checks.like_params(params, matrix.params, "params")
+            coincidences(dataclasses.replace(matrix, points=points, params=given))
+    return Operator(matrix, View(), grids, precision)
+
+
+def operator_of(
+    matrix: Matrix, settings: Settings, grids: tuple[Grid, Grid] = (None, None)
+) -> Operator:
+    return Operator(matrix, View(), grids, settings.precision, settings.memory_limit)
 
 
 def helmholtz(
@@ -116,11 +141,11 @@ def helmholtz(
     """The kernel `exp(1j * kappa * r) / (4 * pi * r)` in 3D, with coincident pairs skipped.
 
     Args:
-        x: Targets, `(M, 3)`.
-        y: Sources, `(N, 3)`.
+        x: Targets, `(M, 3)` or a grid `(..., 3)`.
+        y: Sources, likewise.
         kappa: The wavenumber, of any sign, real or complex. It is the operator's `params`.
         tol: As in `butterfly`.
-        **options: `degree`, `valid_for`, `eta`, `depth` or `memory_limit`, as in `butterfly`.
+        **options: Further keywords of `butterfly`, such as `valid_for` or `dtype`.
 
     Example:
         >>> op = jaxfly.helmholtz([[0, 0, 0]], [[0, 0, 0], [0, 0, 2]], kappa=0)
@@ -128,9 +153,7 @@ def helmholtz(
         1.0
     """
     checks.concrete(x=x, y=y, kappa=kappa)
-    for name, value in (("x", x), ("y", y)):
-        if (shape := checks.points(value, name).shape)[1:] != (3,):
-            raise ValueError(f"`{name}` has shape {shape}, but `helmholtz` takes (n, 3).")
+    in_space(3, "helmholtz", x=x, y=y)
     kappa, *others = wavenumbers(kappa, *options.pop("valid_for", ()))
     return butterfly(
         helmholtz_phase,
@@ -143,6 +166,15 @@ def helmholtz(
         skip_coincident=True,
         **options,
     )
+
+
+def in_space(dimension: int, constructor: str, **points: ArrayLike) -> None:
+    for name, value in points.items():
+        if len(shape := checks.points(value, name).shape) < 2 or shape[-1] != dimension:
+            raise ValueError(
+                f"`{name}` has shape {shape}, but `{constructor}` takes (n, {dimension}), or a "
+                f"grid (..., {dimension})."
+            )
 
 
 def wavenumbers(*values: Any) -> list:
@@ -170,24 +202,42 @@ def checked_settings(
     eta: Any = None,
     depth: Any = None,
     memory_limit: Any = MEMORY_LIMIT,
+    dtype: Any = None,
+    progress: Any = False,
+    real: bool = False,
 ) -> Settings:
+    """A `real` operator may have a real `dtype`."""
     if depth is not None and degree is None and eta is None:
         raise ValueError(
             f"`depth={depth}` needs `degree` or `eta`; with `tol` alone, leave it out."
         )
+    tol, precision = checks.positive(tol, "tol", "1e-6"), checks.precision(dtype, real)
+    if tol < SINGLE_TOL and degree is None and precision is not None and precision != real_dtype():
+        warn(
+            f"tol={tol:.1e} cannot be met with `dtype={np.dtype(dtype).name}`, which rounds the "
+            f"data, so the plan holds {SINGLE_TOL:.0e}. Leave `dtype` out, or raise `tol`."
+        )
+        tol = SINGLE_TOL
     return Settings(
-        tol=checks.positive(tol, "tol", "1e-6"),
+        tol=tol,
         degree=checks.count(degree, "degree"),
         eta=None if eta is None else checks.positive(eta, "eta", "1.0"),
         depth=checks.count(depth, "depth"),
         memory_limit=checks.positive(memory_limit, "memory_limit", "8e9"),
         x64=real_dtype().itemsize == 8,
+        precision=precision,
+        progress=bool(progress),
     )
 
 
 def _kernel(
-    phase: Callable, amplitude: Callable | None, x: Any, y: Any, skip_coincident: bool
-) -> tuple[Kernel, Any]:
+    phase: Callable,
+    amplitude: Callable | None,
+    x: Any,
+    y: Any,
+    skip_coincident: bool,
+    geometric: bool = False,
+) -> tuple[Kernel, Any, tuple[Grid, Grid]]:
     for name, function in (
         ("phase", phase),
         ("amplitude", phase if amplitude is None else amplitude),
@@ -195,9 +245,11 @@ def _kernel(
         if not callable(function):
             raise TypeError(f"`{name}` must be a function of two points, but is {function!r:.80}.")
     x, y = checks.points(x, "x"), checks.points(y, "y")
-    kernel = Kernel(phase, amplitude, (x.shape[1:], y.shape[1:]), bool(skip_coincident))
+    grids, (x, y) = (checks.grid_of(x), checks.grid_of(y)), map(checks.listed, (x, y))
+    shapes = x.shape[1:], y.shape[1:]
+    kernel = Kernel(phase, amplitude, shapes, bool(skip_coincident), geometric=geometric)
     if skip_coincident and kernel.dims[0] != kernel.dims[1]:
         raise ValueError(
             f"`skip_coincident` needs x and y in one space, but their dimensions are {kernel.dims}."
         )
-    return kernel, tuple(p.reshape(len(p), math.prod(p.shape[1:])) for p in (x, y))
+    return kernel, tuple(p.reshape(len(p), math.prod(p.shape[1:])) for p in (x, y)), grids

@@ -8,20 +8,21 @@ from jaxtyping import Array, PyTree
 
 from .._base.info import Info
 from .._kernel.kernel import Kernel
+from .space import Space
 
 LISTED_PARAMS = 12
 
 
 def summary(
-    shapes: tuple[tuple[int, ...], ...],
+    spaces: tuple[Space, Space],
     dtype: np.dtype,
     kernel: Kernel | None,
     info: Info,
     params: PyTree,
 ) -> str:
     """Shape, cost, accuracy and parameters as HTML. Users choose names, so text is escaped."""
-    n, m = (shape[0] for shape in shapes)
-    rows = [("maps", f"{shapes[0]} to {shapes[1]}, {np.dtype(dtype).name}")]
+    m, n = (space.points for space in spaces)
+    rows = [("maps", f"{spaces[1].shape} to {spaces[0].shape}, {np.dtype(dtype).name}")]
     for role in ("phase", "amplitude"):
         if (function := getattr(kernel, role, None)) is not None:
             rows.append((role, str(getattr(function, "__name__", type(function).__name__))))

@@ -1,88 +1,64 @@
 """The operator that users hold: one interface over every kind of matrix in the library."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Protocol
+import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
+from .._apply.watch import Drift
+from .._base import checks
 from .._base.info import Info
+from .._base.modes import own_rules, planning
 from .._base.pytree import pytree, static
+from .._base.sealed import opened
 from .._shard.mesh import automatic, on_users_mesh
+from .alarm import alarm
+from .algebra import MEMORY_LIMIT, Flat, Linear, in_precision
 from .display import summary
+from .matrix import Matrix, View, product, sampled_error
+from .space import Space
 from .structure import Structure
 
-SAMPLED_ROWS = 256
-
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
-
-
-class Matrix(Protocol):
-    """A pytree that multiplies by an `(M, *channels, N)` array without forming it."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-    @property
-    def channels(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    @property
-    def params(self) -> PyTree: ...
-    @property
-    def info(self) -> Info: ...
-
-    def multiply(self, f: Inexact[Array, "... r"], transpose: bool) -> Inexact[Array, "... r"]:
-        """Maps `(N, r)` to `(M, *channels, r)`, or back with `transpose`."""
-
-    def exact_rows(
-        self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "... r"], transpose: bool
-    ) -> Inexact[Array, "k ... r"]:
-        """`multiply(f, transpose)[rows]` with no approximation."""
-
-    def with_params(self, params: PyTree) -> "Matrix": ...
-    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Matrix": ...
-    def exact(self) -> "Matrix": ...
-    def shard(self, mesh: jax.sharding.Mesh) -> "Matrix": ...
-    def structure(self) -> Structure: ...
+Grid = tuple[int, ...] | None
+# The true error may be so many times the estimate of the check, or so many times less.
+DOUBT = 2
 
 
 @pytree
-class Operator:
+class Operator(Linear):
     """A linear map, applied with `op @ f`. Build one with `butterfly` or `direct`.
 
-    An operator is an immutable pytree: pass it to jitted functions or keep it in a model.
+    An operator is an immutable pytree: pass it to jitted functions or keep it in a model. Its
+    float leaves are its parameters and points.
+
+    Axes of `f` after those of the sources count right-hand sides, and `f @ op` takes them first.
+    `a * op`, `op / a`, `-op`, `op + op2`, `op - op2` and `op @ op2` give lazy linear maps, which
+    have `@`, `shape`, `dtype`, `T`, `H`, `conj` and `todense`.
     """
 
     _matrix: Matrix
-    _transposed: bool = static(default=False)
-    _conjugated: bool = static(default=False)
-    _mesh: jax.sharding.Mesh | None = static(default=None)  # as the user gave it to `shard`
-
-    # Keeps NumPy from treating the operator as an object scalar in `array @ op`.
-    __array_ufunc__ = None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """`(targets, sources)`. The axes of an array-valued amplitude are not counted."""
-        m, n = self._matrix.shape
-        return (n, m) if self._transposed else (m, n)
+    _view: View = static(default=View())
+    _grids: tuple[Grid, Grid] = static(default=(None, None))
+    _precision: np.dtype | None = static(default=None)  # of the data
+    _memory_limit: float = static(default=MEMORY_LIMIT)
+    # Zero. Products use it, which keeps the check in a compiled program.
+    _gate: Int[Array | np.ndarray, ""] = dataclasses.field(
+        default_factory=lambda: np.zeros((), np.int32)
+    )
 
     @property
     def dtype(self) -> np.dtype:
         """The type of the matrix entries."""
-        return self._matrix.dtype
+        own = self._matrix.dtype
+        return own if self._precision is None else in_precision(own.type(0), self._precision)
 
     @property
     def params(self) -> PyTree:
         """The current parameters."""
-        return self._matrix.params
+        return opened(self._matrix.params)
 
     @property
     def info(self) -> Info:
@@ -92,56 +68,102 @@ class Operator:
     @property
     def T(self) -> "Operator":
         """The transpose of the same approximation."""
-        return dataclasses.replace(self, _transposed=not self._transposed)
+        view = self._view._replace(transposed=not self._view.transposed)
+        return dataclasses.replace(self, _view=view)
 
     @property
     def H(self) -> "Operator":
         """The conjugate transpose of the same approximation."""
-        return dataclasses.replace(self.T, _conjugated=not self._conjugated)
+        return self.T.conj()
 
-    def with_params(self, params: PyTree) -> "Operator":
+    def conj(self) -> "Operator":
+        """The complex conjugate of the same approximation."""
+        view = self._view._replace(conjugated=not self._view.conjugated)
+        return dataclasses.replace(self, _view=view)
+
+    def with_params(self, params: PyTree, *, check: bool = True) -> "Operator":
         """The same plan with new parameters: traceable, differentiable, never recompiled.
 
-        The plan is accurate near the values it was made for. `error()` tells how near.
-        """
-        return dataclasses.replace(self, _matrix=self._matrix.with_params(params))
+        Args:
+            params: Values like `op.params`.
+            check: Estimate the error at the new values. Under `jit` that puts a host callback
+                into the program, which JAX then keeps out of its persistent cache.
 
-    def with_points(self, x: ArrayLike | None = None, y: ArrayLike | None = None) -> "Operator":
+        Warns:
+            AccuracyWarning: If the error has grown well beyond `tol`. Then call `replan`.
+        """
+        with own_rules():
+            moved = dataclasses.replace(self, _matrix=self._matrix.with_params(params))
+            return moved._checked("parameters") if check else moved
+
+    def with_points(
+        self, x: ArrayLike | None = None, y: ArrayLike | None = None, *, check: bool = True
+    ) -> "Operator":
         """The same plan with moved points; `x` and `y` are the phase's arguments, also in `op.T`.
 
-        Each point keeps its box, so this suits derivatives and small moves.
+        Each point keeps its box, so this suits derivatives and small moves. `check` is as in
+        `with_params`, and looks at every point.
         """
-        return dataclasses.replace(self, _matrix=self._matrix.with_points(x, y))
+        given = {name: v for name, v in zip("xy", (x, y), strict=True) if v is not None}
+        for name, value in given.items():
+            checks.on_grid(value, self._grids[name == "y"], name)
+        if not given:
+            return self
+        with own_rules():
+            moved = dataclasses.replace(self, _matrix=self._matrix.with_points(x, y))
+            return moved._checked(f"points `{'` and `'.join(given)}`") if check else moved
+
+    def replan(
+        self, params: PyTree = None, *, x: ArrayLike | None = None, y: ArrayLike | None = None
+    ) -> "Operator":
+        """An operator that holds `tol` at these values; those left out stay as they are.
+
+        While the plan holds it is kept, and nothing compiles. A new plan has room in the direction
+        of travel, and forgets `valid_for`. Call this outside `jit` and `grad`.
+
+        Example:
+            >>> x = np.linspace(0, 1, 2000)
+            >>> op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, x, 200.0, tol=1e-3)
+            >>> bool(op.replan(600.0).error() < 1e-3)
+            True
+        """
+        checks.concrete(params=params, x=x, y=y, op=self)
+        with planning():
+            moved = self if params is None else self.with_params(params, check=False)
+            moved = moved.with_points(x, y, check=False)
+            if moved._holds():
+                return moved
+            return dataclasses.replace(moved, _matrix=moved._matrix.replanned())
 
     def exact(self) -> "Operator":
         """The same operator, summed directly."""
-        return dataclasses.replace(self, _matrix=self._matrix.exact())
+        with own_rules():
+            return dataclasses.replace(self, _matrix=self._matrix.exact())
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Operator":
         """The same operator with its plan and its work spread over all devices of `mesh`."""
-        return dataclasses.replace(self, _matrix=self._matrix.shard(automatic(mesh)), _mesh=mesh)
+        matrix = self._matrix.shard(automatic(mesh))
+        return dataclasses.replace(self, _matrix=matrix, _view=self._view._replace(mesh=mesh))
 
     def structure(self) -> Structure:
         """The plan's blocks and their leaf, transfer and coupling matrices, for inspection."""
         return self._matrix.structure()
 
     def error(self, f: ArrayLike | None = None) -> Float[Array, ""]:
-        """Relative l2 error of `op @ f` against exact sums on up to 256 sampled rows.
+        """Relative l2 error of `op @ f` against exact sums.
 
-        Uses the current parameters and points, and a fixed random `f` if none is given.
+        It takes up to 256 random rows, and those whose points lie furthest outside their boxes.
+        It uses the current parameters and points, and a fixed random `f` if none is given.
         """
         if f is None:
-            parts = np.random.default_rng(0).standard_normal((2, *self._in_shape))
-            f = parts[0] + 1j * parts[1] if self.dtype.kind == "c" else parts[0]
-        return _top_level(_error)(self, self._checked(f))
-
-    def __matmul__(self, f: ArrayLike) -> Inexact[Array, "..."]:
-        f = self._checked(f)
-        if self.dtype.kind == "c":  # one compiled program then serves every type of `f`
-            f = f.astype(self.dtype)
-        if getattr(self._matrix, "compiles_itself", False) and self._mesh is None:
-            return _product(self, jnp.asarray(f))
-        return _top_level(_product)(self, f)
+            parts = np.random.default_rng(0).standard_normal((2, *self._spaces[1].flat))
+            flat = parts[0] + 1j * parts[1] if self.dtype.kind == "c" else parts[0]
+        else:
+            flat = self._flat(f)[0]
+        with own_rules():
+            drift, flat = self._drift(), self._typed(flat)
+            suspects = drift.suspects[self._view.transposed] if drift and drift.suspects else None
+            return sampled_error(self._view, self._matrix, flat, self._multiply(flat), suspects)
 
     def __repr__(self) -> str:
         info = self.info
@@ -152,75 +174,45 @@ class Operator:
 
     def _repr_html_(self) -> str:
         kernel = getattr(getattr(self._matrix, "formula", None), "kernel", None)
-        return summary(
-            (self._in_shape, self._out_shape), self.dtype, kernel, self.info, self.params
+        return summary(self._spaces, self.dtype, kernel, self.info, self._matrix.params)
+
+    @property
+    def _spaces(self) -> tuple[Space, Space]:
+        (m, n), channels = self._matrix.shape, self._matrix.channels
+        x, y = Space(m, self._grids[0], channels), Space(n, self._grids[1])
+        return (y, x) if self._view.transposed else (x, y)
+
+    @property
+    def _limit(self) -> float:
+        return self._memory_limit
+
+    def _typed(self, f: Flat) -> Flat:
+        """For a complex operator, one compiled program serves every type of `f`."""
+        checks.x64(np.finfo(self._matrix.dtype).dtype)
+        dtype = self.dtype if self.dtype.kind == "c" else in_precision(f, self.dtype)
+        return f if f.dtype == dtype and not getattr(f, "weak_type", False) else f.astype(dtype)
+
+    def _multiply(self, f: Flat) -> Inexact[Array, "points ..."]:
+        return product(self._view, self._matrix, self._typed(f), self._gate)
+
+    def _drift(self) -> Drift | None:
+        checks.x64(np.finfo(self._matrix.dtype).dtype)
+        return on_users_mesh(self._view.mesh, lambda matrix: matrix.drift(), self._matrix)
+
+    def _checked(self, moved: str) -> "Operator":
+        if (drift := self._drift()) is None:
+            return self
+        gate = alarm(drift, moved)
+        return (
+            dataclasses.replace(self, _gate=self._gate + gate) if checks.is_traced(gate) else self
         )
 
-    @property
-    def _in_shape(self) -> tuple[int, ...]:
-        return (self.shape[1], *(self._matrix.channels if self._transposed else ()))
-
-    @property
-    def _out_shape(self) -> tuple[int, ...]:
-        return self.T._in_shape
-
-    def _checked(self, f: ArrayLike) -> Inexact[Array | np.ndarray, "..."]:
-        if isinstance(f, Operator):
-            raise TypeError("Operators do not compose with @. Write `a @ (b @ f)`.")
-        if not (isinstance(f, np.ndarray) and f.dtype.kind in "iufc"):
-            f = jnp.asarray(f)
-        shape = self._in_shape
-        if f.shape[: len(shape)] != shape or f.ndim > len(shape) + 1:
-            columns = ", ".join(map(str, shape))
-            raise ValueError(
-                f"`f` has shape {f.shape}, but this operator takes {shape}, or ({columns}, r) "
-                "for r right-hand sides. Use `jax.vmap` for further axes."
-            )
-        return f
-
-    def _columns(self, f: Inexact[Array, "..."]) -> Inexact[Array, "... r"]:
-        """`f` with a column axis, in a type that the matrix takes."""
-        real = jnp.finfo(self.dtype).dtype
-        f = f.astype(jnp.result_type(self.dtype, 1j) if jnp.iscomplexobj(f) else real)
-        f = f.conj() if self._conjugated else f
-        return f[..., None] if f.ndim == len(self._in_shape) else f
-
-
-def _top_level(function: Callable) -> Callable:
-    """`function` under `jit`, with 512-bit vectors on CPU where JAX lets us ask for them.
-
-    Only the outermost `jit` takes compiler options.
-    """
-    return _jitted(function, get_opaque_trace_state() == _UNTRACED)
-
-
-@functools.cache
-def _jitted(function: Callable, outermost: bool) -> Callable:
-    options = {"xla_cpu_prefer_vector_width": 512} if outermost else None
-    return jax.jit(function, compiler_options=options)
-
-
-def _product(op: Operator, f: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    def multiply(matrix: Matrix, f: Array) -> Array:
-        return matrix.multiply(f, op._transposed)
-
-    u = on_users_mesh(op._mesh, multiply, op._matrix, op._columns(f))
-    u = u.conj() if op._conjugated else u
-    return u[..., 0] if f.ndim == len(op._in_shape) else u
-
-
-def _error(op: Operator, f: Inexact[Array, "..."]) -> Float[Array, ""]:
-    return on_users_mesh(op._mesh, _sampled_error, op, f)
-
-
-def _sampled_error(op: Operator, f: Inexact[Array, "..."]) -> Float[Array, ""]:
-    f = op._columns(f)
-    m = op.shape[0]
-    rows = np.sort(np.random.default_rng(0).choice(m, min(m, SAMPLED_ROWS), replace=False))
-    exact = op._matrix.exact_rows(rows, f, op._transposed)
-    miss = op._matrix.multiply(f, op._transposed)[rows] - exact
-    # Squares of very large or small values would leave the floating-point range.
-    scale = jnp.max(jnp.abs(exact), initial=0.0)
-    scale = jnp.where(scale > 0, scale, 1.0)
-    miss_norm, norm = (jnp.linalg.norm(v.ravel() / scale) for v in (miss, exact))
-    return jnp.where(miss_norm == 0, 0.0, miss_norm / norm)
+    def _holds(self) -> bool:
+        """The estimate decides, unless it leaves a doubt."""
+        if (drift := self._drift()) is None:
+            return True
+        planned, added, limit = map(float, drift[:3])
+        limit = max(0.95 * limit, 1.02 * planned)
+        if math.hypot(planned, DOUBT * added) <= limit:
+            return True
+        return math.hypot(planned, added / DOUBT) <= limit and float(self.error()) <= 0.9 * limit

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._apply.sites import Points
 from .._apply.tables import Leaf, Level, NodeLevel, Plan, PointLevel, Transfer
+from .._base.programs import compiled
+from .._base.sealed import as_numpy
 from .._kernel.kernel import Formula
 from .._plan.boxes import Boxes
 from .._plan.interpolation import Scheme
@@ -166,9 +167,11 @@ class Structure(Sequence[Block]):
     ranges: Int[np.ndarray, "blocks 2 2"]
     direct: Bool[np.ndarray, " blocks"]
 
-    def __init__(self, plan: Plan, points: Points, formula: Formula, values: list[Array]):
-        self._plan: Plan = jax.tree.map(np.asarray, plan)
-        self._points, self._formula, self._values = [np.asarray(p) for p in points], formula, values
+    def __init__(
+        self, plan: Plan, points: Sequence[np.ndarray], formula: Formula, values: list[Array]
+    ):
+        self._plan = as_numpy(plan)
+        self._points, self._formula, self._values = points, formula, values
         self._orders = [_tree_order(basis.levels, basis.size) for basis in self._plan.bases]
         self._families = functools.cache(self._find_families)
         ranges, rows = [np.zeros((2, 2, 0), int)], [np.zeros((2, 2, 0), int)]
@@ -211,7 +214,11 @@ class Structure(Sequence[Block]):
         return Block(self, targets, sources, (x, y))
 
     def points(self, side: int) -> Float[np.ndarray, "n d"]:
-        """The points of one side, in the user's order."""
+        """The points of one side, in the user's order.
+
+        If the kernel reads tables, these are the coordinates that the plan interpolates in: those
+        that the kernel still needs, and then each point's values from the tables.
+        """
         return self._points[side]
 
     def boxes(self, side: int) -> list[tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n d"]]]:
@@ -263,8 +270,10 @@ def _tree_order(levels: dict[int, Level], size: int) -> Int[np.ndarray, " n"]:
     return order
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(1)
 def _dense(formula: Formula, x: jax.Array, y: jax.Array, leaves: list) -> list:
+    leaves = [v.astype(a.dtype) for v, a in zip(leaves, formula.jaxpr.in_avals[2:], strict=True)]
+
     def pair(x: jax.Array, y: jax.Array) -> list:
         points = map(jax.numpy.reshape, (x, y), formula.kernel.point_shapes)
         return jax.core.eval_jaxpr(formula.jaxpr.jaxpr, formula.jaxpr.consts, *points, *leaves)

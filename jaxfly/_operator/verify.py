@@ -1,8 +1,9 @@
-"""Checks a planned product against exact values, three times over.
+"""Checks a planned product against exact values.
 
 Sampled rows of the product with a random vector give the error. All rows of the product with a
 few spikes find single targets on which the kernel is odd. Odd sources are found by interpolating
-at each of them, which is far quicker than compiling the adjoint.
+at each of them, which is far quicker than compiling the adjoint. A random derivative for the
+parameters is interpolated along with that.
 """
 
 import concurrent.futures
@@ -18,24 +19,27 @@ from .._plan.host import on_host
 from .._plan.planner import Draft
 from .._plan.points import blocks_plan
 from .._plan.pointwise import Pointwise
-from .._plan.survey import not_finite
+from .finite import not_finite
 from .kernel_sum import KernelSum
-from .operator import Operator
+from .matrix import View, product
 
 ROWS, SPIKES = 256, 32
 FAR_OFF = 30  # times the limit, for one row
 FAR_OFF_ALONE = 100  # for single entries, which scatter more
+SLOPE_TARGETS = 4096  # in each round
 
-Points = tuple[Float[np.ndarray, "M dx"], Float[np.ndarray, "N dy"]]
+Points = Sequence[Float[np.ndarray, "n d"]]
 Finding = tuple[float, Bool[np.ndarray, " n"]]  # an error, and the odd points of one side
 
 
 class Verdict(NamedTuple):
     error: float
     rough: list[Bool[np.ndarray, " _"]]  # points of each side whose own rows are far off
+    slope_error: float  # of one interpolation of a derivative
+    entry: float  # the root mean square of the matrix
 
 
-class Trial(NamedTuple):
+class Input(NamedTuple):
     """Inputs for the product that ends on one side."""
 
     f: Complex[np.ndarray, "n ..."]
@@ -46,76 +50,93 @@ class Trial(NamedTuple):
 class Verifier:
     """`truths` are direct sums in float64, one for each of the `values` of the parameters.
 
-    `magnitude` is the size of a typical entry.
+    `lifted` are the points that are planned with, and `magnitude` is the size of a typical entry.
     """
 
     def __init__(
         self,
-        points: Points,
         truths: Sequence[KernelSum],
         values: Sequence[PyTree],
+        lifted: Points,
         magnitude: float,
     ):
-        self.points, self.truths, self.values, self.magnitude = points, truths, values, magnitude
-        self._known: dict[int, tuple[Trial, concurrent.futures.Future]] = {}
+        self.truths, self.values, self.lifted, self.magnitude = truths, values, lifted, magnitude
+        self.points = [np.asarray(p) for p in truths[0].points]
+        self._known: dict[int, tuple[Input, concurrent.futures.Future]] = {}
 
     def verdict(
-        self, matrix: KernelSum, draft: Draft | None, limit: float, adjoint: bool = False
+        self, matrix: KernelSum, dtype: np.dtype, draft: Draft | None, limit: float, adjoint: bool
     ) -> Verdict:
-        """Checks the product, which should be within `limit`."""
+        """Checks the product with data of `dtype`, which should be within `limit`."""
         error, rough = 0.0, [np.zeros(n, bool) for n in matrix.shape]
         # The exact values are computed while the plan compiles.
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             for side in {0, int(adjoint)} - self._known.keys():
-                trial = self._trial(side)
-                self._known[side] = trial, pool.submit(self._exact, side, trial)
-            sources = None if adjoint or not draft else pool.submit(self._odd_sources, draft, limit)
+                given = self._input(side)
+                self._known[side] = given, pool.submit(self._exact, side, given)
+            pointwise = pool.submit(self._pointwise, draft, limit) if draft else None
             for side in range(1 + adjoint):
-                found, rough[side] = self._compared(matrix, side, limit)
+                found, rough[side] = self._compared(matrix, dtype, side, limit)
                 error = max(error, found)
-            if sources:
-                found, rough[1] = sources.result()
-        return Verdict(max(error, found), rough)
+            (found, sources), slope = pointwise.result() if pointwise else ((0.0, rough[1]), 0.0)
+        if not adjoint:
+            error, rough[1] = max(error, found), sources
+        rows = self._known[0][1].result()[0][0] / self.magnitude
+        entry = np.linalg.norm(rows) / np.sqrt(2 * len(rows) * matrix.shape[1])
+        return Verdict(error, rough, slope, self.magnitude * float(entry))
 
-    def _compared(self, matrix: KernelSum, side: int, limit: float) -> Finding:
+    def _compared(self, matrix: KernelSum, dtype: np.dtype, side: int, limit: float) -> Finding:
         (f, rows, spikes), future = self._known[side]
         error, rough, sparse = 0.0, np.zeros(matrix.shape[side], bool), np.zeros_like(f)
         sparse[spikes] = f[spikes]
         for i, value in enumerate(self.values):
-            op = _facing(matrix.with_params(value), side)
-            u, v = np.asarray(op @ f)[rows], np.asarray(op @ sparse)
+            moved = matrix.with_params(value)
+            u, v = (_product(moved, side, given.astype(dtype)) for given in (f, sparse))
             exact_u, exact_v = future.result()[i]
             found, worst = _far_off(_largest(v - exact_v), _largest(exact_v), FAR_OFF, limit)
-            error, rough = max(error, found, _relative(u - exact_u, exact_u)), rough | worst
+            error, rough = max(error, found, _relative(u[rows] - exact_u, exact_u)), rough | worst
         return error, rough
 
-    def _odd_sources(self, draft: Draft, limit: float) -> Finding:
+    def _pointwise(self, draft: Draft, limit: float) -> tuple[Finding, float]:
+        """The odd sources, and the error of the derivative."""
         off, size = np.zeros((2, len(self.points[1])))
-        pointwise = Pointwise(draft.problem, 1, self.points)
+        slopes = np.zeros((2, 2))  # of each side: the squares of the errors and the values
         with on_host():
-            for (pairs, (_, orders)), (_, entry) in zip(draft.rounds, draft.rows, strict=True):
-                if orders and entry:
-                    directed = draft.bases[1].tables[entry[0]].directed
-                    for index, v, exact in pointwise.tried(pairs, orders, directed):
-                        off[index], size[index] = _largest(v - exact), _largest(exact)
-        return _far_off(off, np.maximum(size, self.magnitude), FAR_OFF_ALONE, limit)
+            for side, most in enumerate((SLOPE_TARGETS, np.inf)):
+                pointwise = Pointwise(draft.problem, side, self.lifted, most)
+                for (pairs, orders), rows in zip(draft.rounds, draft.rows, strict=True):
+                    if not ((own := orders[side]) and (row := rows[side])):
+                        continue
+                    directed = draft.bases[side].tables[row[0]].directed
+                    for index, v, exact in pointwise.tried(pairs, own, directed):
+                        miss, exact = np.abs(v - exact), np.abs(exact)
+                        slopes[side] += [
+                            np.sum((a[..., 1, :] / self.magnitude) ** 2) for a in (miss, exact)
+                        ]
+                        if side:
+                            off[index], size[index] = (
+                                _largest(a[..., 0, :]) for a in (miss, exact)
+                            )
+        slope = np.sqrt(np.nan_to_num(slopes[:, 0] / (slopes[:, 1] + 1e-300), nan=1.0).max())
+        finding = _far_off(off, np.maximum(size, self.magnitude), FAR_OFF_ALONE, limit)
+        return finding, float(slope)
 
-    def _trial(self, side: int) -> Trial:
-        rng = np.random.default_rng(side)
-        shape = _facing(self.truths[0], side)._in_shape
+    def _input(self, side: int) -> Input:
+        rng, truth = np.random.default_rng(side), self.truths[0]
+        shape = truth.shape[1 - side], *(truth.channels if side else ())
         f = rng.standard_normal((*shape, 2)).view(complex)[..., 0]
-        return Trial(f, self._spread(rng, side, ROWS), self._spread(rng, 1 - side, SPIKES))
+        return Input(f, self._spread(rng, side, ROWS), self._spread(rng, 1 - side, SPIKES))
 
     def _spread(self, rng: np.random.Generator, side: int, count: int) -> Int[np.ndarray, " k"]:
         """Random points, among them the outermost, where bands are widest."""
-        points = self.points[side]
+        points = self.lifted[side]
         extremes = np.unique([points.argmin(0), points.argmax(0)])[: count // 8]
         rest = rng.choice(len(points), min(count, len(points)), replace=False)
         return np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
 
-    def _exact(self, side: int, trial: Trial) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _exact(self, side: int, given: Input) -> list[tuple[np.ndarray, np.ndarray]]:
         """The sampled rows, and all rows for the spikes. One program computes both."""
-        (f, rows, spikes), flip = trial, -1 if side else 1
+        (f, rows, spikes), flip = given, -1 if side else 1
         own, other = self.points[::flip]
         ranges = (
             [[len(own), 0], [len(rows), len(own)]],
@@ -127,8 +148,8 @@ class Verifier:
             points = [np.concatenate([p, p[k]]) for p, k in ((own, rows), (other, spikes))]
             x, y = jax.device_put(points[::flip])
             for truth in self.truths:
-                both = _facing(dataclasses.replace(truth, points=(x, y), plan=plan), side)
-                v, u = np.split(np.asarray(both @ np.concatenate([f, f[spikes]])), [len(own)])
+                both = dataclasses.replace(truth, points=(x, y), plan=plan)
+                v, u = np.split(_product(both, side, np.concatenate([f, f[spikes]])), [len(own)])
                 self._check_finite(truth, side, rows, u)
                 self._check_finite(truth, side, np.arange(len(v)), v)
                 out.append((u, v))
@@ -139,16 +160,16 @@ class Verifier:
 
     def _check_finite(self, truth: KernelSum, side: int, rows: np.ndarray, u: np.ndarray) -> None:
         for row in rows[~np.isfinite(u).reshape(len(u), -1).all(1)][:1]:
-            op = _facing(self._part(truth, side, np.array([row])), 1 - side)
-            entries = np.asarray(op @ np.ones(op._in_shape))
+            ones = np.ones((1, *(() if side else truth.channels)), complex)
+            entries = _product(self._part(truth, side, np.array([row])), 1 - side, ones)
             column = np.argmin(np.isfinite(entries).reshape(len(entries), -1).all(1))
             i, j = (column, row) if side else (row, column)
             raise not_finite(self.points[0][i], self.points[1][j])
 
 
-def _facing(matrix: KernelSum, side: int) -> Operator:
-    """The operator whose results lie on `side`."""
-    return Operator(matrix, side == 1)
+def _product(matrix: KernelSum, side: int, f: np.ndarray) -> np.ndarray:
+    """With a result on `side`, by the program that the user's own products will run."""
+    return np.asarray(product(View(transposed=side == 1), matrix, f))
 
 
 def _largest(values: Complex[np.ndarray, "n ..."]) -> Float[np.ndarray, " n"]:

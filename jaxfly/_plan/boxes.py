@@ -64,6 +64,13 @@ class Boxes(NamedTuple):
         lo, hi = np.minimum.reduceat(self.lo, starts), np.maximum.reduceat(self.hi, starts)
         return Boxes(lo, hi, None if self.frame is None else self.frame[starts])
 
+    def widened(self, room: Float[np.ndarray, " d"]) -> "Boxes":
+        """The boxes that hold every point if it moves by `room` along the coordinate axes."""
+        if not room.any():
+            return self
+        pad = room if self.frame is None else np.abs(self.frame) @ room
+        return Boxes(self.lo - pad, self.hi + pad, self.frame)
+
     def turned(self, frame: Float[np.ndarray, "n d d"] | None) -> "Boxes":
         """The bounding boxes in other frames."""
         if frame is None and self.frame is None:

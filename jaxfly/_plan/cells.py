@@ -56,7 +56,7 @@ class CellTree(Tree):
         order, parting = self._sort(iter(axes), len(unit))
         super().__init__(elements, order, parting, len(self.axes))
         self._elements = elements.boxes.take(order)
-        self._hulls: dict[int, Boxes] = {}
+        self._known: dict[int, Boxes] = {}
         self.halvings = functools.cache(self._halvings)
         if tight is None:
             level = self.level_with(32)
@@ -97,13 +97,13 @@ class CellTree(Tree):
         first = self.order[self.starts(level)[:-1]]
         return self._cells[:, first].T >> (FINEST - self.halvings(level))
 
-    def hulls(self, level: int) -> Boxes:
-        if level not in self._hulls:
+    def _hulls(self, level: int) -> Boxes:
+        if level not in self._known:
             starts, finer = self.starts(level)[:-1], self._elements
-            if deeper := min((k for k in list(self._hulls) if k > level), default=None):
-                starts, finer = np.searchsorted(self.starts(deeper), starts), self._hulls[deeper]
-            self._hulls[level] = finer.hulls(starts)
-        return self._hulls[level]
+            if deeper := min((k for k in list(self._known) if k > level), default=None):
+                starts, finer = np.searchsorted(self.starts(deeper), starts), self._known[deeper]
+            self._known[level] = finer.hulls(starts)
+        return self._known[level]
 
     def _boxes(self, level: int) -> Boxes:
         if not self.tight or level == 0:
@@ -112,7 +112,7 @@ class CellTree(Tree):
             return Boxes(lo, lo + width)
         # No side is much thinner than on the rest of the level, so points can move.
         # Boxes stay inside their parents, since extrapolation would be unstable.
-        hulls = self.hulls(level)
+        hulls = self._hulls(level)
         pad = np.maximum(ROOM * hulls.radius.max(0, keepdims=True) - hulls.radius, 0)
-        parent = self.boxes(level - 1).take(self.containing(level - 1, self.starts(level)[:-1]))
+        parent = self._fitted(level - 1).take(self.containing(level - 1, self.starts(level)[:-1]))
         return Boxes(np.maximum(hulls.lo - pad, parent.lo), np.minimum(hulls.hi + pad, parent.hi))

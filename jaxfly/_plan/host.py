@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import jax
 
+from .._base.modes import planning
+
 T = TypeVar("T")
 
 
@@ -16,7 +18,7 @@ def on_host() -> Iterator[None]:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # `JAX_PLATFORMS` names only an accelerator
         device = jax.local_devices()[0]
-    with jax.enable_x64(True), jax.default_device(device):
+    with jax.enable_x64(True), jax.default_device(device), planning():
         yield
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from .._apply.tables import (
     Affine,
@@ -216,12 +216,7 @@ class _Side(Levels):
             )
 
         # The joint nodes on each axis, in the cube of their box and then in that of the parent.
-        joint = [
-            (
-                (2 * np.arange(radix[k])[:, None] + 1 + scheme(to.orders[k]).nodes) / radix[k] - 1
-            ).ravel()
-            for k in self.axes
-        ]
+        joint = [self._joint(to, k, radix[k]) for k in self.axes]
         at = joint
         if self.tree.tight:
             own = self.tree.containing(table.level, self.tree.starts(to.level)[clusters])
@@ -245,6 +240,15 @@ class _Side(Levels):
             tuple(radix[k] for k in self.axes),
             (self.numbers[table.name], self.numbers[to.name]),
         )
+
+    def _joint(self, to: Table, axis: int, radix: int) -> Float[np.ndarray, " joint"]:
+        """The nodes of `radix` children along one axis. With room, their boxes overlap."""
+        nodes = self.basis.problem.scheme(to.orders[axis]).nodes
+        if radix == 1:
+            return nodes
+        radius, room = self.tree.boxes(to.level).radius[0, axis], self.tree.room[axis]
+        centres = (2 * np.arange(radix) + 1 - radix) * (radius - room)
+        return (centres[:, None] + radius * nodes).ravel() / (centres[-1] + radius)
 
     def _families(
         self,
@@ -271,7 +275,8 @@ class _Side(Levels):
         children[
             tile, np.ravel_multi_index(tuple(cell[clusters].T[self.axes]), joined[self.axes])
         ] = rows
-        return parents[kept // len(corners)], children, Boxes(lo, lo + width), kept % len(corners)
+        boxes = Boxes(lo, lo + width).widened(self.tree.room)
+        return parents[kept // len(corners)], children, boxes, kept % len(corners)
 
 
 def _leaf_shapes() -> list[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """From points and a kernel to a plan: trees, precision, partition, cluster bases, tiles."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -49,6 +50,8 @@ class Settings:
     depth: int | None
     memory_limit: float
     x64: bool
+    precision: np.dtype | None = None  # of the data
+    progress: bool = dataclasses.field(default=False, compare=False)
     stored_near: float | None = None  # the cost of a pair of elements, if the caller sums those
     margin: float = 1.0  # divides the error of each interpolation, and multiplies the probes
     coarsest: tuple[int, int] = (0, 0)  # the levels above which no block may lie
@@ -65,6 +68,7 @@ class Draft:
     rows: Sequence[RoundRows]
     bases: list[Basis]
     near: Ranges
+    time: float  # of an apply, by the cost model
 
 
 class Planner:
@@ -74,8 +78,16 @@ class Planner:
         self.formula, self.surveys, self.elements = formula, surveys, elements
         self.points = sum(len(e.boxes.lo) * e.group for e in elements)
         self.roots = [e.boxes.hulls(np.zeros(1, int)) for e in elements]
+        self.room = [np.zeros(d) for d in formula.kernel.dims]
         self._at_diagonal = False
         self._trees: tuple[Tree, Tree] | None = None
+
+    def with_room(self, room: Sequence[np.ndarray], ahead: Sequence[Survey] = ()) -> "Planner":
+        """For points that may move further along each axis, and for more parameters."""
+        planner = copy.copy(self)
+        planner.room = list(map(np.maximum, self.room, room))
+        planner.surveys = [*self.surveys, *ahead]
+        return planner
 
     def noise(self, mode: Mode) -> float:
         return max(s.noise[mode] for s in self.surveys)
@@ -83,11 +95,13 @@ class Planner:
     def draft(self, settings: Settings) -> Draft:
         mode, single = self._precision(settings)
         problem = self._problem(settings, mode, single)
-        (rounds, near_pairs, smooth), choose = self._partition(problem, settings)
+        (rounds, near_pairs, smooth), choose, time = self._partition(problem, settings)
         problem = dataclasses.replace(problem, smooth=smooth and settings.margin < 3)
 
         bases, fixed = [Basis(problem, side) for side in (0, 1)], settings.degree is not None
-        rows = [[_entered(basis, round_, fixed) for basis in bases] for round_ in rounds]
+        # Demodulation removes the terms of one point, which tables would otherwise soon change.
+        directed = fixed or bool(self.formula.kernel.lifted)
+        rows = [[_entered(basis, round_, directed) for basis in bases] for round_ in rounds]
         both_sides(lambda side: bases[side].complete(choose))
 
         ranges = near_ranges(problem, near_pairs)
@@ -102,7 +116,7 @@ class Planner:
         summed = ranges if settings.stored_near is None else ranges[..., :0]
         blocks = list(zip(rounds, rows, strict=True))
         plan = packed(problem, bases, blocks, summed, Precision(mode, far_mode, single, terms))
-        return Draft(plan, problem, rounds, rows, bases, ranges)
+        return Draft(plan, problem, rounds, rows, bases, ranges, time)
 
     def _eps(self, settings: Settings) -> float:
         """The error that one interpolation may have."""
@@ -119,7 +133,7 @@ class Planner:
                 self._trees = (self._tree(settings, 0),) * 2
             else:
                 self._trees = both_sides(functools.partial(self._tree, settings))
-        trees = self._trees
+        trees = self._trees[0].with_room(self.room[0]), self._trees[1].with_room(self.room[1])
         if self._at_diagonal and settings.degree is None:
             slack = SLACK * min(settings.tol, 0.01) / settings.margin
             probe = Probe(self.formula, self.surveys, max(probe.eps, slack))
@@ -136,8 +150,8 @@ class Planner:
         budget = int(max(Problem.line_budget, self.points / 10) * min(settings.margin, 30))
         return Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
-    def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any]:
-        """The blocks, and the rule that picks each transfer."""
+    def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any, float]:
+        """The blocks, the rule that picks each transfer, and the time if that is estimated."""
         degree, eta, depth = settings.degree, settings.eta, settings.depth
         if eta is not None:
             # A given depth is the paper's set-up, where the parabolic condition is only assumed.
@@ -149,14 +163,13 @@ class Planner:
         else:
             found, time = partition(problem, settings.coarsest)
             # Each round brings stages of its own, which makes further ones dearer to compile.
-            return found, functools.partial(cheapest_step, total=time * len(found.rounds))
+            return found, functools.partial(cheapest_step, total=time * len(found.rounds)), time
         if degree is None:
             time = problem.costs.near * sum(problem.points(p).prod(0).sum() for p in blocks[1])
-            return paper.with_tolerance(problem, *blocks), functools.partial(
-                cheapest_step, total=time
-            )
+            step = functools.partial(cheapest_step, total=time)
+            return paper.with_tolerance(problem, *blocks), step, 1.0
         step = functools.partial(paper.tier_step, depth=depth, probed=eta is None)
-        return paper.with_degree(problem, *blocks, degree), step
+        return paper.with_degree(problem, *blocks, degree), step, 1.0
 
     def _precision(self, settings: Settings) -> tuple[Mode, bool]:
         """The mode of the kernel's core, and whether the rest runs in float32."""
@@ -172,13 +185,18 @@ class Planner:
         return next((m for m in modes if 10 * self.noise(m) <= settings.tol), "full"), True
 
     def _tree(self, settings: Settings, side: int) -> Tree:
-        elements, radius = self.elements[side], self.roots[side].radius[0]
+        elements, lifted = self.elements[side], self.formula.kernel.lifted
+        # A value from a table has its own unit, so it takes no part in the geometry.
+        radius = self.roots[side].radius[0]
+        radius = radius * [(side, k) not in lifted for k in range(len(radius))]
         if settings.degree is not None or settings.eta is not None:
             tight = True if settings.eta is not None else None
+            radius = radius if tight else self.roots[side].radius[0]
             return CellTree(elements, widest_first(1.0 * (radius > 0)), tight)
         if self._at_diagonal:
             tree = CellTree(elements, widest_first(radius))
-            return TurnedTree(elements) if tree.tight and is_flat(tree, elements) else tree
+            turned = tree.tight and not lifted and is_flat(tree, elements)
+            return TurnedTree(elements) if turned else tree
         variation = np.max([s.variation[side] for s in self.surveys], axis=0)
         tree = CellTree(elements, in_proportion(variation, side == 1))
         if tree.tight and len(variation) > 1:  # the extents say little about such a cloud

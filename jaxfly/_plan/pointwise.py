@@ -1,16 +1,16 @@
 """Tries each round's interpolation at every point of one side, where probes see only lines."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from .._base.programs import compiled
 from .._kernel.exponential import cis
-from .._kernel.kernel import Formula
+from .._kernel.kernel import EVERYTHING, Formula
 from .._kernel.program import Entry
 from .interpolation import tensor_grid
 from .problem import Pairs, Problem
@@ -20,14 +20,15 @@ PARTNERS = 4  # points of the other side, for each cluster
 _CHUNK, _TILE = 1 << 14, 256
 
 Points = Sequence[Float[np.ndarray, "n d"]]
-Values = Complex[np.ndarray, "*s partners channels"]
+# For each value of the parameters: the channels of the kernel, then those of a derivative.
+Values = Complex[np.ndarray, "*s partners values 2 channels"]
 
 
 class Pointwise:
-    """`points` are in the user's order."""
+    """`points` are in the user's order. Only about `most` of them are tried in each round."""
 
-    def __init__(self, problem: Problem, side: int, points: Points):
-        self.problem, self.side, self.points = problem, side, points
+    def __init__(self, problem: Problem, side: int, points: Points, most: float = np.inf):
+        self.problem, self.side, self.points, self.most = problem, side, points, most
         self._seen = np.zeros(len(points[side]), bool)
 
     def tried(
@@ -51,6 +52,8 @@ class Pointwise:
         at_nodes = kernel(nodes, np.arange(len(clusters)))
         width = min(sizes.max(), _TILE)
         owners, tiles = expand(np.zeros_like(sizes), -(-sizes // width))
+        stride = max(int(len(owners) * width / self.most), 1)
+        owners, tiles = owners[::stride], tiles[::stride]
         step = max(32 * _CHUNK // (width * math.prod(orders[1:])), 1)
         for k in range(0, len(owners), step):
             owner = owners[k : k + step]
@@ -82,24 +85,33 @@ class Pointwise:
         flat = [np.broadcast_to(v, (*shape, v.shape[-1])).reshape(-1, v.shape[-1]) for v in given]
         n, probe = len(flat[0]), self.problem.probe
         chunks = [np.resize(v, (-(-n // _CHUNK), _CHUNK, v.shape[1])) for v in flat]
-        values = functools.partial(_values, probe.formula, self.side, directed)
-        out = [[values(k[0], *c) for c in zip(*chunks, strict=True)] for k in probe.kernels]
-        return np.hstack([np.concatenate(v) for v in out])[:n].reshape(*shape, -1)
+        out, flip, kernel = [], -1 if self.side else 1, probe.formula.kernel
+        # Of the points' axes, only values from tables are parameters.
+        moving = [(s, k) in kernel.lifted for s in (0, 1) for k in range(kernel.dims[s])]
+        for inputs, tangent, _ in probe.kernels:
+            tangent = np.asarray(tangent) * np.append(np.ones(len(inputs[0])), moving)
+            found = [
+                _values(probe.formula, directed, inputs, tangent, [a, b][::flip], [a, c][::flip])
+                for a, b, c in zip(*chunks, strict=True)
+            ]
+            out.append(np.concatenate(found)[:n].reshape(*shape, 2, -1))
+        return np.stack(out, -3)
 
 
-@functools.partial(
-    jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 1}
-)
+@compiled(1, xla_backend_optimization_level=1)
 def _values(
-    formula: Formula, side: int, directed: bool, inputs: tuple, *points: Float[Array, "n d"]
-) -> Complex[Array, "n channels"]:
-    def one(own: Array, partner: Array, reference: Array) -> Array:
-        def entry(other: Array) -> Entry:
-            x, y = (other, own) if side else (own, other)
-            return formula.entry(list(x), list(y), inputs[0], inputs[1], [])
+    formula: Formula, directed: bool, inputs: tuple, tangent: Array, pairs: list, references: list
+) -> Complex[Array, "n 2 channels"]:
+    """The kernel and its derivative on some `pairs`, over the phase factor on the `references`."""
 
-        value, turn = entry(partner), entry(reference)
-        c, s = cis(value.phase - jnp.where(directed, turn.phase, 0), own.dtype)
-        return (jnp.array(value.real) + 1j * jnp.array(value.imag or 0.0)) * jax.lax.complex(c, s)
+    def entry(at: list[Array], slopes: tuple = ()) -> Entry:
+        program, given = formula.program(slopes), (inputs[0], inputs[1], [tangent] * len(slopes))
+        where = [(0, list(at[0].T)), (1, list(at[1].T)), (None, [])]
+        *features, shared = (program.features(*w, given, "full", True) for w in where)
+        return program.entries((_CHUNK,), features, shared, "full", True)
 
-    return jax.vmap(one)(*points)
+    value = entry(pairs)
+    slope = entry(pairs, (EVERYTHING,)) if formula.differentiable else value
+    turn = lax.complex(*cis(value.phase - jnp.where(directed, entry(references).phase, 0), float))
+    amplitudes = [jnp.array(e.real) + 1j * jnp.array(e.imag or 0.0) for e in (value, slope)]
+    return (jnp.array(amplitudes) * turn[None, None]).transpose(2, 0, 1)

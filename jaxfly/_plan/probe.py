@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.programs import compiled
 from .._kernel.exponential import cis
-from .._kernel.kernel import EVERYTHING, Formula
+from .._kernel.kernel import PROBED, Formula
 from .._kernel.program import Entry
 from .boxes import Boxes
 from .interpolation import Scheme, chebyshev, prolate
@@ -181,9 +182,7 @@ def _test(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     return np.append(scheme.nodes, checks), np.hstack([scheme(checks), -np.eye(4)]) / scale[:, None]
 
 
-@functools.partial(
-    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
-)
+@compiled(1, xla_backend_optimization_level=1)
 def _passes(
     formula: Formula, lines: list, task: _Task, kernel: tuple
 ) -> Bool[Array, "blocks orders lines"]:
@@ -245,7 +244,8 @@ def _values(
         return program.entries(shape, features, shared, "full", True)
 
     shape = (_POINTS, _LINES)
-    value, slope = entry((), 0), entry((EVERYTHING,), 0)
+    value = entry((), 0)
+    slope = entry((PROBED,), 0) if formula.differentiable else value
     c, s = cis(value.phase - jnp.where(directed, entry((), 1).phase, 0), t.dtype)
 
     def turned(e: Entry) -> Array:

@@ -1,19 +1,28 @@
 """A first look at the kernel on random pairs of points: its scales and its rounding errors."""
 
 import dataclasses
-import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
-from .._kernel.kernel import Formula
+from .._base.programs import compiled
+from .._kernel.kernel import Formula, Slope
 from .._kernel.program import Mode
 
 SAMPLES = 48  # of each side; the survey takes all their pairs
-_SIGNS = 4
+GROUPS = 32  # about so many parts of `theta` have a strength of their own
 _NARROW: tuple[Mode, ...] = ("single", "split")
+
+Points = Sequence[Float[np.ndarray, "n d"]]
+# The phase, and the amplitude over its typical size.
+Values = Inexact[np.ndarray, "2 pairs"]
+
+
+class NotFinite(ValueError):
+    """The arguments are the numbers of a target and a source."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +51,15 @@ class Survey:
     noise: dict[Mode, float]
 
 
-def survey(
-    formula: Formula, inputs: tuple, x: Float[np.ndarray, "M dx"], y: Float[np.ndarray, "N dy"]
-) -> Survey:
-    rng = np.random.default_rng(0)
-    rows, columns = (p[rng.integers(len(p), size=SAMPLES)] for p in (x, y))
-    xs, ys = np.repeat(rows, SAMPLES, 0), np.tile(columns, (SAMPLES, 1))
-    signs = rng.choice([-1.0, 1.0], (_SIGNS, SAMPLES**2))
-    values, slopes = jax.tree.map(np.array, _sample(formula, xs, ys, inputs, signs))
-    (phase, amplitude, apart), *narrow = values
+def survey(formula: Formula, inputs: tuple, points: Points) -> Survey:
+    rng, (theta, fixed) = np.random.default_rng(0), jax.tree.map(np.asarray, inputs)
+    i, j = (rng.integers(len(p), size=SAMPLES) for p in points)
+    index = np.repeat(i, SAMPLES), np.tile(j, SAMPLES)
+    start = [points[0][index[0]], points[1][index[1]], theta]
+    (phase, amplitude, apart), *narrow = jax.tree.map(np.array, _sample(formula, *start, fixed))
     finite = np.isfinite(phase) & np.isfinite(amplitude).all(0)
-    for i in np.flatnonzero(apart & ~finite)[:1]:
-        raise not_finite(xs[i], ys[i])
+    for pair in np.flatnonzero(apart & ~finite)[:1]:
+        raise NotFinite(index[0][pair], index[1][pair])
     amplitude, phase = np.where(apart, amplitude, 0), np.where(apart, phase, 0)
     sizes = np.abs(amplitude).mean(1)
     mix = np.exp(2j * np.pi * rng.random(len(sizes))) / np.where(sizes > 0, sizes, 1)
@@ -66,59 +72,80 @@ def survey(
             error = _rms(np.where(apart, miss, 0) / magnitude) / (_rms(amplitude / magnitude) or 1)
         noise[mode] = error if np.isfinite(error) else np.inf
 
-    # Axis 0: the phase, then the amplitude. Axis 1: the signs.
-    dx, dy, dtheta = (np.nan_to_num(v, posinf=0, neginf=0) for v in slopes)
+    def slope(which: int, direction: np.ndarray, scale: float, most: float = np.inf) -> Values:
+        def change(step: float) -> Values:
+            moved = [v + step * direction if k == which else v for k, v in enumerate(start)]
+            new = jax.tree.map(np.asarray, _sample(formula, *moved, fixed)[0])
+            with np.errstate(all="ignore"):
+                found = np.array([new[0] - phase, (new[1] - amplitude).sum(0) / magnitude])
+            return np.where(apart & np.isfinite(found), found, 0)
+
+        return _difference_quotient(change, 1e-6 * (scale or 1), most)
+
     variation, moves, wavenumber = [], [], 0.0
-    for side, (points, slope) in enumerate([(x, dx), (y, dy)]):
-        slope = slope[:, 0] * signs[0, :, None] * apart[:, None]
-        turning = np.ptp(slope[0].reshape(SAMPLES, SAMPLES, -1), axis=1 - side).max(0) / 2
-        swelling = np.abs(slope[1]).mean(0) / magnitude
-        extent = np.ptp(points, axis=0)
+    for side, extent in enumerate(np.ptp(p, axis=0) for p in points):
+        axes = zip(np.eye(len(extent)), extent, strict=True)
+        turns, swells = np.stack([slope(side, e, w, w / 100 or np.inf) for e, w in axes], -1)
+        turning = np.ptp(turns.real.reshape(SAMPLES, SAMPLES, -1), axis=1 - side).max(0) / 2
+        swelling = np.abs(swells).mean(0)
         # An axis along which nothing was seen to vary can still hide a kink.
         variation.append(np.maximum((turning + swelling) * extent / 2, 1e-3 * (extent > 0)))
-        moves.append(np.abs(slope[0]).mean(0) + swelling)
-        wavenumber = max(wavenumber, np.linalg.norm(slope[0], axis=1).max())
-    strength = (np.abs(dtheta[0]) + np.abs(dtheta[1]) / magnitude).mean(0) / SAMPLES
-    tangent = np.concatenate([_unit(strength, rng) / 4, _unit(np.concatenate(moves), rng) / 40])
+        moves.append(np.abs(turns).mean(0) + swelling)
+        wavenumber = max(wavenumber, np.linalg.norm(turns, axis=1).max())
+
+    signs, strength = rng.choice([-1.0, 1.0], len(theta)), np.zeros(len(theta))
+    for group in (groups := _groups(formula.sizes)):
+        direction = np.zeros(len(theta))
+        direction[group] = signs[group]
+        strength[group] = _rms(np.abs(slope(2, direction, np.abs(theta[group]).max())).sum(0))
+    # A value from a table counts as a parameter.
+    slopes = [Slope(side, k) for side, d in enumerate(formula.kernel.dims) for k in range(d)]
+    lifted, rates = np.array([v in formula.kernel.lifted for v in slopes]), np.concatenate(moves)
+    count = np.where(lifted, lifted.sum() + len(groups), np.count_nonzero(rates))
+    shift = rng.choice([-1, 1], len(rates)) * _step(rates, count) / np.where(lifted, 4, 40)
     return Survey(
         inputs,
         float(np.abs(phase).max()),
         magnitude,
         mix / np.sqrt(len(mix)),
-        tangent,
+        np.concatenate([signs * _step(strength, lifted.sum() + len(groups)) / 4, shift]),
         (variation[0], variation[1]),
         float(wavenumber),
         noise,
     )
 
 
-def not_finite(x: np.ndarray, y: np.ndarray) -> ValueError:
-    cure = "Check the parameters, and guard the formula with `jnp.where`."
-    if np.array_equal(x, y):
-        cure = "The points coincide: pass `skip_coincident=True` to leave such pairs out."
-    return ValueError(f"The kernel is not finite at x = {x.tolist()}, y = {y.tolist()}. {cure}")
+def _difference_quotient(change: Callable[[float], Values], step: float, most: float) -> Values:
+    """With a step that lifts the change above rounding. Not every kernel has a derivative."""
+    for _ in range(4):
+        found = change(step)
+        size, quotient = _rms(found), found / step
+        better = min(step * min(1e-3 / (size + 1e-300), 1e4), most)
+        if 1e-5 < size < 1e-2 or better == step:
+            break
+        step = better
+    return quotient
+
+
+def _groups(sizes: Sequence[int]) -> list[np.ndarray]:
+    """Runs of `theta`, none of which mixes two arrays."""
+    arrays = np.split(np.arange(sum(sizes)), np.cumsum(sizes, dtype=int))
+    counts = [min(len(v), max(GROUPS * len(v) // max(sum(sizes), 1), 4)) for v in arrays]
+    return [g for v, n in zip(arrays, counts, strict=True) if n for g in np.array_split(v, n)]
 
 
 def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
-def _unit(strength: Float[np.ndarray, " n"], rng: np.random.Generator) -> Float[np.ndarray, " n"]:
-    felt = strength > 0
-    return (
-        rng.choice([-1, 1], len(felt))
-        * felt
-        / np.where(felt, strength, 1)
-        / np.sqrt(max(felt.sum(), 1))
-    )
+def _step(rate: Float[np.ndarray, " n"], count: np.ndarray | int) -> Float[np.ndarray, " n"]:
+    """Steps of which `count` with random signs change the kernel by about its size."""
+    return (rate > 0) / np.where(rate > 0, rate, 1) / np.sqrt(np.maximum(count, 1))
 
 
-@functools.partial(
-    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
-)
-def _sample(formula: Formula, x: Array, y: Array, inputs: tuple, signs: Array) -> tuple:
-    """The kernel in each mode, and sums with random signs of its gradients."""
-    theta, fixed = inputs
+@compiled(1, xla_backend_optimization_level=0)
+def _sample(formula: Formula, x: Array, y: Array, theta: Array, fixed: list) -> list[tuple]:
+    """The kernel in each mode."""
     program = formula.program()
 
     def values(mode: Mode) -> tuple:
@@ -127,12 +154,4 @@ def _sample(formula: Formula, x: Array, y: Array, inputs: tuple, signs: Array) -
         e = program.entries((len(x),), features, shared, mode, False)
         return e.phase, jnp.array(e.real) + 1j * jnp.array(e.imag or 0.0), e.apart
 
-    def scalars(x: Array, y: Array, theta: Array) -> Array:
-        apart = formula.entry(list(x), list(y), theta, fixed, []).apart
-        theta = jnp.where(apart, theta, jax.lax.stop_gradient(theta))  # skipped pairs may be NaN
-        e = formula.entry(list(x), list(y), theta, fixed, [])
-        return jnp.array([e.phase, sum(e.real) + sum(e.imag)])
-
-    pull_back = jax.vjp(jax.vmap(scalars, (0, 0, None)), x, y, theta)[1]
-    cotangents = jnp.eye(2)[:, None, None, :] * signs[None, :, :, None]
-    return [values(mode) for mode in ("full", *_NARROW)], jax.vmap(jax.vmap(pull_back))(cotangents)
+    return [values(mode) for mode in ("full", *_NARROW)]

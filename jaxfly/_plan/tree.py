@@ -1,9 +1,10 @@
 """What all cluster trees share: elements sorted so that every cluster is a range."""
 
 import abc
+import copy
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -62,16 +63,31 @@ class Tree(abc.ABC):
         self.root = elements.boxes.hulls(np.zeros(1, int))
         self.clearance = None if elements.clearance is None else elements.clearance[order]
         self.starts = functools.cache(self._starts)
-        self.boxes = functools.cache(self._boxes)
+        self.room = np.zeros(self.root.lo.shape[1])
+        self._fitted = functools.cache(self._boxes)
         self.clearances = functools.cache(lambda level: self.largest(level, self.clearance))
 
-    @abc.abstractmethod
+    def with_room(self, room: Float[np.ndarray, " d"]) -> Self:
+        """The same clusters, in boxes that let each point move so far along each axis."""
+        tree = copy.copy(self)
+        tree.room = room
+        return tree
+
     def hulls(self, level: int) -> Boxes:
         """The bounding boxes of the clusters."""
+        return self._hulls(level).widened(self.room)
+
+    def boxes(self, level: int) -> Boxes:
+        """The boxes that hold their nodes."""
+        return self._fitted(level).widened(self.room)
+
+    @abc.abstractmethod
+    def _hulls(self, level: int) -> Boxes:
+        """`hulls` without room."""
 
     @abc.abstractmethod
     def _boxes(self, level: int) -> Boxes:
-        """The boxes that hold their nodes."""
+        """`boxes` without room."""
 
     def radix(self, level: int, deeper: int) -> tuple[int, ...] | None:
         """How many children lie along each axis of a box, if all boxes of a level are alike."""

@@ -57,7 +57,7 @@ class TurnedTree(Tree):
             starts, frame = np.column_stack([starts, middles]).ravel(), np.repeat(frame, 2, 0)
         super().__init__(elements, order, parting, len(self._levels) - 1)
 
-    def hulls(self, level: int) -> Boxes:
+    def _hulls(self, level: int) -> Boxes:
         return self._levels[level]
 
     def _boxes(self, level: int) -> Boxes:

@@ -59,12 +59,12 @@ class SharedEngine(Engine):
     def __init__(
         self, share: Share, points: Points, program: Program, inputs: Inputs, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0]), len(points[1])), program.channels
+        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), program.channels
         self.share, self.axes = share, share.mesh.axis_names
-        held = self._fetched({0: points[0], 1: points[1]})
+        held = self._fetched({side: jnp.stack(axes, 1) for side, axes in enumerate(points)})
         platform = platform.shared_by(share.mesh.size)
         self.parts = [
-            Sites(plan, (held[part, 0], held[part, 1]), program, inputs, platform)
+            Sites(plan, (tuple(held[part, 0].T), tuple(held[part, 1].T)), program, inputs, platform)
             for part, plan in enumerate(share.parts)
         ]
 

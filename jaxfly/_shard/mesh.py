@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,11 @@ from .._apply.engine import Factor
 from .._apply.primitive import Form, Operands, evaluate
 from .._apply.tables import Plan
 from .._base import checks
+from .._base.sealed import as_numpy, sealed
 from .divide import divide
 from .exchange import Share, SharedEngine
+
+T = TypeVar("T")
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -28,7 +32,7 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names)
 
 
-def on_users_mesh(mesh: Mesh | None, function: Callable[..., Array], *args: PyTree) -> Array:
+def on_users_mesh(mesh: Mesh | None, function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)`, with a result that arithmetic with the user's own arrays accepts.
 
     If the mesh has explicit axes, the result is whole on each device: JAX refuses to slice or to
@@ -58,7 +62,7 @@ def spread(mesh: Mesh, array: Array | np.ndarray, fill: int = 0) -> Array:
 
 
 def shared_plan(mesh: Mesh, plan: Plan) -> Share:
-    return jax.tree.map(lambda a: spread(mesh, a), divide(jax.tree.map(np.asarray, plan), mesh))
+    return jax.tree.map(lambda a: spread(mesh, a), sealed(divide(as_numpy(plan), mesh)))
 
 
 def shared_product(form: Form, operands: Operands) -> Factor:

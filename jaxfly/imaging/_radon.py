@@ -10,19 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from jax.scipy.special import erfc
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
 from .. import Operator, direct
 from .._toolkit import (
+    Bits,
+    Drift,
     Info,
     Kernel,
+    KernelSum,
+    Settings,
     Slope,
     Structure,
+    Suspects,
+    View,
     checked_settings,
     checks,
+    compiled,
+    opened,
+    operator_of,
     planned_sum,
+    product,
     pytree,
+    sealed,
     static,
 )
 from ._inputs import table
@@ -30,6 +41,8 @@ from ._inputs import table
 # The share of the band over which the spectrum falls to zero. A sharp edge would ring for so
 # long that no amount of padding kept late arrivals out of the early samples.
 ROLL_OFF = 0.1
+SPECTRA_SHARE = 0.8  # of `tol`
+SPARE_MOVEOUT = 1.15  # room in the padding, once slownesses or offsets have outgrown it
 
 
 def hyperbolic_radon(
@@ -39,6 +52,8 @@ def hyperbolic_radon(
     *,
     fmax: float | None = None,
     tol: float = 1e-3,
+    dtype: DTypeLike | None = None,
+    progress: bool = True,
 ) -> Operator:
     """A real operator from a flattened `(slowness, time)` panel to an `(offset, time)` gather.
 
@@ -56,6 +71,8 @@ def hyperbolic_radon(
         fmax: The highest frequency in hertz, by default the Nyquist frequency. Set it just above
             the band of the data, because the work grows with it.
         tol: As in `butterfly`, relative to the sum of the pulses in the time domain.
+        dtype: As in `butterfly`, or `float32` or `float64`. Real data give real results.
+        progress: As in `butterfly`.
 
     Warns:
         UserWarning: If every curve leaves the record, which points to a mix of units.
@@ -70,6 +87,7 @@ def hyperbolic_radon(
     start, step, count = _time_axis(table(times, "times"))
     offsets, slownesses = table(offsets, "offsets"), table(slownesses, "slownesses")
     tol, nyquist = checks.positive(tol, "tol", "1e-3"), 0.5 / step
+    settings = checked_settings(tol, dtype=dtype, progress=progress, real=True)
     fmax = nyquist if fmax is None else checks.positive(fmax, "fmax", "60.0")
     span = step * (count - 1)
     if not 0.5 / (span + step) <= fmax <= nyquist * (1 + 1e-6):
@@ -78,28 +96,51 @@ def hyperbolic_radon(
             f"{0.5 / (span + step):g} to {nyquist:g} Hz. Give `fmax` in hertz and `times` in "
             "seconds, or leave `fmax` out."
         )
-    fmax, end = min(fmax, nyquist), start + span
-    _check_reach(start, end, offsets, slownesses)
+    _check_reach(start, start + span, offsets, slownesses)
+    band = Band(start, step, count, min(fmax, nyquist), count)
+    return operator_of(_planned(band, offsets, slownesses, settings), settings)
 
+
+def _padded(band: "Band", moveout: float, tol: float) -> tuple["Band", np.ndarray | None]:
+    """With a period in which nothing wraps around, and the times between which arrivals fade."""
     # After this long the pulse is below tol / 2 of its peak, and in a sum it matters far less.
-    ringing = (4 * np.pi * ROLL_OFF**2 * max(tol, 1e-12)) ** (-1 / 3) / fmax
-    latest = math.hypot(end, np.abs(offsets).max() * np.abs(slownesses).max())
-    fade = None
-    if latest > end + span + 2 * ringing:  # drop such arrivals in place of padding for them
-        latest = end + span + 2 * ringing
-        fade = np.array([end + ringing, latest])
-    period = scipy.fft.next_fast_len(math.ceil((latest - start + ringing) / step), real=True)
-    band = Band(start, step, count, fmax, period)
-    x, y = (
-        _grid(np, np.abs(offsets), band.frequencies()),
-        _grid(np, np.abs(slownesses), band.times()),
-    )
+    ringing = (4 * np.pi * ROLL_OFF**2 * max(tol, 1e-12)) ** (-1 / 3) / band.fmax
+    latest, fade = math.hypot(band.end, moveout), None
+    if latest > (last := 2 * band.end - band.start + 2 * ringing):
+        latest, fade = last, np.array([band.end + ringing, last])  # in place of padding for them
+    period = math.ceil((latest - band.start + ringing) / band.step)
+    return dataclasses.replace(band, period=scipy.fft.next_fast_len(period, real=True)), fade
+
+
+def _planned(
+    band: "Band", offsets: np.ndarray, slownesses: np.ndarray, settings: Settings, spare: float = 1
+) -> "Radon":
+    band, fade = _padded(band, spare * _moveout(offsets, slownesses), settings.tol)
     # Frequencies and times are no parameters, and each axis would cost a gradient one product.
     still = (Slope(0, 1), Slope(1, 1))
     kernel = Kernel(_phase, None if fade is None else _fading, ((2,), (2,)), False, still)
-    spectra = Operator(planned_sum(kernel, (x, y), [fade], checked_settings(0.8 * tol)))
+    share = dataclasses.replace(settings, tol=SPECTRA_SHARE * settings.tol)
+    spectra = planned_sum(kernel, _points(np, band, offsets, slownesses), [fade], share)
     params = checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
-    return Operator(Radon(params, spectra, band, dataclasses.replace(spectra.info, tol=tol)))
+    wrapped = _wrapped(band, offsets, slownesses)
+    info = dataclasses.replace(spectra.info, tol=settings.tol)
+    return Radon(params, spectra.bare(), sealed(spectra.params), wrapped, band, settings, info)
+
+
+def _wrapped(band: "Band", offsets: np.ndarray, slownesses: np.ndarray) -> Bits:
+    return jax.device_put(sealed(np.asarray(band.wrapped(np, offsets, slownesses), np.float32)))
+
+
+def _moveout(offsets: np.ndarray, slownesses: np.ndarray) -> float:
+    return np.abs(offsets).max() * np.abs(slownesses).max()
+
+
+def _points(xp: Any, band: "Band", offsets: Any, slownesses: Any) -> tuple[Any, Any]:
+    """Those of the butterfly."""
+    return _grid(xp, abs(offsets), band.frequencies()), _grid(xp, abs(slownesses), band.times())
+
+
+_traced_points = compiled(2)(_points)
 
 
 def _time_axis(times: Float[np.ndarray, " n"]) -> tuple[float, float, int]:
@@ -131,7 +172,7 @@ def _check_reach(start: float, end: float, offsets: np.ndarray, slownesses: np.n
 
 
 def _grid(xp: Any, slow: Any, fast: Any) -> Any:
-    return xp.stack(xp.meshgrid(slow, fast, indexing="ij"), -1).reshape(-1, 2)
+    return xp.stack(xp.meshgrid(slow, fast.astype(slow.dtype), indexing="ij"), -1).reshape(-1, 2)
 
 
 def _arrival(x: Float[Array, " 2"], y: Float[Array, " 2"]) -> Float[Array, ""]:
@@ -176,6 +217,18 @@ class Band:
     fmax: float
     period: int
 
+    @property
+    def end(self) -> float:
+        return self.start + self.step * (self.count - 1)
+
+    def wrapped(self, xp: Any, offsets: Any, slownesses: Any) -> Any:
+        """About the share of all pulses' energy that passes the period, if none of them fade."""
+        latest = xp.hypot(self.end, offsets[:, None] * slownesses[None])
+        gap = self.start + self.step * self.period - latest
+        # The pulse falls like the cube of the time, which gives this sum over the last samples.
+        tails = 0.75 / xp.maximum(self.fmax * gap, 1.6) ** 4 / self.fmax
+        return xp.minimum((xp.maximum(-gap, 0) + tails) / self.step / self.count, 1).mean()
+
     def times(self) -> Float[np.ndarray, " count"]:
         return self.start + self.step * np.arange(self.count)
 
@@ -192,11 +245,17 @@ class Band:
 
 @pytree
 class Radon:
-    """`spectra` maps the panel to `(offset, frequency)`. It is `None` in the exact sum."""
+    """`spectra` maps the panel to `(offset, frequency)`. It is bare, and `None` in the exact sum.
+
+    `wrapped` is `band.wrapped` at planning.
+    """
 
     params: dict[str, Array]
-    spectra: Operator | None
+    spectra: KernelSum | None
+    fade: Bits | None
+    wrapped: Bits
     band: Band = static()
+    settings: Settings = static()
     info: Info = static()
 
     # Outside `jit`, `spectra` can then run the program that its verification has compiled.
@@ -221,19 +280,21 @@ class Radon:
         if jnp.iscomplexobj(f):
             both = self.multiply(jnp.concatenate([f.real, f.imag], 1), transpose)
             return jax.lax.complex(*jnp.split(both, 2, axis=1))
-        band, weights = self.band, self.band.weights()
+        band, weights = self.band, self.band.weights().astype(np.result_type(f.dtype, np.complex64))
         traces, k, r = len(self.params["offsets"]), weights.size, f.shape[1]
         if transpose:
             # Every frequency but zero stands for its negative too.
-            weights = weights * np.where(np.arange(k), 2, 1)[:, None] / band.period
+            weights *= np.where(np.arange(k), 2, 1)[:, None] / band.period
             spectra = jnp.fft.rfft(f.reshape(traces, band.count, r), band.period, axis=1)
-            return (self.spectra.T @ (weights * spectra[:, :k].conj()).reshape(traces * k, r)).real
-        spectra = weights * (self.spectra @ (f[:, 0] if r == 1 else f)).reshape(traces, k, r)
+            spectra = (weights * spectra[:, :k].conj()).reshape(traces * k, r)
+            return product(View(transposed=True), self._spectra("T"), spectra).real
+        f = (f[:, 0] if r == 1 else f).astype(weights.dtype)
+        spectra = weights * product(View(), self._spectra("@"), f).reshape(traces, k, r)
         gather = jnp.fft.irfft(spectra, band.period, axis=1)[:, : band.count]
         return gather.reshape(self.shape[0], r)
 
     def exact_rows(
-        self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
+        self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Inexact[Array, "k r"]:
         """Sums pulses in the time domain, so that `op.error()` also sees wrap-around."""
         x, y = (_grid(jnp, self.params[v], self.band.times()) for v in ("offsets", "slownesses"))
@@ -246,11 +307,27 @@ class Radon:
         new = checks.like_params(params, self.params, "params")
         if any(map(jnp.iscomplexobj, new.values())):
             raise TypeError("`params` holds complex values, but offsets and slownesses are real.")
-        spectra = self.spectra and self.spectra.with_points(
-            _grid(jnp, jnp.abs(new["offsets"]), self.band.frequencies()),
-            _grid(jnp, jnp.abs(new["slownesses"]), self.band.times()),
-        )
-        return dataclasses.replace(self, params=new, spectra=spectra)
+        return dataclasses.replace(self, params=new)
+
+    def drift(self) -> Drift | None:
+        if self.spectra is None:
+            return None
+        zero, tol = np.zeros((), self.dtype), np.array(self.settings.tol, self.dtype)
+        own = self._spectra("drift").drift() or Drift(zero, zero, tol)
+        return _drift(self.band, self.fade is None, own, self.params, self.wrapped, tol)
+
+    def replanned(self) -> "Radon":
+        old = self._spectra("replan")
+        offsets, slownesses = (np.asarray(v, float) for v in self._geometry)
+        needed, fade = _padded(self.band, _moveout(offsets, slownesses), self.settings.tol)
+        if self.fade is None and (fade is not None or needed.period > self.band.period):
+            with jax.enable_x64(self.settings.x64):
+                new = _planned(self.band, offsets, slownesses, self.settings, SPARE_MOVEOUT)
+            return new.shard(old.mesh) if old.mesh else new
+        spectra = old.replanned()
+        info = dataclasses.replace(spectra.info, tol=self.settings.tol)
+        wrapped = _wrapped(self.band, offsets, slownesses)
+        return dataclasses.replace(self, spectra=spectra.bare(), wrapped=wrapped, info=info)
 
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Radon":
         raise TypeError(
@@ -264,13 +341,32 @@ class Radon:
         return dataclasses.replace(self, spectra=None, info=info)
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Radon":
-        return dataclasses.replace(self, spectra=self._planned("shard").shard(mesh))
+        return dataclasses.replace(self, spectra=self._spectra("shard").shard(mesh).bare())
 
     def structure(self) -> Structure:
         """That of the butterfly, from `(slowness, time)` to `(offset, frequency)`."""
-        return self._planned("structure").structure()
+        return self._spectra("structure").structure()
 
-    def _planned(self, method: str) -> Operator:
+    @property
+    def _geometry(self) -> tuple[Array, Array]:
+        return self.params["offsets"], self.params["slownesses"]
+
+    def _spectra(self, method: str) -> KernelSum:
         if self.spectra is None:
             raise TypeError(f"The exact Radon sum has no plan. Call `{method}` without `exact()`.")
-        return self.spectra
+        return self.spectra.at(*_traced_points(jnp, self.band, *self._geometry), opened(self.fade))
+
+
+@compiled(2)
+def _drift(band: Band, wraps: bool, own: Drift, params: dict, wrapped: Bits, tol: Array) -> Drift:
+    """From that of the butterfly. A suspect frequency stands for some time on its trace."""
+    now = band.wrapped(jnp, *jax.lax.stop_gradient((params["offsets"], params["slownesses"])))
+    added = jnp.sqrt(own.added**2 + wraps * jnp.maximum(now - opened(wrapped), 0)).astype(
+        own.added.dtype
+    )
+    suspects, k = own.suspects, len(band.frequencies())
+    if suspects:
+        index, count = suspects[0]
+        time = np.random.default_rng(0).integers(band.count, size=len(index), dtype=np.int32)
+        suspects = Suspects(index // k * band.count + time, count * band.count / k), suspects[1]
+    return Drift(own.planned, added, jnp.maximum(own.limit, tol).astype(added.dtype), suspects)

@@ -39,12 +39,13 @@ def sar(
     Args:
         track: Antenna positions in metres from the scene centre, `(pulses, 3)`, in flight order.
         frequencies: In hertz, `(frequencies,)`.
-        pixels: Positions in metres, `(M, 3)`, or `(M, 2)` on the plane z = 0.
+        pixels: Positions in metres, `(M, 3)`, or `(M, 2)` on the plane z = 0. On a grid
+            `(..., 3)` or `(..., 2)`, images have its shape.
         correction: The operator's `params`: Legendre coefficients of `d` in metres, with the
             pulses spread over [-1, 1]. The shape is `(track_degree + 1, 3)`; zero by default.
         track_degree: Degree of both polynomials.
         tol: As in `butterfly`.
-        **options: `valid_for`, `degree` or `memory_limit`, as in `butterfly`.
+        **options: Further keywords of `butterfly`, such as `valid_for` or `dtype`.
 
     Warns:
         AccuracyWarning: If the polynomial misses `track` by enough to move phases by 0.01 rad.
@@ -57,7 +58,9 @@ def sar(
         >>> int(np.argmax(np.abs(op @ echoes)))
         1
     """
-    track, pixels = table(track, "track", (3,)), table(pixels, "pixels", (2, 3))
+    checks.concrete(pixels=pixels)
+    image = checks.numbers(pixels, "pixels")
+    track, pixels = table(track, "track", (3,)), table(checks.listed(image), "pixels", (2, 3))
     frequencies = table(frequencies, "frequencies")
     if checks.count(track_degree, "track_degree") is None:
         raise TypeError("`track_degree` must be an integer such as 6, but is None.")
@@ -71,7 +74,7 @@ def sar(
     phase, sources = geometry(track, frequencies, track_degree)
     fitted = legendre.legval(np.linspace(-1, 1, len(track)), phase.fit).T
     _check_fit(track, fitted, np.abs(sources[:, 1]).max(), pixels, track_degree)
-    return butterfly(phase, pixels, sources, given * 1.0, tol=tol, **options)
+    return butterfly(phase, image, sources, given * 1.0, tol=tol, **options)
 
 
 def geometry(

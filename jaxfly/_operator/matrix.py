@@ -1,0 +1,126 @@
+"""What every kind of operator provides, and what is computed from that alone."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact, Int, PyTree
+
+from .._apply.watch import Drift, Suspects
+from .._base import checks
+from .._base.info import Info
+from .._base.modes import own_rules
+from .._base.programs import compiled
+from .._shard.mesh import on_users_mesh
+from .algebra import Flat, in_precision
+from .structure import Structure
+
+SAMPLED_ROWS = 256
+
+
+class Matrix(Protocol):
+    """A pytree that multiplies by an `(M, *channels, N)` array without forming it.
+
+    Its only float leaves are parameters and points. All else is sealed.
+    """
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def channels(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def params(self) -> PyTree: ...
+    @property
+    def info(self) -> Info: ...
+
+    def multiply(self, f: Inexact[Array, "... r"], transpose: bool) -> Inexact[Array, "... r"]:
+        """Maps `(N, r)` to `(M, *channels, r)`, or back with `transpose`."""
+
+    def exact_rows(
+        self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "... r"], transpose: bool
+    ) -> Inexact[Array, "k ... r"]:
+        """`multiply(f, transpose)[rows]` with no approximation."""
+
+    def drift(self) -> Drift | None:
+        """An estimate of the present error; `None` for a matrix that is exact at any values."""
+
+    def replanned(self) -> "Matrix":
+        """With a new plan for the present values, which are concrete."""
+
+    def with_params(self, params: PyTree) -> "Matrix": ...
+    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Matrix": ...
+    def exact(self) -> "Matrix": ...
+    def shard(self, mesh: jax.sharding.Mesh) -> "Matrix": ...
+    def structure(self) -> Structure: ...
+
+
+class View(NamedTuple):
+    """How a matrix is applied. `mesh` is as the user gave it to `shard`."""
+
+    transposed: bool = False
+    conjugated: bool = False
+    mesh: jax.sharding.Mesh | None = None
+
+
+def product(view: View, matrix: Matrix, f: Flat, gate: Int[ArrayLike, ""] = 0) -> Array:
+    """The result is as precise as `f`, and waits for `gate`, which is zero."""
+    gate = gate if checks.is_traced(gate) else np.zeros((), np.int32)
+    if getattr(matrix, "compiles_itself", False) and view.mesh is None:
+        with own_rules():
+            return _product(view, matrix, jnp.asarray(f), gate)
+    return _compiled_product(view, matrix, f, gate)
+
+
+def _product(view: View, matrix: Matrix, f: Array, gate: Array) -> Array:
+    def multiply(matrix: Matrix, f: Array) -> Array:
+        return matrix.multiply(f, view.transposed)
+
+    columns = _columns(view, matrix, f)
+    u = on_users_mesh(view.mesh, multiply, matrix, columns)
+    u = (u.conj() if view.conjugated else u).astype(in_precision(u, f.dtype))
+    if checks.is_traced(gate):
+        u *= (1 + gate).astype(u.dtype)
+    return u if columns.ndim == f.ndim else u[..., 0]
+
+
+_compiled_product = compiled(1, held=True, xla_cpu_prefer_vector_width=512)(_product)
+
+
+def _columns(view: View, matrix: Matrix, f: Array) -> Inexact[Array, "... r"]:
+    f = f.conj() if view.conjugated else f
+    return f[..., None] if f.ndim == 1 + view.transposed * len(matrix.channels) else f
+
+
+def sampled_rows(size: int) -> Int[np.ndarray, " rows"]:
+    return np.sort(np.random.default_rng(0).choice(size, min(size, SAMPLED_ROWS), replace=False))
+
+
+@compiled(1, xla_cpu_prefer_vector_width=512)
+def sampled_error(
+    view: View, matrix: Matrix, f: Flat, u: Array, suspects: Suspects | None
+) -> Float[Array, ""]:
+    """The relative error of the product `u`, on random rows or on the suspects if that is more."""
+
+    def error(matrix: Matrix, f: Array, u: Array, suspects: Suspects | None) -> Array:
+        rows, n = sampled_rows(len(u)), min(len(u), SAMPLED_ROWS)
+        index = rows if suspects is None else jnp.append(rows.astype(np.int32), suspects.index)
+        exact = matrix.exact_rows(index, _columns(view, matrix, f), view.transposed)
+        exact = (exact.conj() if view.conjugated else exact).reshape(len(index), -1)
+        # Squares of very large or small values would leave the floating-point range.
+        scale = jnp.max(jnp.abs(exact[:n]), initial=0.0)
+        scale = jnp.where(scale > 0, scale, 1.0)
+        miss = jnp.abs((u[index].reshape(exact.shape) - exact) / scale) ** 2
+        total = miss[:n].sum()
+        if suspects is not None:
+            total = jnp.maximum(total, jnp.sum(suspects.count * miss[n:].sum(1)) * n / len(u))
+        return jnp.where(
+            total == 0, 0.0, jnp.sqrt(total / jnp.sum(jnp.abs(exact[:n] / scale) ** 2))
+        )
+
+    if not u.size:
+        return jnp.zeros((), np.finfo(u.dtype).dtype)
+    return on_users_mesh(view.mesh, error, matrix, f, u, suspects)
