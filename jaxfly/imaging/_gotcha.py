@@ -49,6 +49,11 @@ def _read(path: pathlib.Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         frequencies = np.asarray(data["freq"], np.float64).ravel()
         track = np.stack([np.asarray(data[axis], np.float64).ravel() for axis in "xyz"], 1)
         echoes = np.asarray(data["fp"], np.complex128).reshape(len(frequencies), len(track))
+    except NotImplementedError as error:  # SciPy's answer to the format that is built on HDF5
+        raise ValueError(
+            f"{path} is a MATLAB v7.3 file, which SciPy cannot read. Convert it in MATLAB: "
+            f"`load('{path.name}'); save('{path.name}', 'data', '-v7')`."
+        ) from error
     except (scipy.io.matlab.MatReadError, LookupError, OSError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} is not a Gotcha file, a MATLAB struct `data` with the fields fp, freq, x, y "

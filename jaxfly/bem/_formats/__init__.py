@@ -1,0 +1,38 @@
+"""Mesh formats. A reader gives vertices and cells, from which `surface` makes triangles.
+
+The common formats have readers here because trimesh and meshio return a wrong surface for some
+valid files: they fan concave polygons, miscount relative indices, or keep one piece of several.
+"""
+
+import pathlib
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from . import gmsh, medit, netgen, obj, off, others, ply, stl, tetgen, vtk, vtk_xml
+from .errors import Unreadable
+from .source import opened
+from .surface import surface
+
+__all__ = ["Unreadable", "read_surface"]
+
+_READERS = {
+    ".ele": tetgen.read,
+    ".face": tetgen.read,
+    ".mesh": medit.read,
+    ".msh": gmsh.read,
+    ".node": tetgen.read,
+    ".obj": obj.read,
+    ".off": off.read,
+    ".ply": ply.read,
+    ".stl": stl.read,
+    ".vol": netgen.read,
+    ".vtk": vtk.read,
+    ".vtp": vtk_xml.read,
+    ".vtu": vtk_xml.read,
+}
+
+
+def read_surface(path: pathlib.Path) -> tuple[Float[np.ndarray, "v 3"], Int[np.ndarray, "n 3"]]:
+    source = opened(path)
+    return surface(*_READERS.get(source.suffix, others.read)(source))

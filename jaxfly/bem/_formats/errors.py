@@ -1,0 +1,36 @@
+"""Why a file is refused."""
+
+
+class Unreadable(Exception):
+    """The cause as a clause, and the cure as a sentence. `load_mesh` adds the file's name."""
+
+    def __init__(self, cause: str, cure: str = "Export it again."):
+        super().__init__(f"{cause}. {cure}")
+
+
+def damaged(sign: str) -> Unreadable:
+    return Unreadable(f"it is truncated or damaged, as {sign}")
+
+
+def foreign(name: str, sign: str) -> Unreadable:
+    return Unreadable(
+        f"it is truncated or no {name} file, as {sign}", "Check its suffix, or export it again."
+    )
+
+
+def unsupported(feature: str) -> Unreadable:
+    return Unreadable(
+        f"it has {feature}, which cannot be read", "Export its surface as triangles, say to STL."
+    )
+
+
+def check_room(declared: int, room: int, what: str) -> None:
+    """Comes before anything is allocated for a count."""
+    if not 0 <= declared <= room:
+        raise damaged(f"it declares {declared:,} {what} but has room for {room:,}")
+
+
+def check_count(declared: int, found: int, what: str) -> None:
+    """A surplus counts too: to stop at the declared number would drop part of the surface."""
+    if declared != found:
+        raise damaged(f"it declares {declared:,} {what} but holds {found:,}")

@@ -1,0 +1,54 @@
+"""Medit's .mesh, as text."""
+
+import re
+
+import numpy as np
+
+from .cells import Contents, block, shifted
+from .errors import check_count, damaged, foreign, unsupported
+from .source import Source
+from .stream import Stream
+from .text import plain, sections
+
+_CELLS = {
+    "triangles": ("triangle", 3),
+    "trianglesp2": ("triangle", 6),
+    "quadrilaterals": ("quad", 4),
+    "quadrilateralsq2": ("quad", 9),
+    "tetrahedra": ("tetra", 4),
+    "tetrahedrap2": ("tetra", 10),
+    "pyramids": ("pyramid", 5),
+    "prisms": ("wedge", 6),
+    "pentahedra": ("wedge", 6),
+    "hexahedra": ("hexahedron", 8),
+    "hexaedra": ("hexahedron", 8),
+    "hexahedraq2": ("hexahedron", 27),
+}
+_OTHER_CELLS = r"(triangles|quadrilaterals|tetrahedra|pyramids|prisms|hexahedra)[pq]\d\w*|poly\w+"
+
+
+def read(source: Source) -> Contents:
+    found = sections(plain(source.content))
+    if not {"meshversionformatted", "dimension"} <= dict(found).keys():
+        raise foreign("Medit", "it lacks 'MeshVersionFormatted' or 'Dimension'")
+    vertices, blocks = None, []
+    for name, body in found:
+        if name == "vertices":
+            dimension = 2 if int(dict(found)["dimension"]) == 2 else 3
+            vertices = _table(body, ("f8", dimension), name)
+        elif name in _CELLS:
+            kind, size = _CELLS[name]
+            blocks += block(kind, _table(body, ("i8", size), name))
+        elif re.fullmatch(_OTHER_CELLS, name):
+            raise unsupported(f"the section {name!r}")
+    if vertices is None:
+        raise damaged("it has no 'Vertices'")
+    return vertices, shifted(blocks, -1)
+
+
+def _table(body: bytes, columns: tuple[str, int], what: str) -> np.ndarray:
+    """A count, then that many rows, each of which ends in a reference number."""
+    stream = Stream(body)
+    values, _ = stream.table(stream.header("i8")[0], [columns, ("f8", 1)], what)
+    check_count(stream.position, stream.end, f"numbers of {what}")
+    return values

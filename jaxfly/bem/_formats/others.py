@@ -1,0 +1,99 @@
+"""All other formats, which meshio reads.
+
+meshio prints, exits, allocates what a file declares, and loops for ever on some files that are cut
+short. So it runs in a process of its own, with limits on memory and time.
+"""
+
+import os
+import pathlib
+import re
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+
+from .._extras import required
+from .cells import Contents, block
+from .errors import Unreadable, damaged, foreign, unsupported
+from .source import Source
+from .text import plain, unmarked
+
+_WORKER = pathlib.Path(__file__).with_name("meshio_worker.py")
+_SECONDS, _SECONDS_PER_BYTE = 30.0, 1e-5
+_MEMORY, _MEMORY_PER_BYTE = 2**29, 100
+# Comments of the text formats. meshio takes some for the end of a block, and drops its rest.
+_COMMENTS = {
+    "abaqus": rb"(?m)^[ \t]*\*\*.*\n?",
+    "avsucd": rb"(?m)^[ \t]*#.*\n?",
+    "mdpa": rb"(?m)^[ \t]*//.*\n?|//.*",
+    "nastran": rb"(?m)^[ \t]*\$.*\n?|\$.*",
+    "permas": rb"(?m)^[ \t]*!.*\n?",
+    "su2": rb"(?m)^[ \t]*%.*\n?|%.*",
+    "tecplot": rb"(?m)^[ \t]*#.*\n?",
+}
+# What meshio passes over without a word, though it changes the surface.
+_MISREAD = {
+    "abaqus": {
+        "nodes after elements, as of a second part": rb"\A(?>(?s:.*?)^\*ELEMENT\s*,)(?s:.*?)^\*NODE\s*(,|$)",
+        "several instances": rb"\A(?>(?s:.*?)^\*INSTANCE\b)(?s:.*?)^\*INSTANCE\b",
+        "a moved instance or coordinate system": rb"^\*(INSTANCE|SYSTEM)\b.*\n[^*]*[1-9]",
+        "generated nodes or elements": rb"^\*(NGEN|NFILL|NCOPY|NMAP|ELGEN|ELCOPY)\b",
+        "nodes in curved coordinates": rb"^\*NODE\s*,.*SYSTEM\s*=\s*[CS]",
+    },
+    "nastran": {
+        "bulk data in another file": rb"\A(?>(?s:.*?)BEGIN BULK)(?s:.*?)^INCLUDE\b",
+        "elements in large-field form": rb"^C(TRIA|QUAD|TETRA|PYRA|PENTA|HEXA)\w*\*",
+        "nodes in local coordinates": rb"^GRID(,[^,]*, *|[^,*\n][^,\n]{11} {0,7}|\*[^,\n]{19} {0,15})[1-9]",
+    },
+    "tecplot": {"several zones": rb"\A(?>(?s:.*?)^\s*ZONE\b)(?s:.*?)^[ \t]*ZONE\b"},
+}
+
+
+def read(source: Source) -> Contents:
+    meshio = required("meshio", f"Reading a {source.suffix} file")
+    if source.suffix not in meshio.extension_to_filetypes:
+        raise Unreadable(
+            f"the suffix {source.suffix!r} names no known format",
+            "Use .msh, .stl, .obj, .ply, .off, .vtk or another format of meshio.",
+        )
+    name, content = meshio.extension_to_filetypes[source.suffix][0], unmarked(source.content)
+    if name in _COMMENTS:
+        content = plain(content, _COMMENTS[name])
+    for feature, pattern in _MISREAD.get(name, {}).items():
+        if re.search(pattern, content, re.I | re.M):
+            raise unsupported(feature)
+    with tempfile.TemporaryDirectory() as folder:
+        # The whole name is kept, since UGRID's says how its bytes are laid out.
+        stem = source.path.name.lower().rpartition(source.suffix)[0]
+        copy, result = pathlib.Path(folder, stem + source.suffix), pathlib.Path(folder, "out.npz")
+        copy.write_bytes(content)
+        _convert(source, [str(copy), name, str(result)])
+        with np.load(result) as arrays:
+            cells = [(key.split()[1], arrays[key]) for key in arrays if key != "points"]
+            vertices = arrays["points"]
+    return vertices, [b for kind, nodes in cells for b in block(kind.rstrip("0123456789"), nodes)]
+
+
+def _convert(source: Source, arguments: list[str]) -> None:
+    size = len(source.content)
+    seconds, memory = _SECONDS + _SECONDS_PER_BYTE * size, _MEMORY + _MEMORY_PER_BYTE * size
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-X", "utf8", _WORKER, *arguments, str(memory)],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=seconds,
+            cwd=source.path.parent,  # where included files are
+            env={**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
+        )
+    except subprocess.TimeoutExpired:
+        raise damaged(f"meshio has not reached its end after {seconds:.0f} s") from None
+    if done.returncode:
+        report = (done.stderr.decode(errors="replace").strip().splitlines() or ["a crash"])[-1]
+        if "ModuleNotFoundError" in report:
+            raise Unreadable(f"meshio lacks a package for it ({report})", "Install that package.")
+        if "MemoryError" in report:
+            raise damaged(f"it declares more than its {size:,} bytes can hold ({report})")
+        raise foreign(source.suffix, f"meshio reports {report}")

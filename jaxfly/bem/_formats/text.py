@@ -1,0 +1,102 @@
+"""Text in any encoding and layout, and the numbers in it."""
+
+import codecs
+import re
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .errors import Unreadable, damaged
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Neither mark can be part of a number, so both are safe in formats that define no comments.
+COMMENT = rb"#.*|//.*"
+_SPACE = re.compile(rb"\s|\Z")
+
+
+def unmarked(content: bytes) -> bytes:
+    """Turns what has a byte-order mark into UTF-8 without one. Binary content has none."""
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding, "replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def plain(content: bytes, comment: bytes = COMMENT) -> bytes:
+    """UTF-8 with plain spaces and line ends, and no comments."""
+    text = unmarked(content).rstrip(b"\0\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not text.isascii():  # only names and comments can be in a legacy code page
+        text = re.sub(r"[^\S\n]|\ufeff", " ", text.decode(errors="replace")).encode()
+    return re.sub(comment, b"", text)
+
+
+def lines(text: bytes) -> list[bytes]:
+    """The lines that are not blank, stripped."""
+    return list(filter(None, map(bytes.strip, text.splitlines())))
+
+
+def numbers(text: bytes) -> Float[np.ndarray, " n"]:
+    parts, start = [np.zeros(0)], 0
+    while start < len(text):  # in pieces, as a list of words is ten times the size of the text
+        space = _SPACE.search(text, start + 2**20)
+        end = space.end() if space else len(text)
+        words, start = text[start:end].split(), end
+        try:
+            parts.append(np.fromiter(map(float, words), float))
+        except ValueError:
+            parts.append(np.fromiter(map(_number, words), float))
+    return np.concatenate(parts)
+
+
+def _number(word: bytes) -> float:
+    try:
+        return float(word.lower().replace(b"d", b"e"))  # Fortran's exponent
+    except ValueError:
+        sign = f"{word[:30].decode(errors='replace')!r} stands where a number belongs"
+    if re.fullmatch(rb"[-+\d]+,[-+\deE]+", word):
+        raise Unreadable(sign, "Export it with decimal points, and spaces between numbers.")
+    raise damaged(sign)
+
+
+def integers(values: np.ndarray) -> Int[np.ndarray, "..."]:
+    whole = values.astype(np.int64)
+    if np.any(wrong := whole != values):
+        raise damaged(f"{values[wrong][0]} stands where an index or a count belongs")
+    return whole
+
+
+class Rows:
+    """Lines of numbers, which may differ in length."""
+
+    def __init__(self, rows: list[bytes], what: str):
+        self.what, self.values = what, numbers(b" ".join(rows))
+        self.widths = np.fromiter(map(len, map(bytes.split, rows)), np.int64)
+        self.starts = np.cumsum(self.widths) - self.widths
+
+    def require(self, widths: int | Int[np.ndarray, " n"]) -> None:
+        if np.any(short := self.widths < widths):
+            raise damaged(f"number {short.argmax() + 1:,} of its {self.what} is incomplete")
+
+    def columns(self, first: int, end: int) -> Float[np.ndarray, "n columns"]:
+        self.require(end)
+        return self.values[self.starts[:, None] + np.arange(first, end)]
+
+    def column(self, index: int) -> Int[np.ndarray, " n"]:
+        return integers(self.columns(index, index + 1)[:, 0])
+
+    def lists(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, and the starts and sizes of the lists whose size is in a column."""
+        sizes = self.column(index)
+        self.require(index + 1 + sizes)
+        return self.values, self.starts + index + 1, sizes
+
+
+def sections(text: bytes) -> list[tuple[str, bytes]]:
+    """Each word that begins a line, in lower case, with what follows up to the next such word."""
+    parts = re.split(rb"\n[ \t]*(?!nan\b|inf\b)([a-z]\w*)", b"\n" + text.lower())
+    return list(zip(map(bytes.decode, parts[1::2]), parts[2::2], strict=True))

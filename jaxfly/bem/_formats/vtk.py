@@ -1,0 +1,99 @@
+"""VTK's legacy format, as text or binary: polygonal data and unstructured grids."""
+
+import re
+
+import numpy as np
+
+from . import others
+from .cells import Contents, ragged
+from .errors import check_count, damaged, foreign
+from .source import Source
+from .stream import Stream
+from .text import plain, unmarked
+from .vtk_cells import typed
+
+_HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+(?:#.*\s+)*DATASET\s+(\w+)", re.I)
+_SECTION = re.compile(
+    rb"(POINTS(?=\s+\d+\s+[a-z])|CELLS|POLYGONS|TRIANGLE_STRIPS|CELL_TYPES|POINT_DATA|CELL_DATA)"
+    rb"\s+(\d+)(?:[ \t]+(\w+))?(?![ \t]+\d+[ \t]+[a-z]|[ \t]+[a-z]|\w)[ \t]*\r?\n?",
+    re.I,
+)
+_ARRAY = re.compile(rb"\s*(?:OFFSETS|(?s:.*?)CONNECTIVITY)[ \t]+(\w+)[ \t]*\r?\n?", re.I)
+_WORD = re.compile(rb"\s(?!nan|inf\b)[a-z]|\Z", re.I)
+_TYPES = {
+    "char": "i1", "unsigned_char": "u1", "short": "i2", "unsigned_short": "u2", "int": "i4",
+    "unsigned_int": "u4", "long": "i8", "unsigned_long": "u8", "float": "f4", "double": "f8",
+    "vtkidtype": "i4",
+}  # fmt: skip
+
+
+def read(source: Source) -> Contents:
+    content = unmarked(source.content)
+    if not (header := _HEADER.search(content)):
+        raise foreign("VTK", "it has no 'ASCII' or 'BINARY' followed by 'DATASET'")
+    if header[2].upper() not in (b"POLYDATA", b"UNSTRUCTURED_GRID"):
+        return others.read(source)
+    body = _Body(content[header.end() :], header[1].upper() == b"BINARY")
+    vertices, cells, codes, blocks = None, None, np.zeros(0, int), []
+    while section := body.section():
+        name, count, last = section[1].upper(), int(section[2]), section[3]
+        if name == b"POINTS":
+            vertices = body.array(count, 3, last, "points")
+        elif name == b"CELLS":
+            cells = body.cells(count, int(last))
+        elif name == b"CELL_TYPES":
+            codes = body.array(count, 1, b"int", "cell types")[:, 0]
+        elif name in (b"POLYGONS", b"TRIANGLE_STRIPS"):
+            nodes, sizes = body.cells(count, int(last))
+            blocks += ragged("polygon" if name == b"POLYGONS" else "strip", nodes, None, sizes)
+        elif vertices is not None and (cells or blocks):  # only results follow
+            break
+    if vertices is None or not (cells or blocks):
+        raise damaged(f"it has no {'points' if vertices is None else 'cells or polygons'}")
+    return vertices, blocks + (typed(codes, *cells) if cells else [])
+
+
+class _Body:
+    """Lines of keywords, each followed by an array."""
+
+    def __init__(self, data: bytes, is_binary: bool):
+        self._data, self._is_binary = data if is_binary else plain(data), is_binary
+        self._position = 0
+
+    def section(self) -> re.Match[bytes] | None:
+        if found := _SECTION.search(self._data, self._position):
+            self._position = found.end()
+        return found
+
+    def array(self, count: int, width: int, name: bytes, what: str) -> np.ndarray:
+        sized = re.fullmatch(r"vtktype([uif])\D+(\d+)", word := name.decode().lower())
+        dtype = f"{sized[1]}{int(sized[2]) // 8}" if sized else _TYPES[word]
+        if self._is_binary:
+            stream = Stream(self._data, ">", self._position)
+            (values,) = stream.table(count, [(dtype, width)], what)
+            self._position = stream.position
+            return values
+        end = next(_WORD.finditer(self._data, self._position - 1)).start()
+        stream, self._position = Stream(self._data[self._position : end]), end
+        (values,) = stream.table(count, [(dtype, width)], what)
+        check_count(stream.position, stream.end, f"numbers of {what}")
+        return values
+
+    def cells(self, count: int, total: int) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of all cells, and how many each has."""
+        if self._data[self._position : self._position + 64].lstrip().upper().startswith(b"OFFSETS"):
+            offsets, nodes = self._named(count, "offsets"), self._named(total, "nodes of cells")
+            check_count(int(offsets.max(initial=0)), total, "nodes of cells")
+            return nodes, np.diff(offsets)
+        stream = Stream(
+            self.array(total, 1, b"int", "entries of cells").astype("<i4").tobytes(), "<"
+        )
+        starts = stream.records(count, [("i4", "i4")], "cells")
+        check_count(stream.position // 4, total, "entries of cells")
+        return stream.field(starts, ("i4", "i4"))[:2]
+
+    def _named(self, count: int, what: str) -> np.ndarray:
+        if not (found := _ARRAY.match(self._data, self._position)):
+            raise damaged(f"it lacks its {what}")
+        self._position = found.end()
+        return self.array(count, 1, found[1], what)[:, 0]

@@ -1,0 +1,119 @@
+"""VTK's XML formats .vtu and .vtp, with any number of pieces."""
+
+import base64
+import lzma
+import re
+import zlib
+from xml.etree import ElementTree
+
+import numpy as np
+
+from .cells import Blocks, Contents, ragged, shifted
+from .errors import Unreadable, check_count, check_room, damaged, foreign
+from .source import Source, check_unpacked
+from .stream import Stream
+from .text import integers, numbers, unmarked
+from .vtk_cells import typed
+
+_UNPACKERS = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
+_APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
+
+
+def read(source: Source) -> Contents:
+    document = _Document(source)
+    vertices, blocks, before = [np.zeros((0, 3))], [], 0
+    for piece in document.root.iterfind("*/Piece"):
+        if not (count := int(piece.get("NumberOfPoints", 0))):
+            continue
+        points = document.array(piece, "Points/DataArray")
+        width = 2 if piece.find("Points/*[@NumberOfComponents='2']") is not None else 3
+        check_count(count, len(points) // width, "points")
+        vertices.append(np.pad(points.reshape(count, width), [(0, 0), (0, 3 - width)]))
+        cells = _cells(document, piece)
+        if any(nodes.min() < 0 or nodes.max() >= count for _, nodes in cells):
+            raise damaged(f"a cell names a point that is not among the {count:,} of its piece")
+        blocks += shifted(cells, before)
+        before += count
+    return np.concatenate(vertices), blocks
+
+
+def _cells(document: "_Document", piece: ElementTree.Element) -> Blocks:
+    blocks = []
+    for tag, kind in (("Cells", None), ("Polys", "polygon"), ("Strips", "strip")):
+        if count := int(piece.get(f"NumberOf{tag}", 0)):
+            ends = integers(document.array(piece, f"{tag}/*[@Name='offsets']"))
+            check_count(count, len(ends), "cells")
+            nodes = document.array(piece, f"{tag}/*[@Name='connectivity']")
+            sizes = np.diff(ends, prepend=0)
+            if kind:
+                blocks += ragged(kind, nodes, None, sizes)
+            else:
+                codes = integers(document.array(piece, "Cells/*[@Name='types']"))
+                blocks += typed(codes, nodes, sizes)
+    return blocks
+
+
+class _Document:
+    def __init__(self, source: Source):
+        content, self._appended, self._is_raw = unmarked(source.content), b"", False
+        if found := _APPENDED.search(content):  # raw bytes are not XML
+            self._appended, self._is_raw = content[found.end() :], b"raw" in found[1]
+            content = content[: found.start()] + b"</VTKFile>"
+        try:
+            # As text, so that the encoding that it declares does not matter.
+            self.root = ElementTree.fromstring(content.decode(errors="replace").lstrip())
+        except ElementTree.ParseError as error:
+            raise foreign(source.suffix, f"it is not XML ({error})") from None
+        if self.root.get("type") not in ("UnstructuredGrid", "PolyData"):
+            raise foreign(source.suffix, "it holds no 'UnstructuredGrid' or 'PolyData'")
+        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._count = _type(self.root.get("header_type", "UInt32"))
+        self._packed, self._unpacked = source.path.stat().st_size, 0
+
+    def array(self, piece: ElementTree.Element, path: str) -> np.ndarray:
+        if (element := piece.find(path)) is None:
+            raise damaged(f"a piece lacks {path}")
+        text = " ".join([element.text or "", *(child.tail or "" for child in element)]).encode()
+        if (form := element.get("format", "ascii")) == "ascii":
+            return numbers(text)
+        if form == "appended":
+            start = int(element.attrib["offset"])
+            offsets = [int(e.attrib["offset"]) for e in self.root.iterfind(".//*[@offset]")]
+            text = self._appended[start : min((o for o in offsets if o > start), default=None)]
+        if not (form == "appended" and self._is_raw):
+            # A header may be encoded apart from its data, and then has its own padding.
+            parts = re.findall(rb"[^=]+=*", text.partition(b"<")[0])
+            text = b"".join(map(base64.b64decode, parts))
+        return np.frombuffer(self._payload(text), self._order + _type(element.attrib["type"]))
+
+    def _payload(self, data: bytes) -> bytes:
+        stream = Stream(data, self._order)
+        if not (compressor := self.root.get("compressor")):
+            (size,) = stream.header(self._count)
+            check_room(size, len(data) - stream.position, "bytes in an array")
+            return data[stream.position : stream.position + size]
+        if compressor not in _UNPACKERS:
+            raise Unreadable(f"it is packed by {compressor}", "Save it with ZLib or LZMA.")
+        count, full, last = stream.header(*[self._count] * 3)
+        lengths = stream.table(count, [(self._count, 1)], "packed blocks")[0][:, 0].tolist()
+        self._unpacked += max(count - 1, 0) * full + (last or full)
+        check_unpacked(self._unpacked, self._packed)
+        parts, start = [], stream.position
+        for k, length in enumerate(lengths, 1):
+            size = last if k == count and last else full
+            try:
+                part = _UNPACKERS[compressor]().decompress(data[start : start + length], size + 1)
+            except (lzma.LZMAError, zlib.error) as error:
+                raise damaged(f"an array cannot be unpacked ({error})") from None
+            check_count(size, len(part), "bytes in a packed block")
+            parts.append(part)
+            start += length
+        return b"".join(parts)
+
+
+def _type(name: str) -> str:
+    dtype = np.dtype(name.lower())
+    return f"{dtype.kind}{dtype.itemsize}"
