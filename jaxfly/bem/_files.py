@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import warnings
 
 import numpy as np
 
@@ -27,8 +28,8 @@ def load_mesh(path: str | os.PathLike, *, scale: float = 1.0) -> Mesh:
     path, scale = pathlib.Path(path), checks.positive(scale, "scale", "1e-3")
     try:
         with np.errstate(all="ignore"):  # damaged numbers get an error, and need no warning
-            vertices, triangles = read_surface(path)
-            return Mesh(scale * vertices, triangles).repaired()
+            vertices, triangles, crossed = read_surface(path)
+            mesh = Mesh(scale * vertices, triangles).repaired()
     except Unreadable as error:
         raise ValueError(f"Cannot read the mesh {str(path)!r}: {error}") from None
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
@@ -36,3 +37,11 @@ def load_mesh(path: str | os.PathLike, *, scale: float = 1.0) -> Mesh:
             f"Cannot read the mesh {str(path)!r}: it is truncated, damaged or no {path.suffix} "
             f"file ({type(error).__name__}: {error}). Export it again."
         ) from error
+    if crossed:
+        warnings.warn(
+            f"The outline of {len(crossed):,} of the polygons in {str(path)!r} crosses itself, so "
+            f"their triangles may overlap. One has a corner at {vertices[crossed[0]].tolist()}. "
+            "Mend those faces, or export the surface as triangles.",
+            stacklevel=2,
+        )
+    return mesh

@@ -6,13 +6,10 @@ valid files: they fan concave polygons, miscount relative indices, or keep one p
 
 import pathlib
 
-import numpy as np
-from jaxtyping import Float, Int
-
 from . import gmsh, medit, netgen, obj, off, others, ply, stl, tetgen, vtk, vtk_xml
 from .errors import Unreadable
 from .source import opened
-from .surface import surface
+from .surface import Surface, surface
 
 __all__ = ["Unreadable", "read_surface"]
 
@@ -33,6 +30,6 @@ _READERS = {
 }
 
 
-def read_surface(path: pathlib.Path) -> tuple[Float[np.ndarray, "v 3"], Int[np.ndarray, "n 3"]]:
+def read_surface(path: pathlib.Path) -> Surface:
     source = opened(path)
     return surface(*_READERS.get(source.suffix, others.read)(source))

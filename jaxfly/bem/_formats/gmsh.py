@@ -38,7 +38,7 @@ _NODES = {
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 125: 21, 126: 29, 127: 37},
 }  # fmt: skip
 _TYPES = {code: (kind, size) for kind, sizes in _NODES.items() for code, size in sizes.items()}
-_FORMAT = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d)(?:\.(\d))?\s+([01])\s+(\d+)[ \t]*\r?\n?")
+_FORMAT = re.compile(rb"\$MeshFormat\s+(?:#.*\s+)*(\d)(?:\.(\d)\d*)?\s+([01])\s+(\d+)[ \t]*\r?\n?")
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.M)
 Nodes = list[tuple[np.ndarray, np.ndarray]]  # labels and coordinates
 

@@ -1,5 +1,7 @@
 """The surface that the cells of a file describe."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array, vstack
@@ -9,9 +11,13 @@ from .errors import Unreadable, damaged
 from .polygons import triangulated
 
 
-def surface(
-    vertices: Float[np.ndarray, "v dimension"], blocks: Blocks
-) -> tuple[Float[np.ndarray, "v 3"], Int[np.ndarray, "n 3"]]:
+class Surface(NamedTuple):
+    vertices: Float[np.ndarray, "v 3"]
+    triangles: Int[np.ndarray, "n 3"]
+    crossed: list[int]  # a vertex of each polygon whose outline crosses itself
+
+
+def surface(vertices: Float[np.ndarray, "v dimension"], blocks: Blocks) -> Surface:
     """The boundary of the volume cells, and the polygons that are no part of such a cell."""
     blocks = [(kind, nodes) for kind, nodes in blocks if len(nodes)]
     if not blocks:
@@ -30,7 +36,8 @@ def surface(
         cells = vstack([_incidence(nodes, len(vertices)) for nodes in solids.values()]).T.tocsr()
         sheets = [nodes[~_within(nodes, cells)] for nodes in polygons]
         polygons = _boundary(vertices, solids) + sheets
-    return vertices, np.concatenate([triangulated(vertices, nodes) for nodes in polygons])
+    triangles, crossed = zip(*(triangulated(vertices, nodes) for nodes in polygons), strict=True)
+    return Surface(vertices, np.concatenate(triangles), sum(crossed, []))
 
 
 def _checked(vertices: np.ndarray, blocks: Blocks) -> Float[np.ndarray, "v 3"]:

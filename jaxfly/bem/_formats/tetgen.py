@@ -19,7 +19,7 @@ def read(source: Source) -> Contents:
 
     def table(suffix: str, what: str) -> tuple[list[int], Rows]:
         part = source if suffix == source.suffix else opened(paths[suffix])
-        first, *rest = lines(plain(part.content).replace(b",", b" "))
+        first, *rest = lines(plain(part.content).replace(b",", b" ")) or [b"0"]
         header, what = list(map(int, first.split())), f"{what} in {part.path.name}"
         check_count(header[0], len(rest), what)
         return header, Rows(rest, what)
