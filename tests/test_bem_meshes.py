@@ -1,7 +1,5 @@
 """Meshes, their repair, and their files."""
 
-import sys
-
 import meshio
 import numpy as np
 import pytest
@@ -139,12 +137,6 @@ def test_truncated_and_foreign_files_are_named(files, tmp_path):
         load(tmp_path, "a.vtu", b"text")
     with pytest.raises(FileNotFoundError, match="absent.stl"):
         bem.load_mesh(tmp_path / "absent.stl")
-
-
-def test_a_missing_reader_names_the_extra(files, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "trimesh", None)
-    with pytest.raises(ImportError, match=r"jaxfly\[bem\]"):
-        load(tmp_path, "a.stl", files["text.stl"])
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._extras import required
 from .cells import Contents, block
-from .errors import Unreadable, damaged, foreign, unsupported
+from .errors import Unreadable, damaged, unsupported
 from .source import Source
 from .text import plain, unmarked
 
@@ -33,21 +33,29 @@ _COMMENTS = {
     "tecplot": rb"(?m)^[ \t]*#.*\n?",
 }
 # What meshio passes over without a word, though it changes the surface.
+_AFTER = rb"\A(?>(?s:.*?)%s)(?s:.*?)%s"  # one pattern after another, in linear time
 _MISREAD = {
     "abaqus": {
-        "nodes after elements, as of a second part": rb"\A(?>(?s:.*?)^\*ELEMENT\s*,)(?s:.*?)^\*NODE\s*(,|$)",
-        "several instances": rb"\A(?>(?s:.*?)^\*INSTANCE\b)(?s:.*?)^\*INSTANCE\b",
+        "nodes after elements, as of a second part": (
+            _AFTER % (rb"^\*ELEMENT\s*,", rb"^\*NODE\s*(,|$)")
+        ),
+        "several instances": _AFTER % (rb"^\*INSTANCE\b", rb"^\*INSTANCE\b"),
         "a moved instance or coordinate system": rb"^\*(INSTANCE|SYSTEM)\b.*\n[^*]*[1-9]",
         "generated nodes or elements": rb"^\*(NGEN|NFILL|NCOPY|NMAP|ELGEN|ELCOPY)\b",
         "nodes in curved coordinates": rb"^\*NODE\s*,.*SYSTEM\s*=\s*[CS]",
     },
     "nastran": {
-        "bulk data in another file": rb"\A(?>(?s:.*?)BEGIN BULK)(?s:.*?)^INCLUDE\b",
+        "bulk data in another file": _AFTER % (rb"BEGIN BULK", rb"^INCLUDE\b"),
         "elements in large-field form": rb"^C(TRIA|QUAD|TETRA|PYRA|PENTA|HEXA)\w*\*",
-        "nodes in local coordinates": rb"^GRID(,[^,]*, *|[^,*\n][^,\n]{11} {0,7}|\*[^,\n]{19} {0,15})[1-9]",
+        # The third field is not zero, in free, small-field or large-field form.
+        "nodes in local coordinates": (
+            rb"^GRID(,[^,]*, *|[^,*\n][^,\n]{11} {0,7}|\*[^,\n]{19} {0,15})[1-9]"
+        ),
     },
-    "tecplot": {"several zones": rb"\A(?>(?s:.*?)^\s*ZONE\b)(?s:.*?)^[ \t]*ZONE\b"},
+    "tecplot": {"several zones": _AFTER % (rb"^[ \t]*ZONE\b", rb"^[ \t]*ZONE\b")},
 }
+# The other files that hold part of a mesh.
+_LINKS = {"abaqus": rb"(?i)INPUT\s*=\s*(.*\S)", "xdmf": rb">\s*([^<>:\n]+\.(?:h5|hdf5?|bin))\b"}
 
 
 def read(source: Source) -> Contents:
@@ -60,6 +68,8 @@ def read(source: Source) -> Contents:
     name, content = meshio.extension_to_filetypes[source.suffix][0], unmarked(source.content)
     if name in _COMMENTS:
         content = plain(content, _COMMENTS[name])
+    if name == "nastran" and b"BEGIN BULK" not in content:  # gmsh writes the bulk data alone
+        content = b"BEGIN BULK\n" + content
     for feature, pattern in _MISREAD.get(name, {}).items():
         if re.search(pattern, content, re.I | re.M):
             raise unsupported(feature)
@@ -67,16 +77,25 @@ def read(source: Source) -> Contents:
         # The whole name is kept, since UGRID's says how its bytes are laid out.
         stem = source.path.name.lower().rpartition(source.suffix)[0]
         copy, result = pathlib.Path(folder, stem + source.suffix), pathlib.Path(folder, "out.npz")
-        copy.write_bytes(content)
-        _convert(source, [str(copy), name, str(result)])
+        if name == "xdmf" and source.path.suffix.lower() != ".gz":
+            copy = source.path.absolute()  # its arrays are looked for beside it
+        else:
+            copy.write_bytes(content)
+        _convert(source, _size(source, name), [str(copy), name, str(result)])
         with np.load(result) as arrays:
             cells = [(key.split()[1], arrays[key]) for key in arrays if key != "points"]
             vertices = arrays["points"]
     return vertices, [b for kind, nodes in cells for b in block(kind.rstrip("0123456789"), nodes)]
 
 
-def _convert(source: Source, arguments: list[str]) -> None:
-    size = len(source.content)
+def _size(source: Source, name: str) -> int:
+    """The bytes of a file and of those that it names."""
+    links = set(re.findall(_LINKS[name], source.content)) if name in _LINKS else set()
+    paths = [source.path.parent / link.decode(errors="replace") for link in links]
+    return len(source.content) + sum(map(os.path.getsize, filter(os.path.isfile, paths)))
+
+
+def _convert(source: Source, size: int, arguments: list[str]) -> None:
     seconds, memory = _SECONDS + _SECONDS_PER_BYTE * size, _MEMORY + _MEMORY_PER_BYTE * size
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
     try:
@@ -96,4 +115,7 @@ def _convert(source: Source, arguments: list[str]) -> None:
             raise Unreadable(f"meshio lacks a package for it ({report})", "Install that package.")
         if "MemoryError" in report:
             raise damaged(f"it declares more than its {size:,} bytes can hold ({report})")
-        raise foreign(source.suffix, f"meshio reports {report}")
+        raise Unreadable(
+            f"it is truncated or no {source.suffix} file that meshio can read ({report})",
+            "Export it again, as gmsh, STL or VTK if you can.",
+        )
