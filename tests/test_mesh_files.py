@@ -297,6 +297,8 @@ BOXES = {
     "comments.ply": binary_ply(BOX, QUADS).replace(b"1.0\n", b"1.0\ncomment \xe4 end_header\n", 1),
     "comments.inp": ABAQUS.replace("\n", "\n** note\n"),
     "colours.off": f"COFF 8 6 0\n{rows(BOX, after=' 1 1 1 1')}{rows(QUADS, '4 ', ' 9 9 9')}",
+    "labels.off": f"OFF 8 6 0\n{rows(BOX, after=' corner 1')}{rows(QUADS, '4 ', ' red')}",
+    "one_line.mesh": MEDIT.replace("\n", " "),
     "one_line.off": OFF.replace("\n", " "),
     "properties.ply": ply_header("ascii", 8, 6, "property int a\n", "property list uchar float b\n")
     + rows(BOX)
@@ -316,6 +318,8 @@ BOXES = {
     "voxel.vtk": legacy_vtk(BOX, [[0, 1, 3, 2, 4, 5, 7, 6]], 11),
     "strips.vtk": legacy_vtk(BOX, [[0, 4, 1, 5, 2, 6, 3, 7, 0, 4], [0, 1, 3, 2], [4, 5, 7, 6]], 6),
     "curved.vtk": legacy_vtk([*BOX, (9, 9, 9)], [[*t, 8, 8, 8] for t in TRIANGLES], 22),
+    "structured.vtk": "# vtk DataFile Version 5.1\nbox\nASCII\nDATASET STRUCTURED_POINTS\n"
+    "DIMENSIONS 2 2 2\nSPACING 1 2 3\nORIGIN 0 0 0\n",
     "pieces.vtp": vtp(*[(BOX[q], [range(4)]) for q in QUADS]),
     "bulk_data_alone.bdf": NASTRAN,
     "a.tec": TECPLOT,

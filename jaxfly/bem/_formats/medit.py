@@ -8,7 +8,7 @@ from .cells import Contents, block, shifted
 from .errors import check_count, damaged, foreign, unsupported
 from .source import Source
 from .stream import Stream
-from .text import plain, sections
+from .text import COMMENT, plain, sections
 
 _CELLS = {
     "triangles": ("triangle", 3),
@@ -28,7 +28,8 @@ _OTHER_CELLS = r"(triangles|quadrilaterals|tetrahedra|pyramids|prisms|hexahedra)
 
 
 def read(source: Source) -> Contents:
-    found = sections(plain(source.content))
+    text = plain(source.content, rb'".*"|' + COMMENT)
+    found = sections(re.sub(rb"[ \t](?=[A-Za-z])", b"\n", text))  # a keyword can be anywhere
     if not {"meshversionformatted", "dimension"} <= dict(found).keys():
         raise foreign("Medit", "it lacks 'MeshVersionFormatted' or 'Dimension'")
     vertices, blocks = None, []

@@ -14,6 +14,7 @@ _KEYWORD = rb"\s*(?:(?:ST)?[CN]{0,2}(4)?(n)?OFF)?(?(2)\s*(\d+))"
 # The third count, of edges, is unused and may be missing.
 _HEADER = re.compile(_KEYWORD + rb"\s*(\d+)\s+(\d+)(?:[ \t]+\d+|\s+\d+[ \t]*$)?", re.I | re.M)
 _BINARY = re.compile(rb"(?:\s*#.*\n)*\s*OFF[ \t]+BINARY.*\n")
+_LABEL = re.compile(rb"[ \t](?!nan|inf)[a-z].*", re.I)  # words after the numbers of a line
 _CORNERS: Field = ("i4", "i4")
 
 
@@ -27,7 +28,7 @@ def read(source: Source) -> Contents:
     if (dimension := int(header[3] or 3)) > 3:
         raise unsupported(f"{dimension} dimensions")
     points, faces, width = int(header[4]), int(header[5]), dimension + bool(header[1])
-    rows = lines(text[header.end() :])
+    rows = lines(_LABEL.sub(b"", text[header.end() :]))
     if _is_free_form(rows, points, width, faces):
         stream = Stream(b" ".join(rows))
         vertices, blocks = _in_sequence(stream, points, width, faces, [_CORNERS])

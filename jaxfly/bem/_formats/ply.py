@@ -32,7 +32,7 @@ def read(source: Source) -> Contents:
     content = unmarked(source.content)
     end = _END.search(content)
     header = lines(plain(content[: end.start()]).lower()) if end else []
-    if not end or header[:1] != [b"ply"]:
+    if not end or not header or not header[0].startswith(b"ply"):
         raise foreign("PLY", "it has no header from 'ply' to 'end_header'")
     order, elements = _parsed(header)
     # Where lines end in CR alone, an LF after the last is the first byte of the data.

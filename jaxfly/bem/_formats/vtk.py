@@ -32,7 +32,9 @@ def read(source: Source) -> Contents:
     if not (header := _HEADER.search(content)):
         raise foreign("VTK", "it has no 'ASCII' or 'BINARY' followed by 'DATASET'")
     if header[2].upper() not in (b"POLYDATA", b"UNSTRUCTURED_GRID"):
-        return others.read(source)
+        # Structured grids are alike in both versions, but meshio reads only the older.
+        content = content.replace(b"Version 5.1", b"Version 4.2", 1)
+        return others.read(source._replace(content=content))
     body = _Body(content[header.end() :], header[1].upper() == b"BINARY")
     vertices, cells, codes, blocks = None, None, np.zeros(0, int), []
     while section := body.section():

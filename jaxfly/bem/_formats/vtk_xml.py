@@ -4,6 +4,8 @@ import base64
 import lzma
 import re
 import zlib
+from collections.abc import Callable
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,7 +17,7 @@ from .stream import Stream
 from .text import integers, numbers, unmarked
 from .vtk_cells import typed
 
-_UNPACKERS = {
+_UNPACKERS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
