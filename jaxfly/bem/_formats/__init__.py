@@ -1,0 +1,35 @@
+"""Mesh formats. A reader gives vertices and cells, from which `surface` makes triangles.
+
+The common formats have readers here because trimesh and meshio return a wrong surface for some
+valid files: they fan concave polygons, miscount relative indices, or keep one piece of several.
+"""
+
+import pathlib
+
+from . import gmsh, medit, netgen, obj, off, others, ply, stl, tetgen, vtk, vtk_xml
+from .errors import Unreadable
+from .source import opened
+from .surface import Surface, surface
+
+__all__ = ["Unreadable", "read_surface"]
+
+_READERS = {
+    ".ele": tetgen.read,
+    ".face": tetgen.read,
+    ".mesh": medit.read,
+    ".msh": gmsh.read,
+    ".node": tetgen.read,
+    ".obj": obj.read,
+    ".off": off.read,
+    ".ply": ply.read,
+    ".stl": stl.read,
+    ".vol": netgen.read,
+    ".vtk": vtk.read,
+    ".vtp": vtk_xml.read,
+    ".vtu": vtk_xml.read,
+}
+
+
+def read_surface(path: pathlib.Path) -> Surface:
+    source = opened(path)
+    return surface(*_READERS.get(source.suffix, others.read)(source))
