@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._base.primitives import opaque
 from .._base.pytree import pytree, static
@@ -29,36 +29,32 @@ from .tables import Array, Coordinates, Precision
 HUGE = 1e15  # stands for what is not finite; its square fits float32
 
 
-@pytree
-class Frames:
-    """Boxes of both sides: on axis `a`, `|frame[a] @ x - middle[a]| <= radius[a]`.
+class Homes(NamedTuple):
+    """One axis of the smallest box of each *piece*: a run of points that share all their boxes.
 
-    The side with fewer dimensions is filled up with zeros.
+    A point is inside if `|frame @ x - middle| * scale <= 1`. Beyond `reach` in that measure it
+    counts as wholly wrong: trials with far partners cannot tell that it has come close to one.
     """
 
-    side: Int[Array, " boxes"]
-    directed: Bool[Array, " boxes"]
-    frame: Float[Array, "k k boxes"]
-    middle: Float[Array, "k boxes"]
-    radius: Float[Array, "k boxes"]
-    order: Int[Array, "k boxes"]
+    middle: Float[Array, " pieces"]
+    scale: Float[Array, " pieces"]
+    reach: Float[Array, " pieces"]
+    frame: Coordinates | None
 
 
-@pytree
-class Trials:
-    """For a point of each *piece*: a run of points that take the same way through the plan.
+class Trial(NamedTuple):
+    """`partner` is a point of the other side, and `box` belongs to `side`.
 
-    Attributes:
-        partner: The point of the other side.
-        share: The part of all partners that this one stands for.
-        stages: How many stages this one stands for.
+    The partner stands for the part `share` of all, and the stage for so many `stages`.
     """
 
-    partner: Int[Array, "pieces trials"]
-    box: Int[Array, "pieces trials"]
-    direction: Float[Array, "k pieces trials"]
-    share: Float[Array, "pieces trials"]
-    stages: Float[Array, "pieces trials"]
+    partner: Array
+    box: Array
+    share: Array
+    stages: Array
+    side: Array
+    directed: Array
+    direction: Array
 
 
 class Sums(NamedTuple):
@@ -66,33 +62,41 @@ class Sums(NamedTuple):
 
     miss: Float[Array, ""]  # of the interpolations' errors
     far: Float[Array, ""]  # of the interpolated entries
-    near: Float[Array, ""]  # of the others
+
+
+class Start(NamedTuple):
+    """At planning: the `Sums`, the like for the near field, and the error found and promised."""
+
+    miss: Float[Array, ""]
+    far: Float[Array, ""]
+    near: Float[Array, ""]
+    error: Float[Array, ""]
+    limit: Float[Array, ""]
 
 
 @pytree
 class Watch:
-    """The box of piece `p` is box `p`.
+    """Tables are few and wide, since each gather costs compile time. Sides with fewer than `k`
+    dimensions are filled up with zeros.
 
     Attributes:
-        reach: The squared distance from its box at which a point counts as wholly wrong. Trials
-            with far partners cannot tell that it has come close to one of them.
-        nodes, weights: The barycentric rule of each order, filled up with zeros.
-        start, error: What the trials and the verification found at planning.
-        limit: The error that the plan promises.
+        piece: That of each point. Each column is a *group*, and padding has a boundless home.
+        numbers, values: The fields of `Trial`, for a point of each piece.
+        boxes: For each axis its middle, radius and order, and its row of the frame.
+        rules: For each order, the barycentric nodes and weights, filled up with zeros.
+        start: The fields of `Start`.
     """
 
-    piece: tuple[Int[Array, " M"], Int[Array, " N"]]
+    piece: tuple[Int[Array, "rows groups"], Int[Array, "rows groups"]]
+    homes: tuple[tuple[Homes, ...], tuple[Homes, ...]]
     picks: Int[Array, "2 picks"]
-    boxes: Frames
-    reach: Float[Array, " pieces"]
-    trials: Trials
-    nodes: Float[Array, "q orders"]
-    weights: Float[Array, "q orders"]
+    numbers: Int[Array, "pieces trials 2"]
+    values: Float[Array, "pieces trials 4+k"]
+    boxes: Float[Array, "boxes k 3+k"]
+    rules: Float[Array, "orders 2 q"]
     magnitude: Float[Array, ""]
-    start: Sums
-    error: Float[Array, ""]
-    limit: Float[Array, ""]
-    turned: bool = static()
+    start: Float[Array, "5"]
+    shape: tuple[int, int] = static()
     precision: Precision = static()
 
 
@@ -116,9 +120,9 @@ class Drift(NamedTuple):
 def drift(lift: Lift, watch: Watch, points: Sequence[Array], inputs: Sequence[Array]) -> Drift:
     """`watch` is sealed. `points` are the user's, and `inputs` those of the kernel."""
     real = functools.partial(jax.ShapeDtypeStruct, dtype=lift.formula.dtype)
-    sizes = [(d * watch.picks.shape[1] // 2,) for d in lift.formula.kernel.dims]
+    sizes = [(len(axes) * watch.piece[0].shape[1],) for axes in watch.homes]
     suspects = tuple(Suspects(jax.ShapeDtypeStruct(n, np.int32), real(n)) for n in sizes)
-    like = Drift(real(()), real(()), real(()), suspects, Sums(real(()), real(()), real(())))
+    like = Drift(real(()), real(()), real(()), suspects, Sums(real(()), real(())))
     return opaque(_Estimate(lift), like, watch, list(points), list(inputs))
 
 
@@ -128,142 +132,128 @@ class _Estimate:
 
     def __call__(self, is_cpu: bool, watch: Watch, points: list[Array], inputs: list) -> Drift:
         watch, platform, picks = opened(watch), CPU if is_cpu else ACCELERATOR, watch.picks.shape[1]
-        sizes = [len(piece) for piece in watch.piece]
-        at = [self.lift.coordinates(s, points[s][:n], inputs) for s, n in enumerate(sizes)]
-        suspects = tuple(_suspects(watch, watch.piece[s], at[s], picks // 2) for s in (0, 1))
+        at = [self.lift.coordinates(s, points[s][:n], inputs) for s, n in enumerate(watch.shape)]
+        suspects, lost = zip(*(_suspects(platform, watch, s, at[s]) for s in (0, 1)), strict=True)
         own = [jnp.concatenate([watch.picks[s], suspects[s].index]) for s in (0, 1)]
-        pieces = [look_up(watch.piece[s], own[s]) for s in (0, 1)]
-        trials = _rows(watch.trials, jnp.concatenate(pieces))
-        partners = jnp.split(trials.partner, [len(own[0])])
-        pairs = []
-        for side in (0, 1):
-            mine = jnp.broadcast_to(own[side][:, None], partners[side].shape)
-            index = jnp.concatenate([mine, partners[1 - side]][:: -1 if side else 1])
-            pairs.append(tuple(look_up(axis, index.ravel()) for axis in at[side]))
-        given: Inputs = (*self.lift.inputs(inputs), [])
-        miss, size = self._tried(platform, watch, trials, pairs, given)
+        pieces = jnp.concatenate([look_up(watch.piece[s].ravel(), own[s]) for s in (0, 1)])
+        numbers, values = (look_up(table, pieces) for table in (watch.numbers, watch.values))
+        is_target = (np.arange(len(pieces)) < len(own[0]))[:, None]
+        x, y = (
+            jnp.where(is_target ^ side, jnp.concatenate(own)[:, None], numbers[..., 0]).ravel()
+            for side in (False, True)
+        )
+        fields = (*numbers.reshape(-1, 2).T, *(values := values.reshape(len(x), -1).T)[:4])
+        trial = Trial(*fields, values[4:])  # type: ignore[call-arg]
+        pairs = [tuple(look_up(axis, i) for axis in at[s]) for s, i in enumerate((x, y))]
+        miss, size = self._tried(platform, watch, trial, pairs, (*self.lift.inputs(inputs), []))
 
-        lost = jnp.concatenate([self._lost(watch, s, pieces[s], own[s], at[s]) for s in (0, 1)])
-        real = trials.share > 0
-        miss = jnp.where(real, trials.share * trials.stages * miss, 0).sum(1)
-        size = jnp.where(real, trials.share * size, 0).sum(1)
         evenly = np.concatenate([np.arange(len(v)) < picks for v in own]).astype(size.dtype) / picks
-        shares = [jnp.pad(v.count / n, (picks, 0)) for v, n in zip(suspects, sizes, strict=True)]
-        outside, start = jnp.concatenate(shares), watch.start
-        sums = Sums(jnp.sum(evenly * miss), jnp.sum(evenly * size) / 2, start.near)
+        shares = [jnp.pad(suspects[s].count / n, (picks, 0)) for s, n in enumerate(watch.shape)]
+        weights = jnp.stack([evenly, jnp.concatenate(shares)])
+        found = trial.share[None] * jnp.stack([trial.stages * miss, size])
+        found = found.reshape(2, len(pieces), -1)
+        (even, far), (outside, _) = jnp.einsum(
+            "wp,fpt->wft", weights, found, precision="highest"
+        ).sum(2)
+        start, far = Start(*watch.start), far / 2
         # The near field is taken to shrink with the far field, but not to grow with it.
-        norm = sums.far + start.near * jnp.where(sums.far < start.far, sums.far / start.far, 1)
-        worst = jnp.maximum(sums.miss, jnp.sum(outside * miss))
-        added = _ratio(worst, norm) - _ratio(start.miss, start.far + start.near)
-        added = jnp.sqrt(jnp.maximum(added, jnp.sum(outside * lost)))
-        return Drift(watch.error, added, watch.limit, suspects, sums)
+        norm = far + start.near * jnp.where(far < start.far, far / start.far, 1)
+        added = _ratio(jnp.maximum(even, outside), norm) - _ratio(
+            start.miss, start.far + start.near
+        )
+        added = jnp.sqrt(jnp.maximum(added, sum(lost)))
+        return Drift(start.error, added, start.limit, suspects, Sums(even, far))
 
     def _tried(
-        self, platform: Platform, watch: Watch, trials: Trials, pairs: list, inputs: Inputs
-    ) -> tuple[Float[Array, "points trials"], Float[Array, "points trials"]]:
+        self, platform: Platform, watch: Watch, trial: Trial, pairs: list, inputs: Inputs
+    ) -> tuple[Float[Array, " trials"], Float[Array, " trials"]]:
         """The squares of each trial's error, and of its entry."""
-        boxes = jax.tree.map(lambda v: _columns(v, trials.box.ravel()), watch.boxes)
-        k, real = len(boxes.middle), np.float32 if watch.precision.single else inputs[0].dtype
-        x, y = ([*axes, *[jnp.zeros_like(axes[0])] * (k - len(axes))] for axes in pairs)
-        own = [jnp.where(boxes.side == 1, b, a) for a, b in zip(x, y, strict=True)]
-        offset = sum(boxes.frame[:, j] * own[j][None] for j in range(k)) - boxes.middle
-        nodes, weights = (_columns(v, boxes.order) for v in (watch.nodes, watch.weights))
-        gap = (offset / jnp.where(boxes.radius > 0, boxes.radius, 1))[None] - nodes
-        poles = (weights / jnp.where(gap == 0, 1e-20, gap)).astype(real)
-        lagrange = poles / poles.sum(0, keepdims=True)
+        middle, radius, order, *frame = look_up(watch.boxes, trial.box).T
+        nodes, weights = look_up(watch.rules, order.astype(np.int32)).transpose(2, 3, 0, 1)
+        real = np.float32 if watch.precision.single else inputs[0].dtype
+        x, y = ([*axes, *[0.0] * (len(frame) - len(axes))] for axes in pairs)
+        own = [jnp.where(trial.side == 1, b, a)[None] for a, b in zip(x, y, strict=True)]
+        offset = sum(map(jnp.multiply, frame, own)) - middle
+        gap = (offset / jnp.where(radius > 0, radius, 1))[None] - nodes
+        poles = (weights / jnp.where(gap == 0, 1e-12, gap)).astype(real)
         # Slots beyond the order, of which there is at least one, hold the point itself.
-        steps = jnp.where(weights == 0, 0, boxes.radius[None] * nodes - offset[None])
-        given = steps, boxes, own, pairs, trials.direction.reshape(k, -1), inputs, watch.magnitude
-        values = platform.isolated(functools.partial(self._on_lines, platform, watch), *given)
-        exact = values[:, -1, 0]
-        miss = jnp.sum(lagrange[None] * (values - values[:, -1:]), (1, 2))
-        size = jnp.sum(_squared(exact), 0)
+        steps = jnp.where(weights == 0, 0, radius[None] * nodes - offset[None])
+        on_lines = functools.partial(self._on_lines, platform, watch.precision)
+        given = steps, frame, own, pairs, trial, inputs, 1 / watch.magnitude
+        values, total = platform.isolated(on_lines, *given), poles.sum(0)
+        miss = jnp.sum(jnp.sum(poles[None] * (values - values[:, -1:]), 1) / total[None], 1)
+        size = jnp.sum(_squared(values[:, -1, 0]), 0)
         # Outside a box, rounding errors grow along all axes together.
-        rounding = jnp.finfo(real).eps ** 2 * jnp.prod(jnp.sum(lagrange**2, 0), 0)
+        rounding = jnp.finfo(real).eps ** 2 * jnp.prod(jnp.sum(poles**2, 0) / total**2, 0)
         found = jnp.sum(_squared(miss), 0) + rounding * size, size
-        miss, size = (jnp.where(v < HUGE, v, HUGE).reshape(trials.box.shape) for v in found)
-        return miss.astype(inputs[0].dtype), size.astype(inputs[0].dtype)
+        miss, size = (jnp.where(v < HUGE, v, HUGE).astype(inputs[0].dtype) for v in found)
+        return miss, size
 
     def _on_lines(
         self,
         platform: Platform,
-        watch: Watch,
+        precision: Precision,
         steps: Float[Array, "q k trials"],
-        boxes: Frames,
+        frame: Coordinates,
         own: Coordinates,
         pairs: Sequence[Coordinates],
-        direction: Float[Array, "k trials"],
+        trial: Trial,
         inputs: Inputs,
-        magnitude: Float[Array, ""],
+        unit: Float[Array, ""],
     ) -> Array:
         """The demodulated kernel, `(channels, q, k, trials)`, rounded as the plan rounds it."""
-        program, precision = self.lift.formula.program(), watch.precision
-        lines = [v[None, None] + steps * boxes.frame[None, :, j] for j, v in enumerate(own)]
+        program, cpu = self.lift.formula.program(), platform.cpu
+        lines = [v[None] + steps * along[None] for v, along in zip(own, frame, strict=True)]
 
         def entry(others: Sequence[Coordinates]) -> Entry:
             where: list = [(None, [])]
             for side, axes in enumerate(others):
-                on_line = (boxes.side == side)[None, None]
-                joined = zip(lines, axes, strict=False)
+                on_line, joined = (trial.side == side)[None, None], zip(lines, axes, strict=False)
                 where.append((side, [jnp.where(on_line, a, b[None, None]) for a, b in joined]))
-            how = precision.mode, platform.cpu
-            shared, *features = (program.features(*w, inputs, *how) for w in where)
-            return program.entries(steps.shape, features, shared, precision.far_mode, platform.cpu)
+            shared, *features = (program.features(*w, inputs, precision.mode, cpu) for w in where)
+            return program.entries(steps.shape, features, shared, precision.far_mode, cpu)
 
-        value, turn = entry(pairs), entry([tuple(direction[: len(axes)]) for axes in pairs])
-        phase = value.phase - jnp.where(boxes.directed[None, None], turn.phase, 0)
+        value, turn = entry(pairs), entry([tuple(trial.direction[: len(v)]) for v in pairs])
+        phase = value.phase - jnp.where(trial.directed[None, None] > 0, turn.phase, 0)
         real = np.float32 if precision.single else steps.dtype
-        c, s = platform.cis(phase, real, precision.terms)
-        channels = []
+        (c, s), channels = platform.cis(phase, real, precision.terms), []
         for n, a in enumerate(value.real):
-            a, b = ((v / magnitude).astype(real) for v in (a, value.imag[n] if value.imag else 0.0))
+            a, b = ((v * unit).astype(real) for v in (a, value.imag[n] if value.imag else 0.0))
             channels.append(lax.complex(a * c - b * s, a * s + b * c))
         return jnp.stack(channels)
 
-    def _lost(
-        self, watch: Watch, side: int, pieces: Array, index: Array, at: Coordinates
-    ) -> Bool[Array, " points"]:
-        own = len(self.lift.axes[side])
-        offsets = _offsets(watch, pieces, tuple(look_up(axis, index) for axis in at))
-        return sum(v**2 for v in offsets[:own]) > look_up(watch.reach, pieces)
 
-
-def _offsets(watch: Watch, pieces: Int[Array, " n"], at: Coordinates) -> list[Float[Array, " n"]]:
-    """Of some points from the middle of their boxes, along each axis of those."""
-    boxes, found = watch.boxes, []
-    for k, along in enumerate(at):
-        if watch.turned:
-            along = sum(look_up(boxes.frame[k, j], pieces) * v for j, v in enumerate(at))
-        found.append(along - look_up(boxes.middle[k], pieces))
-    return found
-
-
-def _suspects(watch: Watch, piece: Int[Array, " n"], at: Coordinates, groups: int) -> Suspects:
-    """For each axis and each of some interleaved groups, the point furthest outside its box."""
-    rows, found = -(-len(piece) // groups), []
+def _suspects(
+    platform: Platform, watch: Watch, side: int, at: Coordinates
+) -> tuple[Suspects, Float[Array, ""]]:
+    """For each axis and group, the point furthest outside; and the share beyond all reach."""
+    piece, n, best, counts = watch.piece[side], watch.shape[side], [], []
+    rows, groups = piece.shape
     low = (1 << (rows - 1).bit_length()) - 1
-    for offset, radii in zip(_offsets(watch, piece, at), watch.boxes.radius, strict=False):
-        # Along a flat axis, any move is a large one.
-        beyond = jnp.abs(offset) * look_up(1 / jnp.maximum(radii, 1 / HUGE), piece) - 1
-        beyond = jnp.where(beyond < HUGE**2, jnp.maximum(beyond, 0), HUGE**2).astype(np.float32)
-        beyond = jnp.pad(beyond, (0, rows * groups - len(piece))).reshape(rows, groups)
+
+    def marked(homes: Homes, piece: Array, at: Coordinates) -> Float[Array, "rows groups"]:
+        def own(table: Array) -> Array:
+            return look_up(table, piece)
+
+        at = tuple(jnp.pad(v, (0, piece.size - n)).reshape(rows, groups) for v in at)
+        along = sum(map(jnp.multiply, map(own, homes.frame), at)) if homes.frame else at[0]
+        t = jnp.abs(along - own(homes.middle)) * own(homes.scale)
+        beyond = jnp.where(t < own(homes.reach), jnp.maximum(t - 1, 1e-20), HUGE**2)
         # The row rides in the lowest bits, since a plain maximum is many times faster.
-        row = lax.broadcasted_iota(np.int32, beyond.shape, 0)
-        best = ((lax.bitcast_convert_type(beyond, np.int32) & ~low) | row).max(0)
-        most = lax.bitcast_convert_type(best | low, np.float32)
+        bits = lax.bitcast_convert_type(beyond.astype(np.float32), np.int32) & ~low
+        row = lax.broadcasted_iota(np.int32, piece.shape, 0)
+        return lax.bitcast_convert_type(bits | row, np.float32)
+
+    for k, homes in enumerate(watch.homes[side]):
+        beyond = platform.isolated(marked, homes, piece, at if homes.frame else at[k : k + 1])
+        best.append(beyond.max(0))
         # Where it begins to matter, the squared error grows like the fourth power.
-        count = jnp.sum((beyond / jnp.maximum(most, 1e-30)[None]) ** 4, 0)
-        index = (best & low) * groups + np.arange(groups, dtype=np.int32)
-        found.append((jnp.minimum(index, len(piece) - 1), count.astype(offset.dtype)))
-    return Suspects(*map(jnp.concatenate, zip(*found, strict=True)))
-
-
-def _rows(trials: Trials, pieces: Int[Array, " n"]) -> Trials:
-    return jax.tree.map(lambda v: jnp.take(v, pieces, v.ndim - 2, mode="clip"), trials)
-
-
-def _columns(table: Array, index: Int[Array, "..."]) -> Array:
-    return jnp.take(table, index, table.ndim - 1, mode="clip")
+        counts.append(jnp.sum(jnp.square(jnp.square(beyond / best[-1][None])), 0))
+    most = jnp.concatenate(best)
+    count = jnp.where(most > 1e-15, jnp.concatenate(counts), 0).astype(at[0].dtype)
+    group = np.arange(len(most), dtype=np.int32) % groups
+    index = jnp.minimum((lax.bitcast_convert_type(most, np.int32) & low) * groups + group, n - 1)
+    return Suspects(index, count), jnp.sum(jnp.where(most > HUGE**2 / 4, count, 0)) / n
 
 
 def _squared(z: Array) -> Array:

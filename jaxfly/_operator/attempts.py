@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._apply.engine import scratch_bytes
 from .._apply.platform import in_use
-from .._apply.watch import Sums, Watch, drift
+from .._apply.watch import Start, Sums, Watch, drift
 from .._base import checks, progress
 from .._base.info import Info, warn
 from .._base.modes import planning
@@ -136,8 +136,8 @@ class Job:
         """`entry` is the root mean square of the whole matrix."""
         near = np.maximum((entry / self.verifier.magnitude) ** 2 - sums.far, 0)
         limit = max(matrix.info.tol or 0, error, self._floor())
-        start, planned, held = _placed((sums._replace(near=near), np.array(error), np.array(limit)))
-        watch = dataclasses.replace(watch, start=start, error=planned, limit=held)
+        start = Start(sums.miss, sums.far, near, error, limit)
+        watch = dataclasses.replace(watch, start=_placed(np.array(start, float)))
         return self.realise(self, _reporting(matrix, error), watch)
 
     def _verified(self, draft: Draft, adjoint: bool) -> tuple[KernelSum, Verdict]:

@@ -20,6 +20,7 @@ from .._plan.ranges import Ranges
 from .._plan.room import Travel
 from .._plan.survey import Points
 from .._plan.tree import Elements
+from .._shard.mesh import off_mesh
 from .attempts import Job
 from .kernel_sum import KernelSum, direct_sum, on_one_host
 
@@ -56,7 +57,7 @@ class PlannedSum(KernelSum):
     def replanned(self) -> KernelSum:
         settings, dtype = self.settings, self.formula.dtype
         with jax.enable_x64(settings.x64), progress.shown("planning", settings.progress):
-            with jax.set_mesh(None):
+            with off_mesh():
                 points = [on_one_host(p)[:n] for p, n in zip(self.points, self.shape, strict=True)]
                 x, y = jax.device_put([p.astype(dtype) for p in points])
                 params = jax.tree.map(_unplaced, self.params)

@@ -1,14 +1,11 @@
 """Draws the trials with which `_apply.watch` follows a plan."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from .._apply.tables import padded
-from .._apply.watch import Frames, Sums, Trials, Watch
+from .._apply.watch import HUGE, Homes, Start, Trial, Watch
 from .basis import Basis, Name, Table, row_keys
-from .boxes import Boxes
 from .planner import Draft
 from .points import int32
 from .ranges import Indices
@@ -17,74 +14,64 @@ TRIALS = 12  # for each piece
 REACH = 3  # times the half diagonal of a point's box
 
 
-class _Drawn(NamedTuple):
-    """`Trials`, while they are filled in."""
-
-    partner: Int[np.ndarray, " trials"]
-    box: Int[np.ndarray, " trials"]
-    direction: Float[np.ndarray, "k trials"]
-    share: Float[np.ndarray, " trials"]
-    stages: Float[np.ndarray, " trials"]
-
-
 def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
     """A watch that has seen nothing yet. `lifted` counts the axes of tables on each side.
 
     Sizes are rounded up, so that like plans share a compiled program.
     """
     maker, trees = _Maker(draft), draft.problem.trees
-    edges = [maker.edges(side) for side in (0, 1)]
-    reach = [maker.homes(side, edges[side][:-1], lifted[side]) for side in (0, 1)]
-    drawn = [maker.trials(side, edges[side][:-1]) for side in (0, 1)]
-    pieces = []
-    for tree, own, first in zip(trees, edges, (0, len(reach[0])), strict=True):
-        pieces.append(np.empty(tree.size * tree.group, np.int32))
-        pieces[-1][tree.point_order] = first + np.repeat(
-            range(len(own) - 1), np.diff(own) * tree.group
-        )
-
-    most = padded(1 + max(max(t.orders) for basis in draft.bases for t in basis.tables.values()))
-    nodes, weights = np.zeros((2, most, most))
-    for q in np.unique(np.concatenate([frames.order.ravel() for frames in maker.boxes])).tolist():
-        nodes[:q, q], weights[:q, q] = (
-            draft.problem.scheme(q).nodes,
-            draft.problem.scheme(q).weights,
-        )
     # Trials may take a small part of the work of an apply.
-    picks = 32 << int(np.clip(np.log2(draft.plan.evaluations / 1e7), 0, 2))
-    places = [((np.arange(picks) + maker.rng.random(picks)) / picks) for _ in trees]
-    orders = [tree.point_order for tree in trees]
-    tables = (_joined(v, TRIALS) for v in zip(*drawn, strict=True))
-    zero = np.zeros(())
+    groups = 16 << int(np.clip(np.log2(draft.plan.evaluations / 1e7), 0, 2))
+    edges = [maker.edges(side) for side in (0, 1)]
+    counts = [len(own) - 1 for own in edges]
+    pieces, picks, homes = [], [], []
+    for side, (tree, first) in enumerate(zip(trees, (0, counts[0]), strict=True)):
+        order, sizes = tree.point_order, np.diff(edges[side]) * tree.group
+        piece = np.full(padded(len(order), groups), sum(counts), np.int32)
+        piece[order] = first + np.repeat(np.arange(counts[side]), sizes)
+        pieces.append(piece.reshape(-1, groups))
+        places = (np.arange(2 * groups) + maker.rng.random(2 * groups)) / (2 * groups)
+        picks.append(order[(places * len(order)).astype(int)])
+        homes.append(maker.homes(side, edges[side][:-1], lifted[side], first, sum(counts)))
+    drawn = [maker.trials(side, edges[side][:-1]) for side in (0, 1)]
+    numbers, values = (
+        _rounded(np.concatenate([np.column_stack(v[part]) for v in drawn]), TRIALS)
+        for part in (slice(2), slice(2, None))
+    )
+    tables = [table for basis in draft.bases for table in basis.tables.values()]
+    most = padded(1 + max(max(table.orders) for table in tables))
+    rules = np.zeros((most, 2, most))
+    for q in {1, *(q for table in tables for q in table.orders)}:
+        rules[q, :, :q] = draft.problem.scheme(q).nodes, draft.problem.scheme(q).weights
     return Watch(
         (pieces[0], pieces[1]),
-        int32(np.array([o[(t * len(o)).astype(int)] for o, t in zip(orders, places, strict=True)])),
-        Frames(*map(_joined, zip(*(vars(v).values() for v in maker.boxes), strict=True))),
-        _joined(reach),
-        Trials(*(v.reshape(*v.shape[:-1], -1, TRIALS) for v in tables)),
-        nodes,
-        weights,
+        (homes[0], homes[1]),
+        int32(np.array(picks)),
+        numbers.reshape(-1, TRIALS, 2),
+        values.reshape(-1, TRIALS, values.shape[1]),
+        _rounded(np.concatenate(maker.boxes)),
+        rules,
         np.array(magnitude),
-        Sums(zero, zero, zero),
-        zero,
-        zero,
-        any(tree.turned for tree in trees),
+        np.zeros(len(Start._fields)),
+        draft.plan.shape,
         draft.plan.precision,
     )
 
 
-def _joined(arrays: tuple | list, unit: int = 1) -> np.ndarray:
-    """Along the last axis, filled up to a power of two of `unit`."""
-    whole = np.concatenate(arrays, -1)
-    size = unit * max(1 << (whole.shape[-1] // unit - 1).bit_length(), 256)
-    return np.pad(whole, [(0, 0)] * (whole.ndim - 1) + [(0, size - whole.shape[-1])])
+def _power_above(n: int) -> int:
+    return max(1 << n.bit_length(), 256)
+
+
+def _rounded(table: np.ndarray, unit: int = 1) -> np.ndarray:
+    spare = unit * _power_above(len(table) // unit) - len(table)
+    return np.pad(table, [(0, spare)] + [(0, 0)] * (table.ndim - 1))
 
 
 class _Maker:
     def __init__(self, draft: Draft):
         self.draft, self.trees, self.rng = draft, draft.problem.trees, np.random.default_rng(0)
         self.k = max(len(tree.room) for tree in self.trees)
-        self.boxes: list[Frames] = []
+        self.boxes: list[Float[np.ndarray, "boxes k 3+k"]] = []
         self._first: dict[tuple[int, Name], tuple[int, Indices]] = {}
 
     def _clusters(self, side: int) -> list[tuple[int, Indices, bool]]:
@@ -103,59 +90,59 @@ class _Maker:
         ends = [tree.starts(level)[[c, c + 1]].ravel() for level, c, _ in self._clusters(side)]
         return np.unique(np.concatenate([[0, tree.size], *ends]))
 
-    def homes(self, side: int, first: Indices, lifted: int) -> Float[np.ndarray, " pieces"]:
-        """Adds the smallest box of each piece, and returns the squares of their reach."""
-        tree, d = self.trees[side], len(self.trees[side].room)
-        lo, frame = np.full((len(first), d), -1e18), np.tile(np.eye(d), (len(first), 1, 1))
-        hi = -lo
+    def homes(
+        self, side: int, first: Indices, lifted: int, before: int, pieces: int
+    ) -> tuple[Homes, ...]:
+        """Of the pieces that begin at `first`, which come after `before` of all `pieces`."""
+        tree, d, n = self.trees[side], len(self.trees[side].room), _power_above(pieces)
+        middle, radius = np.zeros((n, d)), np.full((n, d), np.inf)
+        frame = np.tile(np.eye(d), (n, 1, 1))
         for level, clusters, has_nodes in self._clusters(side):
             own = tree.containing(level, first)
-            inside = np.isin(own, clusters)
-            boxes = (tree.boxes if has_nodes else tree.hulls)(level).take(own[inside])
-            lo[inside], hi[inside] = boxes.lo, boxes.hi
+            inside = np.flatnonzero(np.isin(own, clusters))
+            boxes, at = (
+                (tree.boxes if has_nodes else tree.hulls)(level).take(own[inside]),
+                before + inside,
+            )
+            middle[at], radius[at] = (boxes.lo + boxes.hi) / 2, boxes.radius
             if boxes.frame is not None:
-                frame[inside] = boxes.frame
-        self._add(side, Boxes(lo, hi, frame), (1,) * d, False)
-        reach = np.sum(((hi - lo) / 2)[:, : d - lifted] ** 2, 1)
-        # A box around one point says nothing about the distance to its partners.
-        reach = REACH**2 * np.maximum(reach, np.median(reach))
-        smooth = not self.draft.near.size and len(self.draft.rounds) == 1
-        return np.where(smooth | (reach == 0), 1e37, np.minimum(reach, 1e37))
-
-    def _add(self, side: int, boxes: Boxes, orders: tuple[int, ...], directed: bool) -> int:
-        """Returns the number of the first of these boxes."""
-        (n, d), k = boxes.lo.shape, self.k
-        frame, (middle, radius), order = np.zeros((k, k, n)), np.zeros((2, k, n)), np.ones((k, n))
-        frame[:d, :d] = (
-            np.eye(d)[..., None] if boxes.frame is None else np.moveaxis(boxes.frame, 0, 2)
+                frame[at] = boxes.frame
+        # Along a flat axis, any move is a large one.
+        scale, reach = 1 / np.maximum(radius, 1 / HUGE), np.full((n, d), HUGE**2)
+        diagonal = np.linalg.norm(radius[:, : d - lifted], axis=1)
+        if self.draft.near.size or len(self.draft.rounds) > 1:
+            # A box around one point says nothing about the distance to its partners.
+            diagonal = np.maximum(diagonal, np.median(diagonal[np.isfinite(diagonal)]))
+            known = np.isfinite(diagonal) & (diagonal > 0)
+            reach[known, : d - lifted] = REACH * diagonal[known, None] * scale[known, : d - lifted]
+        return tuple(
+            Homes(
+                middle[:, k],
+                scale[:, k],
+                reach[:, k],
+                tuple(frame[:, k].T) if tree.turned else None,
+            )
+            for k in range(d)
         )
-        middle[:d], radius[:d], order[:d] = (
-            (boxes.lo + boxes.hi).T / 2,
-            boxes.radius.T,
-            np.array(orders)[:, None],
-        )
-        sides = np.full(n, side, np.int32)
-        self.boxes.append(Frames(sides, np.full(n, directed), frame, middle, radius, int32(order)))
-        return sum(len(frames.side) for frames in self.boxes[:-1])
 
     def _box(self, side: int, table: Table, clusters: Indices) -> Indices:
         if (side, table.name) not in self._first:
-            used = np.unique(table.rows.clusters)
+            used, d = np.unique(table.rows.clusters), len(table.orders)
             boxes = self.trees[side].boxes(table.level).take(used)
-            self._first[side, table.name] = (
-                self._add(side, boxes, table.orders, table.directed),
-                used,
-            )
+            rows = np.zeros((len(used), self.k, 3 + self.k))
+            rows[:, :d, 0], rows[:, :d, 1] = (boxes.lo + boxes.hi) / 2, boxes.radius
+            rows[:, :, 2] = [*table.orders, *[1] * (self.k - d)]
+            rows[:, :d, 3 : 3 + d] = np.eye(d) if boxes.frame is None else boxes.frame
+            self._first[side, table.name] = sum(map(len, self.boxes)), used
+            self.boxes.append(rows)
         first, used = self._first[side, table.name]
         return first + np.searchsorted(used, clusters)
 
-    def trials(self, side: int, first: Indices) -> _Drawn:
+    def trials(self, side: int, first: Indices) -> Trial:
         """The rounds that hold a piece take turns, since each scale adds about as much error."""
         tree, other, rounds = self.trees[side], self.trees[1 - side], self.draft.rounds
         n, order = len(first) * TRIALS, other.point_order
-        out = _Drawn(
-            *np.zeros((2, n), np.int32), np.zeros((self.k, n)), *np.zeros((2, n), np.float32)
-        )
+        out = Trial._make([*np.zeros((2, n), np.int32), *np.zeros((4, n)), np.zeros((n, self.k))])
         blocks, spans = [np.argsort(r.pairs.clusters[side], kind="stable") for r in rounds], []
         for (pairs, _), own in zip(rounds, blocks, strict=True):
             cluster = tree.containing(pairs.levels[side], first)
@@ -183,7 +170,7 @@ class _Maker:
         return out
 
     def _stages(
-        self, out: _Drawn, at: Indices, basis: Basis, name: Name, keys: Indices, elements: Indices
+        self, out: Trial, at: Indices, basis: Basis, name: Name, keys: Indices, elements: Indices
     ) -> None:
         """Every other trial takes the leaf, which a point leaves first."""
         way = [basis.tables[name]]
@@ -196,10 +183,9 @@ class _Maker:
             row, here = table.find(keys), chosen == k
             rows = table.rows.take(row[here])
             out.box[at[here]] = self._box(basis.side, table, rows.clusters)
+            out.side[at[here]], out.directed[at[here]] = basis.side, table.directed
             if table.directed and here.any():
-                out.direction[: len(basis.other.room), at[here]] = basis.references(
-                    rows.directions
-                ).T
+                out.direction[at[here], : len(basis.other.room)] = basis.references(rows.directions)
             if table.step:
                 clusters = basis.tree.containing(table.step.to[0], elements)
                 keys = row_keys(clusters, table.step.directions[row])

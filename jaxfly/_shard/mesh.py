@@ -1,5 +1,6 @@
 """Arrays and programs on a mesh of devices. Every array is split along its first axis."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
@@ -43,6 +44,13 @@ def on_users_mesh(mesh: Mesh | None, function: Callable[..., T], *args: PyTree) 
         return function(*args)
     with jax.sharding.use_abstract_mesh(explicit[0]):
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+
+
+def off_mesh() -> contextlib.AbstractContextManager:
+    """Leaves the user's `set_mesh`. Without one, `set_mesh(None)` would only miss JAX's caches."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def _split(mesh: Mesh) -> NamedSharding:
