@@ -98,7 +98,7 @@ def hyperbolic_radon(
         )
     _check_reach(start, start + span, offsets, slownesses)
     band = Band(start, step, count, min(fmax, nyquist), count)
-    return operator_of(_planned(band, offsets, slownesses, settings), settings)
+    return operator_of(planned(band, offsets, slownesses, settings), settings)
 
 
 def _padded(band: "Band", moveout: float, tol: float) -> tuple["Band", np.ndarray | None]:
@@ -112,7 +112,7 @@ def _padded(band: "Band", moveout: float, tol: float) -> tuple["Band", np.ndarra
     return dataclasses.replace(band, period=scipy.fft.next_fast_len(period, real=True)), fade
 
 
-def _planned(
+def planned(
     band: "Band", offsets: np.ndarray, slownesses: np.ndarray, settings: Settings, spare: float = 1
 ) -> "Radon":
     band, fade = _padded(band, spare * _moveout(offsets, slownesses), settings.tol)
@@ -322,7 +322,7 @@ class Radon:
         needed, fade = _padded(self.band, _moveout(offsets, slownesses), self.settings.tol)
         if self.fade is None and (fade is not None or needed.period > self.band.period):
             with jax.enable_x64(self.settings.x64):
-                new = _planned(self.band, offsets, slownesses, self.settings, SPARE_MOVEOUT)
+                new = planned(self.band, offsets, slownesses, self.settings, SPARE_MOVEOUT)
             return new.shard(old.mesh) if old.mesh else new
         spectra = old.replanned()
         info = dataclasses.replace(spectra.info, tol=self.settings.tol)

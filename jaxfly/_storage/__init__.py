@@ -1,0 +1,1 @@
+"""Operators in files. docs/storage.md gives the format."""
