@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from ._base.info import AccuracyWarning
+from ._bessel.constructors import hankel, helmholtz_2d
 from ._operator.adapters import as_lineax, as_scipy
 from ._operator.constructors import butterfly, direct, helmholtz
 from ._operator.operator import Operator
@@ -15,7 +16,9 @@ __all__ = [
     "as_scipy",
     "butterfly",
     "direct",
+    "hankel",
     "helmholtz",
+    "helmholtz_2d",
 ]
 
 

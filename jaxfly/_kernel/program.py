@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
+from .elementary import VECTORISED
 from .exponential import cis
 from .unroll import ELEMENTWISE, bind, components, unrolled, whole
 
@@ -218,7 +219,7 @@ def _narrow(value: Any) -> Array:
 
 
 def _evaluate(eqn: core.JaxprEqn, inputs: list, narrow: bool, polynomial: bool) -> list:
-    """One equation, in float32 if `narrow`, and with polynomial sines if `polynomial`."""
+    """One equation, in float32 if `narrow`, and with vectorised functions if `polynomial`."""
     name = eqn.primitive.name
     if narrow and name not in ELEMENTWISE:  # may hold traced code of fixed types
         inputs = [jnp.asarray(v, a.aval.dtype) for v, a in zip(inputs, eqn.invars, strict=True)]  # type: ignore[attr-defined]
@@ -229,4 +230,6 @@ def _evaluate(eqn: core.JaxprEqn, inputs: list, narrow: bool, polynomial: bool) 
             return [inputs[0].astype(_narrow_dtype(eqn.params["new_dtype"]))]
     if polynomial and name in ("cos", "sin") and jnp.issubdtype(inputs[0].dtype, jnp.floating):
         return [cis(inputs[0], inputs[0].dtype)[name == "sin"]]
+    if polynomial and name in VECTORISED and inputs[0].dtype in (jnp.float32, jnp.float64):
+        return [VECTORISED[name](*inputs)]
     return bind(eqn, inputs)

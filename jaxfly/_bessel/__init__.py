@@ -1,0 +1,1 @@
+"""Operators whose kernels are Bessel functions."""

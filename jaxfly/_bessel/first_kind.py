@@ -1,0 +1,112 @@
+"""`J(z)` of any order as the real part of `amplitude(z) * exp(1j * z)`.
+
+`J` holds two waves, and a butterfly follows one. Adding `1j * Y` cancels the other, but `Y` is
+huge at small `z`, so it is faded in after the turning point, where both begin to oscillate.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .fit import Rational, clustered, fit
+
+# Powers up to this are products. They have the right derivatives at zero and need no logarithm.
+MOST_PRODUCTS = 16
+FADE = 1.5  # the width of the fade, in widths of the turning region
+
+
+class Pieces(NamedTuple):
+    """With `u = z / join` and `q = gap / (u**2 - 1 + gap)`:
+
+    below `u = 1`, `J = u**order * exp(growth(1 - u**2))`;
+    above, `J + 1j * Y = modulus(q) / sqrt(u) * exp(1j * (z + lag(q) / u + shift))`.
+    """
+
+    join: float
+    gap: float
+    shift: float
+    growth: Rational
+    modulus: Rational
+    lag: Rational
+
+    @property
+    def error(self) -> float:
+        return max(self.growth.error, self.modulus.error, self.lag.error)
+
+
+def _turning_width(order: float) -> float:
+    return (order + 2) ** (1 / 3)
+
+
+@functools.cache
+def pieces(order: float, digits: int) -> Pieces:
+    # The first zero of J is about 1.86 widths beyond the order.
+    join = order + 1.2 * _turning_width(order)
+    gap = min(4 * _turning_width(order) / join, 1.0)
+    shift = -(2 * order + 1) % 8 * math.pi / 4
+
+    u = np.sqrt(clustered())
+    u = u[scipy.special.jv(order, u * join) > 1e-280]
+    growth = fit(1 - u**2, np.log(scipy.special.jv(order, u * join)) - order * np.log(u), digits)
+
+    u = 1 / clustered()
+    q, wave = gap / (u**2 - 1 + gap), scipy.special.hankel1e(order, u * join)
+    size, lag = np.abs(wave) * np.sqrt(u), np.unwrap(np.angle(wave * np.exp(-1j * shift)))
+    return Pieces(
+        join, gap, shift, growth, fit(q, size, digits, 1 / size), fit(q, lag * u, digits, 1 / u)
+    )
+
+
+def phase(k: Float[Array, ""], r: Float[Array, ""]) -> Float[Array, ""]:
+    return k * r
+
+
+@dataclasses.dataclass(frozen=True)
+class BesselAmplitude:
+    """`(J + 1j * w * Y) * exp(-1j * z)` at `z = k * r`, where `w` rises from 0 to 1."""
+
+    order: float
+    digits: int
+
+    def __call__(self, k: Float[Array, ""], r: Float[Array, ""]) -> Complex[Array, ""]:
+        p = pieces(self.order, self.digits)
+        z = k * r
+        u = z * (1 / p.join)
+        below = u < 1
+        # Each piece gets an argument in its own range, or its derivative could be NaN.
+        small, inverse = jnp.where(below, u, 1.0), 1 / jnp.where(below, 1.0, u)
+        q = p.gap * inverse**2 / (1 - (1 - p.gap) * inverse**2)
+        size = jnp.where(below, self._rising(small), p.modulus(q) * jnp.sqrt(inverse))
+        lag = jnp.where(below, -z, p.lag(q) * inverse + p.shift)
+
+        # With the angle `t = z + lag`, `cos(t) + 1j * w * sin(t)` is a mix of `exp(+-1j * t)`.
+        reach, width = self._reach(), FADE * _turning_width(self.order)
+        held = jnp.minimum(z, p.join + 2 * reach * width)
+        x = (held - p.join) * (1 / width) - reach
+        backward = 0.5 * size / (1 + jnp.exp(x * (2.25 + 0.2 * x * x)))
+        backward = jnp.where(held < z, 0.0, backward)
+        forward, mirrored = size - backward, -2 * held - lag
+        return lax.complex(
+            forward * jnp.cos(lag) + backward * jnp.cos(mirrored),
+            forward * jnp.sin(lag) + backward * jnp.sin(mirrored),
+        )
+
+    def _rising(self, u: Float[Array, ""]) -> Float[Array, ""]:
+        """`J` below the join, to full relative accuracy however small it is."""
+        exponent = pieces(self.order, self.digits).growth(1 - u * u)
+        whole = min(int(self.order), MOST_PRODUCTS)
+        if whole == self.order:
+            return u**whole * jnp.exp(exponent)
+        exponent += (self.order - whole) * jnp.log(jnp.where(u > 0, u, 1.0))
+        return jnp.where(u > 0, u**whole * jnp.exp(exponent), 0.0)
+
+    def _reach(self) -> float:
+        """How many widths from its middle the fade is complete. It is close to an `erfc`."""
+        return float(np.roots([0.2, 0, 2.25, -self.digits * math.log(10)]).real.max())

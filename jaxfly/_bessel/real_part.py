@@ -1,0 +1,93 @@
+"""The real part of a kernel sum between points that are not negative."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact, Int, PyTree
+
+from .._toolkit import Info, Matrix, Operator, Structure, checks, pytree
+
+
+def radii(value: ArrayLike, name: str) -> Any:
+    """Checked points. Traced ones cannot be refused, so negative ones become NaN."""
+    array = checks.numbers(value, name)
+    if array.ndim != 1:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but `hankel` takes (n,). Pass `np.ravel({name})`."
+        )
+    array = checks.points(array, name)
+    if checks.is_traced(array):
+        return array * jnp.where(array < 0, jnp.nan, 1.0)
+    for index in np.flatnonzero(array < 0)[:1]:
+        raise ValueError(
+            f"`{name}` must be 0 or more, but has {array[index]} at index {index}. Pass "
+            f"`abs({name})`; for an integer order, J(-z) is (-1)**order * J(z)."
+        )
+    return array
+
+
+@pytree
+class RealPart:
+    inner: Matrix
+
+    # Outside `jit`, `inner` can then run the program that its verification has compiled.
+    compiles_itself = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.finfo(self.inner.dtype).dtype
+
+    @property
+    def params(self) -> PyTree:
+        return self.inner.params
+
+    @property
+    def info(self) -> Info:
+        return self.inner.info
+
+    def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Inexact[Array, "m r"]:
+        op, columns = Operator(self.inner), _real_columns(f)
+        u = (op.T if transpose else op) @ (columns[:, 0] if columns.shape[1] == 1 else columns)
+        return _like(f, u.reshape(len(u), columns.shape[1]))
+
+    def exact_rows(
+        self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
+    ) -> Inexact[Array, "k r"]:
+        return _like(f, self.inner.exact_rows(rows, _real_columns(f), transpose))
+
+    def with_params(self, params: PyTree) -> "RealPart":
+        return RealPart(self.inner.with_params(params))
+
+    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "RealPart":
+        k, r = (None if v is None else radii(v, name) for v, name in ((x, "k"), (y, "r")))
+        return RealPart(self.inner.with_points(k, r))
+
+    def exact(self) -> "RealPart":
+        return RealPart(self.inner.exact())
+
+    def shard(self, mesh: jax.sharding.Mesh) -> "RealPart":
+        return RealPart(self.inner.shard(mesh))
+
+    def structure(self) -> Structure:
+        """That of the complex kernel."""
+        return self.inner.structure()
+
+
+def _real_columns(f: Inexact[Array, "n r"]) -> Array:
+    return jnp.concatenate([f.real, f.imag], 1) if jnp.iscomplexobj(f) else f
+
+
+def _like(f: Inexact[Array, "n r"], u: Array) -> Inexact[Array, "m r"]:
+    """The result for `f`, from the complex kernel's result for its real columns."""
+    return jax.lax.complex(*jnp.split(u.real, 2, axis=1)) if jnp.iscomplexobj(f) else u.real
