@@ -1,5 +1,6 @@
 """The Hankel transform, and the Helmholtz kernel in the plane."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,17 @@ import scipy.special
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .._toolkit import Operator, butterfly, checks, helmholtz_phase, matrix_of, wavenumbers
-from .first_kind import BesselAmplitude, phase, pieces
+from .._toolkit import (
+    AccuracyWarning,
+    Operator,
+    butterfly,
+    checks,
+    helmholtz_phase,
+    matrix_of,
+    wavenumbers,
+)
+from . import first_kind, plane
 from .fit import digits_for
-from .plane import PlaneAmplitude, covered
 from .real_part import RealPart, radii
 
 HIGHEST_ORDER = 500
@@ -42,11 +50,11 @@ def hankel(
     checks.concrete(k=k, r=r, order=order)
     k, r, order = radii(k, "k"), radii(r, "r"), _checked_order(order)
     tol = checks.positive(tol, "tol", "1e-6")
-    tol *= _real_share(k, r, order)
-    amplitude = BesselAmplitude(order, digits_for(tol))
-    return Operator(
-        RealPart(matrix_of(butterfly(phase, k, r, amplitude=amplitude, tol=tol, **options)))
-    )
+    share = _real_share(k, r, order)
+    amplitude = first_kind.BesselAmplitude(order, digits_for(tol * share))
+    _warn_if_below(tol, first_kind.pieces(order, amplitude.digits).error / share)
+    wave = butterfly(first_kind.phase, k, r, amplitude=amplitude, tol=tol * share, **options)
+    return Operator(RealPart(matrix_of(wave)))
 
 
 def helmholtz_2d(
@@ -73,17 +81,31 @@ def helmholtz_2d(
         if (shape := checks.points(value, name).shape)[1:] != (2,):
             raise ValueError(f"`{name}` has shape {shape}, but `helmholtz_2d` takes (n, 2).")
     kappa, *others = map(_checked_wavenumber, wavenumbers(kappa, *options.pop("valid_for", ())))
+    tol = checks.positive(tol, "tol", "1e-6")
+    amplitude = plane.PlaneAmplitude(digits_for(tol))
+    _warn_if_below(tol, plane.pieces(amplitude.digits, np.iscomplexobj(kappa)).error)
     return butterfly(
         helmholtz_phase,
         x,
         y,
         kappa,
-        amplitude=PlaneAmplitude(digits_for(checks.positive(tol, "tol", "1e-6"))),
+        amplitude=amplitude,
         tol=tol,
         valid_for=others,
         skip_coincident=True,
         **options,
     )
+
+
+def _warn_if_below(tol: float, error: float) -> None:
+    """Verification compares with the same formula, so it cannot see the formula's own error."""
+    if tol < error:
+        warnings.warn(
+            f"tol={tol:.1e} may not be met: the Bessel function is evaluated with a relative error "
+            f"of up to {error:.1e} here. Ask for a larger `tol`.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
 
 
 def _checked_order(order: Any) -> float:
@@ -104,7 +126,7 @@ def _checked_wavenumber(kappa: Any) -> Any:
             "`kappa` is 0, where the kernel is infinite in the plane. For the Laplace kernel, call "
             "`butterfly` with the phase 0 and the amplitude `-log(r) / (2 * pi)`."
         )
-    if not covered(kappa):
+    if not plane.covered(kappa):
         raise ValueError(
             f"`kappa` is {kappa}, but its angle must be from -45 to 180 degrees. A negative "
             "imaginary part makes waves grow with distance; for decay, pass the conjugate."
@@ -119,9 +141,11 @@ def _real_share(k: Float[np.ndarray, " M"], r: Float[np.ndarray, " N"], order: f
     """
     if not (len(k) and len(r)):
         return 1.0
-    z = np.outer(*(np.quantile(v, (np.arange(32) + 0.5) / 32, method="nearest") for v in (k, r)))
+    # Even steps through two regular grids could meet nothing but zeros.
+    ranks = (np.arange(32) + np.random.default_rng(0).uniform(0.25, 0.75, 32)) / 32
+    z = np.outer(*(np.quantile(v, ranks, method="nearest") for v in (k, r)))
     real = scipy.special.jv(order, z)
-    imag = scipy.special.yv(order, z[z > pieces(order, 6).join])
+    imag = scipy.special.yv(order, z[z > first_kind.pieces(order, 6).join])
     if not imag.size:
         return 1.0
     share = float(np.sqrt(2 * np.sum(real**2) / (np.sum(real**2) + np.sum(imag**2))))

@@ -20,6 +20,7 @@ from .fit import Rational, clustered, fit
 # Powers up to this are products. They have the right derivatives at zero and need no logarithm.
 MOST_PRODUCTS = 16
 FADE = 1.5  # the width of the fade, in widths of the turning region
+TINY = 1e-280
 
 
 class Pieces(NamedTuple):
@@ -53,8 +54,9 @@ def pieces(order: float, digits: int) -> Pieces:
     shift = -(2 * order + 1) % 8 * math.pi / 4
 
     u = np.sqrt(clustered())
-    u = u[scipy.special.jv(order, u * join) > 1e-280]
-    growth = fit(1 - u**2, np.log(scipy.special.jv(order, u * join)) - order * np.log(u), digits)
+    size = np.maximum(scipy.special.jv(order, u * join), TINY)
+    # Samples that underflow have no weight, but still keep poles away.
+    growth = fit(1 - u**2, np.log(size) - order * np.log(u), digits, 1.0 * (size > TINY))
 
     u = 1 / clustered()
     q, wave = gap / (u**2 - 1 + gap), scipy.special.hankel1e(order, u * join)

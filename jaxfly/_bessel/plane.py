@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -33,6 +34,10 @@ class Pieces(NamedTuple):
     sinc: Rational
     far: Rational
 
+    @property
+    def error(self) -> float:
+        return max(piece.error for piece in self)
+
 
 @functools.cache
 def pieces(digits: int, is_complex: bool) -> Pieces:
@@ -41,13 +46,14 @@ def pieces(digits: int, is_complex: bool) -> Pieces:
     singular = scipy.special.jv(0, z) / (2 * np.pi)
     regular = 0.25j * scipy.special.hankel1(0, z) + np.log(-1j * z) * singular
     # `K0` falls to a fiftieth of its terms.
-    near = [fit(z**2, v, digits, 50.0, True) for v in (regular, singular)]
-    near += [fit(z**2, v, digits, polynomial=True) for v in (np.cos(z), np.sin(z) / z)]
+    series = [fit(z**2, v, digits, 50.0, polynomial=True) for v in (regular, singular)]
+    weight = 10.0 if is_complex else 1.0  # and `exp(w)` to a tenth of its own
+    cosine, sinc = (fit(z**2, v, digits, weight, True) for v in (np.cos(z), np.sin(z) / z))
 
     widest = WIDEST if is_complex else np.pi / 2
     s = np.append(t * np.exp(1j * widest), np.exp(1j * widest * t[::-1])) / JOIN
     far = scipy.special.kve(0, 1 / s) / np.sqrt(s) / (2 * np.pi)
-    return Pieces(*near, far=fit(s, far, digits, 1 / np.abs(far)))  # type: ignore[misc]
+    return Pieces(series[0], series[1], cosine, sinc, fit(s, far, digits, 1 / np.abs(far)))
 
 
 def covered(kappa: Any) -> Any:
@@ -61,6 +67,7 @@ class PlaneAmplitude:
 
     digits: int
 
+    @jax.numpy_dtype_promotion("standard")
     def __call__(
         self, x: Float[Array, " 2"], y: Float[Array, " 2"], kappa: Inexact[Array, ""]
     ) -> Complex[Array, ""]:

@@ -87,7 +87,15 @@ def log(x: Real) -> Real:
     return jnp.where((x > 0) & (x < np.inf), value, special)
 
 
-# By the names of JAX's primitives. Each is traced once for all terms of a sum.
-VECTORISED: dict[str, Callable[..., Array]] = {
-    function.__name__: jax.jit(function) for function in (acos, asin, atan, atan2, log)
+def _in_place_of(native: Callable[..., Array], fast: Callable[..., Array]) -> Callable[..., Array]:
+    """`fast` with the derivatives of `native`: its own are lost in selections and bit casts."""
+    function = jax.custom_jvp(fast)
+    function.defjvp(lambda x, dx: (function(*x), jax.jvp(native, x, dx)[1]))
+    return jax.jit(function)  # traced once for all terms of a sum
+
+
+# By the names of JAX's primitives.
+VECTORISED = {
+    fast.__name__: _in_place_of(getattr(lax, fast.__name__), fast)
+    for fast in (acos, asin, atan, atan2, log)
 }
