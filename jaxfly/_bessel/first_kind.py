@@ -46,6 +46,14 @@ def _turning_width(order: float) -> float:
     return (order + 2) ** (1 / 3)
 
 
+def _envelope(order: float, z: Float[np.ndarray, " n"], shift: float) -> Complex[np.ndarray, " n"]:
+    """`(J + 1j * Y) * exp(-1j * (z + shift))`. By its series far out, where SciPy loses digits."""
+    m = np.arange(1, 30)[:, None]
+    series = 1 + np.cumprod(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m * z), 0).sum(0)
+    near = scipy.special.hankel1e(order, z) * np.exp(-1j * shift)
+    return np.where(z > order**2 + 50, np.sqrt(2 / (np.pi * z)) * series, near)
+
+
 @functools.cache
 def pieces(order: float, digits: int) -> Pieces:
     # The first zero of J is about 1.86 widths beyond the order.
@@ -59,8 +67,8 @@ def pieces(order: float, digits: int) -> Pieces:
     growth = fit(1 - u**2, np.log(size) - order * np.log(u), digits, 1.0 * (size > TINY))
 
     u = 1 / clustered()
-    q, wave = gap / (u**2 - 1 + gap), scipy.special.hankel1e(order, u * join)
-    size, lag = np.abs(wave) * np.sqrt(u), np.unwrap(np.angle(wave * np.exp(-1j * shift)))
+    q, wave = gap / (u**2 - 1 + gap), _envelope(order, u * join, shift)
+    size, lag = np.abs(wave) * np.sqrt(u), np.unwrap(np.angle(wave))
     return Pieces(
         join, gap, shift, growth, fit(q, size, digits, 1 / size), fit(q, lag * u, digits, 1 / u)
     )
