@@ -11,6 +11,7 @@ import numpy as np
 import jaxfly
 from jaxfly import imaging
 
+from . import bessel
 from . import mri as spiral
 from . import radio as array
 from .radon import problem
@@ -259,8 +260,32 @@ def radio(scale=1):
     return _field(array, "ducc0", array.gridder, 2, scale)
 
 
+def hankel(scale=1, order=0):
+    k, r = bessel.radial(scale)
+    fourier = finufft_peer(len(k), 1, 0, len(k) / (2 * np.pi))
+
+    def make():
+        return jaxfly.hankel(k, r, order, tol=bessel.TOL)
+
+    return Workload(make, bessel.TOL, "FINUFFT", lambda op, f: fourier(op, f + 0j), 20)
+
+
+def hankel_7(scale=1):
+    return hankel(scale, 7)
+
+
+def helmholtz_2d(scale=1):
+    x, kappa = bessel.ellipse(scale)
+
+    def make():
+        return jaxfly.helmholtz_2d(x, x, kappa, tol=bessel.TOL)
+
+    return Workload(make, bessel.TOL, "direct", bessel.direct_rows, 1 / 50)
+
+
 _ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d, radon, helmholtz]
 _ALL += [mri, mri_coils, radio]
+_ALL += [hankel, hankel_7, helmholtz_2d]
 WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}
 # The radar data have one size, and a direct sum is quadratic.
 GROWING = [name for name in WORKLOADS if name not in ("sar", "sar-raw", "mri-coils", "direct")]
