@@ -52,7 +52,7 @@ def ellipse(n):
 # The kernels
 
 
-@pytest.mark.parametrize("digits", [6, 8, 11])
+@pytest.mark.parametrize("digits", with_slow([6, 8, 11], 6))
 def test_bessel_function_of_every_order(digits):
     rng = np.random.default_rng(digits)
     for order in [
@@ -178,6 +178,7 @@ def test_random_small_transforms(seed):
     assert relative(op @ f, special.jv(order, np.outer(k, r)) @ f) < tol
 
 
+@pytest.mark.slow
 def test_tol_holds_beside_a_zero_of_the_function():
     k, r = special.jn_zeros(0, 2)[1] + 1e-4 * uniform(5), np.ones(1)
     assert relative(jaxfly.hankel(k, r, tol=1e-6) @ r, special.j0(k)) < 1e-6

@@ -29,7 +29,7 @@ def _tail(end: float, terms: int) -> list[float]:
     """
     series = Polynomial(1 / (2 * np.arange(40) + 3))
     short = series.convert(domain=sorted((0, end)), kind=Chebyshev).truncate(terms)
-    return short.convert(kind=Polynomial).coef.tolist()
+    return np.real(short.convert(kind=Polynomial).coef).tolist()
 
 
 def _first_quadrant(y: Real, x: Real) -> Real:
