@@ -48,9 +48,9 @@ def compiled(function, *args):
     return seconds, functools.partial(program, *args), size
 
 
-def vector(op):
+def vector(op, complex_input=False):
     f = gaussian((op.shape[1],))
-    return jax.device_put(f if op.dtype.kind == "c" else f.real)
+    return jax.device_put(f if complex_input or op.dtype.kind == "c" else f.real)
 
 
 def error(op, f, u):
@@ -67,7 +67,7 @@ def value_and_grad(op, f):
 def workload(name):
     w = WORKLOADS[name]()
     plan_time, op = timed(w.make)
-    f = vector(op)
+    f = vector(op, w.complex_input)
     compile_time, apply, size = compiled(lambda op, f: op @ f, op, f)
     row = {"plan_time": plan_time, "compile_time": compile_time, "error": error(op, f, apply())}
     timed(lambda: op @ f)

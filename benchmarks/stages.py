@@ -41,6 +41,7 @@ def breakdown(program, *args, calls=3):
 def coupled_entries(op):
     """Kernel values in the couplings and the near field, without padding."""
     matrix = getattr(op._matrix, "spectra", op)._matrix  # the butterfly inside a Radon operator
+    matrix = getattr(matrix, "inner", matrix)  # or inside a Hankel transform
     plan, total = jax.tree.map(np.asarray, matrix.plan or direct_plan(*matrix.shape)), 0
     for coupling in plan.couplings:
         x, y = (

@@ -33,6 +33,7 @@ class Workload:
     target: float
     adjoint_peer: Callable | None = None
     columns: tuple[int, ...] = ()
+    complex_input: bool = False  # also for a real operator
 
 
 def gaussian(shape, seed=0):
@@ -267,7 +268,7 @@ def hankel(scale=1, order=0):
     def make():
         return jaxfly.hankel(k, r, order, tol=bessel.TOL)
 
-    return Workload(make, bessel.TOL, "FINUFFT", lambda op, f: fourier(op, f + 0j), 20)
+    return Workload(make, bessel.TOL, "FINUFFT", fourier, 20, complex_input=True)
 
 
 def hankel_7(scale=1):
