@@ -30,7 +30,7 @@ from jaxfly._apply.platform import CPU
 from jaxfly._plan import paper
 from jaxfly.bem._far import far_field
 from jaxfly.bem._green import SINGLE
-from jaxfly.bem._layers import layer_settings, rule_for
+from jaxfly.bem._layers import layer_rules, layer_settings
 from jaxfly.bem._rules import rule_points, triangle_rule
 
 # For each `bem.sphere(r)`: the spectral errors for m = 0..4, then the Frobenius errors.
@@ -124,8 +124,8 @@ def planned(mesh, kappa, tol, degree, depth):
 
     with mock.patch.object(paper, "geometric_partition", some):
         settings = layer_settings(tol, degree, depth, 2e10)
-        rule = rule_for(mesh, SINGLE, [kappa], settings)
-        return rule, far_field(mesh, SINGLE, [kappa], rule, settings)
+        rules = layer_rules(mesh, SINGLE, [kappa], settings)
+        return rules.common, far_field(mesh, SINGLE, [kappa], rules, settings)
 
 
 def butterfly(mesh, size, far, octant, single):

@@ -22,7 +22,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 APART, VERTEX, EDGE_FACE, EDGE_EDGE, SAME = range(5)
 # For each kind of cell: its share of the pair times the density of xi, as `c xi^a (1 - xi)^b`.
@@ -67,20 +67,7 @@ class Patches:
         shape[:, EDGE:FACE, 0] = unit[[1, 2, 0]]
         shape[:, EDGE:FACE, 1] = unit[[2, 0, 1]] - unit[[1, 2, 0]]
 
-        # The square collapses at the sharpest corner, so that one axis runs along a sliver. A
-        # sliver with no short edge is first cut into two that have one.
-        sides = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
-        squares = (sides**2).sum(2)
-        sharp, blunt = squares.argmin(1), squares.argmax(1)
-        longest = np.maximum(squares.max(1), np.finfo(float).tiny)
-        height = (np.cross(sides[:, 0], sides[:, 1]) ** 2).sum(1) / longest
-        self.is_cut = squares.min(1) > 6 * height
-        t = -(sides[each, (blunt + 2) % 3] * sides[each, blunt]).sum(1) / longest
-        a, b = unit[(blunt + 1) % 3], unit[(blunt + 2) % 3]
-        foot = a + t[:, None] * (b - a)
-        whole = _face(unit[sharp], unit[(sharp + 1) % 3], unit[(sharp + 2) % 3], np.ones(n))
-        shape[:, FACE] = np.where(self.is_cut[:, None, None], _face(a, foot, unit[blunt], t), whole)
-        shape[:, SECOND_FACE] = _face(b, foot, unit[blunt], 1 - t)
+        shape[:, FACE:], self.is_cut = face_shapes(corners)
 
         self.shape = shape.reshape(-1, 5, 2)
         self.triangle = np.repeat(each, FIRST_PATCHES)
@@ -122,6 +109,30 @@ class Patches:
             old = getattr(self, name)
             setattr(self, name, np.concatenate([old, rows.astype(old.dtype)]))
         return self._child[patch, axis]
+
+
+def face_shapes(
+    corners: Float[np.ndarray, "n 3 3"],
+) -> tuple[Float[np.ndarray, "n 2 5 2"], Bool[np.ndarray, " n"]]:
+    """The two faces of each triangle, and whether it has the second.
+
+    The square collapses at the sharpest corner, so that one axis runs along a sliver. A sliver
+    with no short edge is first cut into two that have one.
+    """
+    n = len(corners)
+    unit, each = np.array([[0.0, 0], [1, 0], [0, 1]]), np.arange(n)
+    sides = corners[:, [2, 0, 1]] - corners[:, [1, 2, 0]]
+    squares = (sides**2).sum(2)
+    sharp, blunt = squares.argmin(1), squares.argmax(1)
+    longest = np.maximum(squares.max(1), np.finfo(float).tiny)
+    height = (np.cross(sides[:, 0], sides[:, 1]) ** 2).sum(1) / longest
+    is_cut = squares.min(1) > 6 * height
+    t = -(sides[each, (blunt + 2) % 3] * sides[each, blunt]).sum(1) / longest
+    a, b = unit[(blunt + 1) % 3], unit[(blunt + 2) % 3]
+    foot = a + t[:, None] * (b - a)
+    whole = _face(unit[sharp], unit[(sharp + 1) % 3], unit[(sharp + 2) % 3], np.ones(n))
+    first = np.where(is_cut[:, None, None], _face(a, foot, unit[blunt], t), whole)
+    return np.stack([first, _face(b, foot, unit[blunt], 1 - t)], axis=1), is_cut
 
 
 def _face(tip: np.ndarray, a: np.ndarray, b: np.ndarray, share: np.ndarray) -> np.ndarray:

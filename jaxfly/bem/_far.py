@@ -8,6 +8,7 @@ from .._toolkit import Elements, FarField, Settings, far_sum
 from ._green import Layer
 from ._mesh import Mesh, corners, radii
 from ._rules import FarRule, rule_points
+from ._wide import Rules
 
 FAR_SHARE = 0.9  # of `tol`, for interpolation
 # With fewer triangles, the whole matrix is stored unless that is asked against or too large.
@@ -16,13 +17,34 @@ FEWEST = 1500
 AMPLE, AMPLE_ROW = 1.7e8, 3000
 
 
-def far_field(
-    mesh: Mesh, layer: Layer, kappas: list, rule: FarRule, settings: Settings
+def far_field(mesh: Mesh, layer: Layer, kappas: list, rules: Rules, settings: Settings) -> FarField:
+    """Among the narrow triangles. The rows and columns of the wide ones join the near field."""
+    narrow, (m, k) = rules.narrow, (len(rules.narrow), len(rules.wide))
+    far = _stored_whole(0)
+    if m:
+        rest = Mesh(mesh.vertices, mesh.triangles[narrow])
+        far = _among(rest, layer, kappas, rules.common, settings, k * (2 * m + k))
+    # A tile takes as many passes as its longest rules need, so like goes with like.
+    wide = rules.wide[np.argsort(np.diff(rules.cover.first)[rules.wide], kind="stable")]
+    near = np.concatenate([far.near, [[[0, m], [m, k]], [[m, 0], [k, m + k]]]], axis=2)
+    rows, columns = (np.concatenate([narrow[order], wide]) for order in far.orders)
+    return FarField(far.matrix, near[:, :, near[:, 1].all(0)], (rows, columns))
+
+
+def _stored_whole(n: int) -> FarField:
+    return FarField(None, np.array([[[0], [n]]] * 2), (np.arange(n), np.arange(n)))
+
+
+def _among(
+    mesh: Mesh, layer: Layer, kappas: list, rule: FarRule, settings: Settings, taken: int
 ) -> FarField:
-    """Trades time for memory until the near field, rows first, takes at most half of the limit."""
+    """Trades time for memory until the near field, rows first, takes at most half of the limit.
+
+    `taken` entries of it are spoken for.
+    """
     n, p = len(mesh.triangles), corners(mesh)
-    most, paper = settings.memory_limit / 2 / 16, settings.eta is not None
-    dense = FarField(None, np.array([[[0], [n]]] * 2), (np.arange(n), np.arange(n)))
+    most, paper = settings.memory_limit / 2 / 16 - taken, settings.eta is not None
+    dense = _stored_whole(n)
     if n < FEWEST and n * n <= most and not paper:
         return dense
     points = rule_points(p, rule.size)

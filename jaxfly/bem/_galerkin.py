@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._toolkit import Info, Matrix, Structure, checks, nbytes, pytree, spread, static
 from . import _near
 from ._close import Quadrature
-from ._dense import summed
+from ._cover import Cover
+from ._dense import Pieces, summed
 from ._green import Layer
 from ._mesh import area_vectors
-from ._rules import finer, rule_points, triangle_rule
+from ._rules import rule_points, triangle_rule
 
 
 @pytree
@@ -42,14 +43,17 @@ class Surface:
 
 @pytree
 class Galerkin:
-    """Without `tiles` it is the exact matrix, which is summed directly with a finer rule."""
+    """Without `tiles` it is the exact matrix, which is summed directly with finer rules."""
 
     surface: Surface
     params: Inexact[Array, ""]
     far: Matrix | None  # its targets are the columns
+    narrow: Int[Array, " narrow"]  # the triangles of the far field
+    cover: Cover
+    finer: Cover  # to judge `cover` by
     quadrature: Quadrature
     tiles: _near.Tiles | None
-    close: Complex[Array, "sides k"]
+    close: Complex[Array, "sides k"] | None  # of the exact matrix
     near: Complex[Array, "tiles height width"] | None
     error: Float[Array, ""]  # a leaf, so that measuring it compiles what the user will run
     layer: Layer = static()
@@ -86,13 +90,13 @@ class Galerkin:
         assert self.near is not None
         u = _near.product(self.devices, self.tiles, self.near, f, transpose)
         if self.far is not None:
-            u += self._far_product(self.far, f, transpose)
+            u = u.at[self.narrow].add(self._far_product(self.far, f[self.narrow], transpose))
         return u * (areas * areas.mean())
 
     def _far_product(self, far: Matrix, f: Array, transpose: bool) -> Array:
         n, r = f.shape
         weights = jnp.asarray(triangle_rule(self.size)[1], f.real.dtype)[None, :, None, None]
-        channels = weights * self.layer.channels(self.surface.normals)[:, None, :, None]
+        channels = weights * self.layer.channels(self.surface.normals)[self.narrow, None, :, None]
         g = f[:, None, None] * (weights if transpose else channels)
         u = far.multiply(
             g.reshape(n * self.size, *(() if transpose else far.channels), r), not transpose
@@ -103,7 +107,7 @@ class Galerkin:
         self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Complex[Array, "k r"]:
         return _exact_rows(
-            self.layer, self.size, transpose, self.surface, self.params, self.quadrature.pairs,
+            self.layer, transpose, self.surface, self.params, self.finer, self.quadrature,
             self.close, rows, f.astype(self.dtype),
         )  # fmt: skip
 
@@ -125,25 +129,30 @@ class Galerkin:
         old = self.surface.vertices
         new = checks.like_points(vertices, old.shape, "vertices").astype(old.dtype)
         surface = Surface(new, self.surface.triangles)
-        points = rule_points(surface.corners, self.size).reshape(-1, 3)
+        points = rule_points(surface.corners[self.narrow], self.size).reshape(-1, 3)
         far = self.far and self.far.with_points(points, points)
         return dataclasses.replace(self, surface=surface, far=far)
 
     def integrated(self) -> "Galerkin":
         """With the near field for the current wavenumber and vertices."""
+        if self.tiles is None:
+            close = _exact_close(self.layer, self.surface, self.params, self.quadrature)
+            return dataclasses.replace(self, close=close)
         dtype = np.dtype(np.float32) if self.single else self.surface.vertices.dtype
-        close, near = _integrals(
-            self.layer, self.size, dtype, self.devices, self.surface, self.params,
+        near = _near_field(
+            self.layer, dtype, self.devices, self.surface, self.params, self.cover,
             self.quadrature, self.tiles,
         )  # fmt: skip
-        return dataclasses.replace(self, close=close, near=near)
+        return dataclasses.replace(self, near=near)
 
     def exact(self) -> "Galerkin":
-        evaluations = (self.shape[0] * finer(self.size)) ** 2
-        size = nbytes((self.surface, self.quadrature, self.close))
-        summary = Info(evaluations, size, tol=self.summary.tol, precision=self.error.dtype.name)
+        if self.tiles is None:
+            return self
         nothing: Any = dict(far=None, tiles=None, near=None, devices=None)
-        return dataclasses.replace(self, summary=summary, error=0 * self.error, **nothing)
+        exact = dataclasses.replace(self, error=0 * self.error, **nothing).integrated()
+        evaluations, precision = (self.finer.rule.size // 3) ** 2, self.error.dtype.name
+        summary = Info(evaluations, nbytes(exact), tol=self.summary.tol, precision=precision)
+        return dataclasses.replace(exact, summary=summary)
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Galerkin":
         if self.tiles is None or self.near is None:
@@ -161,44 +170,61 @@ class Galerkin:
         return self.far.structure()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _integrals(
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _near_field(
     layer: Layer,
-    size: int,
     dtype: np.dtype,
     devices: jax.sharding.Mesh | None,
     surface: Surface,
     kappa: Array,
+    cover: Cover,
     quadrature: Quadrature,
-    tiles: _near.Tiles | None,
-) -> tuple[Array, Array | None]:
+    tiles: _near.Tiles,
+) -> Complex[Array, "tiles height width"]:
     corners, normals = surface.corners, surface.normals
     close = quadrature.means(layer, kappa, corners, normals, dtype)
-    if tiles is None:
-        return close, None
-    geometry = rule_points(corners, size), normals, close
-    return close, _near.assembled(devices, layer, dtype, tiles, kappa, *geometry)
+    return _near.assembled(devices, layer, dtype, tiles, kappa, cover, corners, normals, close)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=0)
+def _exact_close(
+    layer: Layer,
+    surface: Surface,
+    kappa: Array,
+    quadrature: Quadrature,
+    wanted: Bool[Array, " k"] | None = None,
+) -> Complex[Array, "sides k"]:
+    corners = surface.corners
+    return quadrature.exact(wanted).means(layer, kappa, corners, surface.normals, corners.dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _exact_rows(
     layer: Layer,
-    size: int,
     transpose: bool,
     surface: Surface,
     kappa: Array,
-    pairs: Int[Array, "k 2"],
-    close: Complex[Array, "sides k"],
+    cover: Cover,
+    quadrature: Quadrature,
+    close: Complex[Array, "sides k"] | None,
     rows: Int[Array, " m"],
     f: Complex[Array, "n r"],
 ) -> Complex[Array, "m r"]:
-    areas, normals = surface.areas[:, None], surface.normals
-    points = rule_points(surface.corners, finer(size))
-    place = (
-        jnp.full(len(f), len(rows), jnp.int32).at[rows].set(jnp.arange(len(rows), dtype=jnp.int32))
-    )
+    """Without `close`, the close pairs of these rows are integrated here."""
+    areas, normals, pairs, m = surface.areas[:, None], surface.normals, quadrature.pairs, len(rows)
+    place = jnp.full(len(f), m, jnp.int32).at[rows].set(jnp.arange(m, dtype=jnp.int32))
+    if close is None:
+        close = _exact_close(layer, surface, kappa, quadrature, (place[pairs] < m).any(1))
     own, other = (pairs.T[::-1], pairs.T) if transpose else (pairs.T, pairs.T[::-1])
-    entries = place[own.ravel()], other.ravel(), jnp.broadcast_to(close, own.shape).ravel()
+    row = place[own].at[1].set(jnp.where(own[0] == own[1], m, place[own[1]]))  # the diagonal once
+    entries = row.ravel(), other.ravel(), jnp.broadcast_to(close, own.shape).ravel()
+
+    # The pieces of the rows, and padding up to the most that so many rows can have.
+    points, counts = cover.points(surface.corners), jnp.diff(cover.first)[rows]
+    ends, slot = jnp.cumsum(counts), jnp.arange(len(points) - len(f) + m)
+    owner = jnp.searchsorted(ends, slot, "right")
+    piece = slot + (cover.first[rows] - (ends - counts)).at[owner].get(mode="clip")
+    sides = Pieces(points.at[piece].get(mode="clip"), owner), Pieces(points, cover.triangle)
     normals = normals[rows] if transpose else normals
-    u = summed(layer, kappa, points[rows], points, normals, entries, areas * f, transpose)
-    return areas[rows] * u
+    u = summed(layer, kappa, m, *sides, normals, entries, areas * f, transpose)
+    return areas[rows] * u[place[rows]]

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
-from scipy.spatial import KDTree
+from jaxtyping import Float
 
 from .. import AccuracyWarning, Operator
 from .._toolkit import (
@@ -29,12 +28,13 @@ from .._toolkit import (
 from . import _repair
 from ._cells import Patches, Refiner, triangle_cells
 from ._close import Quadrature, packed
-from ._far import far_field
+from ._far import FEWEST, far_field
 from ._galerkin import Galerkin, Surface
 from ._green import DOUBLE, SINGLE, Layer
 from ._mesh import Mesh, corners, radii
 from ._near import Tiling
-from ._rules import FarRule, far_rule
+from ._pairs import close_pairs
+from ._wide import Rules, rules_for
 
 ATTEMPTS, CHECKED_ROWS = 3, 128
 # The shares of `tol` that go to the rule on each side of an entry, and to the integrals over close
@@ -149,18 +149,21 @@ def _check_mesh(mesh: Mesh, layer: Layer, wavenumber: float) -> None:
             f"The normals of `mesh` flip across {flips} edges, so it has no double layer. "
             "`mesh.repaired()` orients every surface that has two sides."
         )
-    p, areas = corners(mesh), mesh.areas
-    edges = np.linalg.norm(p - np.roll(p, 1, 1), axis=2).mean(1)
-    edge = np.quantile(edges, 0.9, weights=areas, method="inverted_cdf")
-    if wavenumber * edge <= 2 * np.pi / COARSEST:
+    p = corners(mesh)
+    sides = np.linalg.norm(p - np.roll(p, 1, 1), axis=2)
+    edges = sides.mean(1)
+    edge = np.quantile(edges, 0.9, weights=mesh.areas, method="inverted_cdf")
+    if wavenumber * max(edge, sides.max() / 2) <= 2 * np.pi / COARSEST:
         return
+    wavelength = 2 * np.pi / wavenumber
     message = (
-        f"The mesh is too coarse for |kappa| = {wavenumber:.4g}: its larger triangles have edges "
-        f"of {edge:.3g}, which is {2 * np.pi / wavenumber / edge:.2g} to a wavelength. Refine it "
-        "to 6 or more, or check that `kappa` is in the mesh's units: a mesh in millimetres needs "
-        "`load_mesh(path, scale=1e-3)` for `kappa` in 1/m."
+        f"The mesh is too coarse for |kappa| = {wavenumber:.4g}: it has edges of up to "
+        f"{sides.max():.3g}, which is {wavelength / sides.max():.2g} to a wavelength. "
+        f"`mesh.refined({wavelength / 6:.3g})` gives it 6 or more. Or check that `kappa` is in the "
+        "mesh's units: a mesh in millimetres needs `load_mesh(path, scale=1e-3)` for `kappa` in "
+        "1/m."
     )
-    if wavenumber * edge > 4 * np.pi:  # the quadrature would take very long, for no use
+    if max(np.median(edges), edge / 4) > 2 * wavelength:  # the quadrature would take very long
         raise ValueError(message)
     warnings.warn(message, AccuracyWarning, stacklevel=4)
 
@@ -169,8 +172,8 @@ def _share(share: float, settings: Settings) -> float:
     return max(share * settings.tol / settings.margin**0.5, _floor() / 10)
 
 
-def rule_for(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> FarRule:
-    return far_rule(mesh, max(map(abs, kappas)), layer.power, _share(RULE_SHARE, settings))
+def layer_rules(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> Rules:
+    return rules_for(mesh, max(map(abs, kappas)), layer.power, _share(RULE_SHARE, settings))
 
 
 def planned(
@@ -222,13 +225,16 @@ def _built(
 ) -> tuple[Galerkin, float]:
     """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
     stage("planning the far field")
-    rule, eps = rule_for(mesh, layer, kappas, settings), _share(CLOSE_SHARE, settings)
-    limits = max(map(abs, kappas)), layer.power, eps, settings.memory_limit
+    n, rules = len(mesh.triangles), layer_rules(mesh, layer, kappas, settings)
+    limits = max(map(abs, kappas)), layer.power, _share(CLOSE_SHARE, settings)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        close = pool.submit(lambda: _quadrature(mesh, _close_pairs(mesh, rule.reach), *limits))
-        far = far_field(mesh, layer, kappas, rule, settings)
+        close = pool.submit(
+            lambda: _quadrature(mesh, close_pairs(mesh, rules), *limits, settings.memory_limit)
+        )
+        far = far_field(mesh, layer, kappas, rules, settings)
         stage("planning close pairs")
-    summary = far.matrix.info if far.matrix else Info(0, 0, precision=real_dtype().name)
+    usual = "float32" if n >= FEWEST and settings.tol >= SINGLE_TOL else real_dtype().name
+    summary = far.matrix.info if far.matrix else Info(0, 0, precision=usual)
     single = summary.precision == "float32" and settings.tol >= SINGLE_TOL
     tiling = Tiling(far)
     stored = tiling.entries * (8 if single or not settings.x64 else 16)
@@ -241,36 +247,22 @@ def _built(
 
     quadrature, unresolved = close.result()
     pairs = np.asarray(quadrature.pairs, int)
-    quadrature, tiles = jax.device_put(quadrature), tiling.tiles(pairs)
+    tiles = tiling.tiles(pairs, np.diff(rules.cover.first))
+    tables = jax.device_put((rules.narrow.astype(np.int32), rules.cover, rules.finer, quadrature))
 
     stage("integrating")
     surface = Surface(jnp.asarray(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
-    held = nbytes((surface, quadrature, tiles))
     summary = dataclasses.replace(
         summary,
-        nbytes=summary.nbytes + stored + held + 16 * (1 + layer.double) * len(pairs),
+        nbytes=summary.nbytes + stored + nbytes((surface, tables, tiles)),
         tol=settings.tol if settings.degree is None else None,
     )
     kappa, zero = checks.params(kappas[0], "kappa"), jnp.zeros((), real_dtype())
     matrix = Galerkin(
-        surface, kappa, far.matrix, quadrature, tiles, zero, None, zero,
-        layer, rule.size, single, summary,
+        surface, kappa, far.matrix, *tables, tiles, None, None, zero,
+        layer, rules.common.size, single, summary,
     )  # fmt: skip
     return matrix.integrated(), unresolved
-
-
-def within(points: np.ndarray, mesh: Mesh, reach: float) -> Int[np.ndarray, "k 2"]:
-    """The pairs of a point and a triangle whose centroid is within `reach` radii of it."""
-    found = KDTree(points).query_ball_point(mesh.centres, reach * radii(mesh), return_sorted=False)
-    counts = np.fromiter(map(len, found), int, len(found))
-    point = np.fromiter(itertools.chain.from_iterable(found), int, counts.sum())
-    return np.column_stack([point, np.repeat(np.arange(len(found)), counts)])
-
-
-def _close_pairs(mesh: Mesh, reach: float) -> Int[np.ndarray, "k 2"]:
-    """Each pair once, the larger triangle second."""
-    pairs, rank = within(mesh.centres, mesh, reach), np.argsort(np.argsort(radii(mesh)))
-    return pairs[rank[pairs[:, 0]] <= rank[pairs[:, 1]]]
 
 
 def _quadrature(
@@ -278,7 +270,8 @@ def _quadrature(
 ) -> tuple[Quadrature, float]:
     (i, j), centres, patches = pairs.T, mesh.centres, Patches(corners(mesh))
     cells = triangle_cells(_repair.identified(mesh.vertices, mesh.triangles), pairs)
-    scale = np.maximum(np.linalg.norm(centres[i] - centres[j], axis=1), radii(mesh)[j] / 2)
+    distance = np.linalg.norm(centres[i] - centres[j], axis=1)
+    scale = np.maximum(distance, radii(mesh)[pairs].max(1) / 2)
     refined = Refiner(patches, wavenumber, power, eps).refine(cells, scale, limit)
     size: Float[np.ndarray, " k"] = mesh.areas[i] * mesh.areas[j] / scale**power
     unresolved = np.linalg.norm(size * refined.unresolved) / np.linalg.norm(size)

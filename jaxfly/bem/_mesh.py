@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from .._toolkit import checks
-from . import _repair
+from . import _refine, _repair
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -83,6 +83,22 @@ class Mesh:
         Neighbours get the same orientation, and closed bodies get outward normals.
         """
         return Mesh(*_repair.repaired(self.vertices, self.triangles))
+
+    def refined(self, edge: float) -> "Mesh":
+        """The same surface, cut so that no edge is longer than `edge`.
+
+        Neighbours are cut alike, so a closed mesh stays closed. Normals and the old vertices are
+        kept, and the number of pieces of a sliver grows only with its length.
+
+        Args:
+            edge: The longest edge allowed. A sixth of the wavelength is `pi / (3 * kappa)`.
+
+        Example:
+            >>> jaxfly.bem.sphere(1).refined(1.0)
+            Mesh(32 triangles, closed, extent 2 x 2 x 2)
+        """
+        edge = checks.positive(edge, "edge", "0.1")
+        return Mesh(*_refine.refined(self.vertices, self.triangles, edge))
 
     def __repr__(self) -> str:
         extent = " x ".join(f"{length:.3g}" for length in np.ptp(self.vertices, axis=0))

@@ -1,6 +1,7 @@
 """The near field, stored as tiles: a few rows, and any of the columns that all of them have."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from .._toolkit import (
     spread,
     stored_product,
 )
-from ._dense import rule_means
+from ._cover import Cover
+from ._dense import relative, rule_means
 from ._green import Layer
 
 HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), STORED_WIDTH
@@ -35,6 +37,8 @@ class Tiles:
     # The tile, row and column of each close pair and of its reverse. The tile is out of range if
     # the far field has the pair.
     close: Int[Array, "3 2 k"]
+    # A tile, and which piece of its rows meets which piece of its columns. Tiles ascend.
+    passes: Int[Array, "3 passes"]
 
 
 class Tiling:
@@ -53,7 +57,7 @@ class Tiling:
         owner, k = expand(np.zeros_like(heights), -(-heights // self.height))
         self.edges, self.near = np.append(edges[owner] + k * self.height, n), far.near
 
-    def tiles(self, pairs: Int[np.ndarray, "k 2"]) -> Tiles:
+    def tiles(self, pairs: Int[np.ndarray, "k 2"], pieces: Int[np.ndarray, " n"]) -> Tiles:
         (first, count), edges, n = self.near[0], self.edges, len(self.orders[0])
         start = np.searchsorted(edges, first)
         block, strip = expand(start, np.searchsorted(edges, first + count) - start)
@@ -80,8 +84,11 @@ class Tiling:
         found = (run >= 0) & (strip[run] == own) & (j < (first + count)[run])
         tile, column = np.divmod(slot[run] + j - first[run], WIDTH)
         close = np.array([np.where(found, tile, np.iinfo(np.int32).max), i - edges[own], column])
-        arrays = np.repeat(rows, tiles, axis=0), columns.reshape(-1, WIDTH), close
-        return Tiles(*(jnp.asarray(a.astype(np.int32)) for a in arrays))
+        indices = np.repeat(rows, tiles, axis=0), columns.reshape(-1, WIDTH)
+        tall, broad = (np.append(pieces, 0).astype(np.int32)[a].max(1) for a in indices)
+        tile, k = expand(np.zeros_like(tall), tall * broad)
+        passes = np.array([tile, *np.divmod(k, broad[tile])])
+        return Tiles(*(jnp.asarray(a.astype(np.int32)) for a in (*indices, close, passes)))
 
 
 def _means(
@@ -89,64 +96,77 @@ def _means(
     dtype: np.dtype,
     tiles: Tiles,
     kappa: Array,
-    points: Float[Array, "n q 3"],
+    cover: Cover,
+    corners: Float[Array, "n 3 3"],
     normals: Float[Array, "n 3"],
     close: Complex[Array, "sides k"],
 ) -> Complex[Array, "tiles height WIDTH"]:
-    """The mean of the kernel over each pair of triangles."""
+    """The mean of the kernel over each pair of triangles. Passes of other tiles are skipped."""
+    points, total = cover.points(corners), tiles.passes.shape[1]
     (count, height), size = tiles.rows.shape, points.shape[1]
-    each = max(min(STEP // (size * height * WIDTH), count // 2), 1)
-    slabs = -(-count * size * height * WIDTH // SLAB)
-    steps = -(-count // (slabs * each))
+    each = max(min(STEP // (size * height * WIDTH), total // 2), 1)
+    slabs = -(-total * size * height * WIDTH // SLAB)
+    steps = -(-total // (slabs * each))
+    # Points are rounded relative to their piece, so float32 resolves distances on any scale.
+    anchors = points[:, :1]
+    points = jnp.concatenate([relative(points, anchors), jnp.zeros_like(points[:1])]).astype(dtype)
 
     @jax.checkpoint
     def step(inputs: tuple) -> Array:
-        x, y, n = inputs
+        (x, a), (y, b), n = inputs
+        shift = (a[0, :3, ..., None] - b[0, :3, ..., None, :]).astype(dtype)
         means = functools.partial(rule_means, layer)
-        return on_platform(means, kappa, x[..., None], y[..., None, :], n[..., None, :])
+        return on_platform(means, kappa, x[..., None], y[..., None, :], n[..., None, :], shift)
+
+    def gathered(triangle: Array, k: Array) -> tuple[Array, ...]:
+        first, end = (cover.first.at[triangle + d].get(mode="clip") for d in (0, 1))
+        piece = first + k[..., None]
+        own = points[jnp.where(piece < end, piece, len(anchors))]
+        anchor = anchors[jnp.minimum(piece, end - 1)]
+        return tuple(jnp.moveaxis(a, (3, 4), (1, 2)) for a in (own, anchor))
+
+    def values(passes: Array) -> Array:
+        rows, columns = (a.at[passes[0]].get(mode="clip") for a in (tiles.rows, tiles.columns))
+        n = jnp.moveaxis(normals.at[columns].get(mode="clip"), 3, 1).astype(dtype)
+        return lax.map(step, (gathered(rows, passes[1]), gathered(columns, passes[2]), n))
 
     @jax.checkpoint
-    def slab(indices: list) -> Array:
-        x, y, n = (
-            a.at[i].get(mode="clip")
-            for a, i in zip((points, points, normals), (*indices, indices[1]), strict=True)
-        )
-        # Points are rounded relative to the tile, so float32 resolves their distances.
-        x, y = (jnp.moveaxis(p - x[:, :, :1, :1], (3, 4), (1, 2)).astype(dtype) for p in (x, y))
-        return lax.map(step, (x, y, jnp.moveaxis(n, 3, 1).astype(dtype)))
+    def slab(passes: Array) -> Array:
+        def zeros(_: Array) -> Array:
+            return jnp.zeros_like(tiles.rows, kind, (steps, each, height, WIDTH))
 
-    def write(out: Array, at: Array) -> tuple[Array, None]:
-        """The last slab overlaps the one before, so nothing has to be padded and copied."""
-        indices = [
-            lax.dynamic_slice_in_dim(a, at, length).reshape(-1, each, a.shape[1])
-            for a in (tiles.rows, tiles.columns)
-        ]
-        values = slab(indices).reshape(length, *out.shape[1:])
-        return lax.dynamic_update_slice_in_dim(out, values, at, 0), None
+        return lax.cond(jnp.any(passes[0] < count), values, zeros, passes)
 
-    length = min(steps, count // each) * each
-    starts = np.minimum(np.arange(0, count, length), count - length).astype(np.int32)
-    out = jnp.zeros_like(tiles.rows, jnp.result_type(dtype, 1j), (count, height, WIDTH))
-    out = lax.scan(write, out, jnp.asarray(starts))[0]
+    def add(out: Array, passes: Array) -> tuple[Array, None]:
+        return out.at[passes[0]].add(slab(passes), mode="drop"), None
+
+    kind, filling = jnp.result_type(dtype, 1j), slabs * steps * each - total
+    passes = jnp.pad(tiles.passes, [(0, 0), (0, filling)], constant_values=count)
+    out = jnp.zeros_like(tiles.rows, kind, (count, height, WIDTH))
+    out = lax.scan(add, out, passes.reshape(3, slabs, steps, each).swapaxes(0, 1))[0]
     close = jnp.broadcast_to(close.astype(out.dtype), tiles.close.shape[1:])
     return out.at[tuple(tiles.close)].set(close, mode="drop")
 
 
 def spread_tiles(devices: jax.sharding.Mesh, tiles: Tiles, n: int) -> Tiles:
-    """The same number of tiles on each device. All tiles cost the same."""
-    return Tiles(spread(devices, tiles.rows, n), spread(devices, tiles.columns, n), tiles.close)
+    """The same number of tiles on each device. All tiles cost the same in an apply."""
+    rows, columns = (spread(devices, a, n) for a in (tiles.rows, tiles.columns))
+    return Tiles(rows, columns, tiles.close, tiles.passes)
 
 
 def assembled(
-    devices: jax.sharding.Mesh | None, layer: Layer, dtype: np.dtype, tiles: Tiles, *shared: Array
+    devices: jax.sharding.Mesh | None, layer: Layer, dtype: np.dtype, tiles: Tiles, *shared: Any
 ) -> Complex[Array, "tiles height WIDTH"]:
     """Each device makes its own tiles. `shared` are the further arguments of `_means`."""
 
-    def own(first: Array, indices: tuple[Array, Array], close: Array, *shared: Array) -> Array:
-        tile = jnp.where(close[0] < first, len(indices[0]), close[0] - first)
-        return _means(layer, dtype, Tiles(*indices, close.at[0].set(tile)), *shared)
+    def own(first: Array, indices: tuple[Array, Array], lists: tuple, *shared: Any) -> Array:
+        close, passes = (
+            a.at[0].set(jnp.where(a[0] < first, len(indices[0]), a[0] - first)) for a in lists
+        )
+        return _means(layer, dtype, Tiles(*indices, close, passes), *shared)
 
-    return on_each(devices, own, (tiles.rows, tiles.columns), tiles.close, *shared)
+    lists = tiles.close, tiles.passes
+    return on_each(devices, own, (tiles.rows, tiles.columns), lists, *shared)
 
 
 def product(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,12 @@ def triangle_rule(size: int) -> tuple[Float[np.ndarray, "size 3"], Float[np.ndar
     (s, ws), (t, wt) = gauss(round(size**0.5), 1), gauss(round(size**0.5))
     s, t = (v.ravel() for v in np.meshgrid(s, t, indexing="ij"))
     return np.stack([1 - s, s * (1 - t), s * t], axis=1), 2 * np.outer(ws, wt).ravel()
+
+
+def wave_error(order: int, turn: np.ndarray) -> np.ndarray:
+    """A bound on the error of a Gauss rule for a wave that turns by so many radians along it."""
+    constant = 4 * math.lgamma(order + 1) - math.log(2 * order + 1) - 3 * math.lgamma(2 * order + 1)
+    return (math.exp(constant / (2 * order)) * turn) ** (2 * order)
 
 
 def rule_points(p: Any, size: int) -> Any:

@@ -24,13 +24,15 @@ from .._toolkit import MEMORY_LIMIT, Info, checks, pytree, static
 from . import _repair
 from ._cells import Patches, Refiner, point_cells
 from ._close import Quadrature, packed
-from ._dense import summed
+from ._cover import Cover
+from ._dense import Pieces, summed
 from ._extras import required
 from ._galerkin import Galerkin, Surface
 from ._green import SINGLE, Layer
-from ._layers import checked_wavenumbers, layer_settings, planned, within
+from ._layers import checked_wavenumbers, layer_settings, planned
 from ._mesh import Mesh, corners, radii
-from ._rules import far_rule, finer, rule_points, triangle_rule
+from ._pairs import close_points
+from ._wide import rules_for
 
 RESTART = 20
 
@@ -126,26 +128,28 @@ class Scatterer:
         """
         tol = checks.positive(self._planned.tol if tol is None else tol, "tol", "1e-4")
         cycles = math.ceil(checks.positive(max_iterations, "max_iterations", "500") / RESTART)
-        load = -_means(incident, self._matrix.surface, finer(self._matrix.size))
+        load = -_means(incident, self._matrix.surface, self._matrix.finer)
         required("lineax", "Solving")
         solve = required("equinox", "Solving").filter_jit(_solve)
         density, (converged, iterations) = solve(self._matrix, load, tol, cycles, bool(throw))
         m = self._matrix
         return Solution(
-            density, converged, iterations, m.surface, m.params, m.layer, m.single, self._planned
-        )
+            density, converged, iterations,
+            m.surface, m.params, m.cover, m.layer, m.single, self._planned,
+        )  # fmt: skip
 
     def __repr__(self) -> str:
         return f"Scatterer({self._planned.mesh!r}, {Operator(self._matrix)!r})"
 
 
-def _means(incident: Callable, surface: Surface, size: int) -> Complex[Array, " n"]:
+def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, " n"]:
     if not callable(incident):
         raise TypeError(
             "`incident` must be a function of one point, such as "
             f"`lambda x: jnp.exp(1j * kappa * x[2])`, but is {incident!r:.80}."
         )
-    points = rule_points(surface.corners, size)
+    weighted = rule.points(surface.corners)
+    points, weights = weighted[..., :3], weighted[..., 3]
     try:
         values = jax.vmap(jax.vmap(lambda x: jnp.asarray(incident(x))))(points)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -157,8 +161,8 @@ def _means(incident: Callable, surface: Surface, size: int) -> Complex[Array, " 
             f"`incident` must return one number, but returned shape {values.shape[2:]}. "
             "Use `jax.vmap` over `solve` for several fields."
         )
-    weights = jnp.asarray(triangle_rule(size)[1], points.dtype)
-    means = (values * weights[None]).sum(1).astype(jnp.result_type(points, 1j))
+    sums = (values * weights).sum(1).astype(jnp.result_type(points, 1j))
+    means = jax.ops.segment_sum(sums, rule.triangle, len(surface.triangles))
     return checks.numbers(means, "incident")
 
 
@@ -213,6 +217,7 @@ class Solution:
     iterations: Int[Array, ""]
     _surface: Surface
     _kappa: Inexact[Array, ""]
+    _cover: Cover
     _layer: Layer = static()
     _single: bool = static()
     _planned: _Planned = static()
@@ -234,16 +239,17 @@ class Solution:
         mesh, tol, wavenumber = self._planned.mesh, self._planned.tol, self._planned.wavenumber
         if not checks.is_traced(self._surface.vertices):
             mesh = Mesh(self._surface.vertices, mesh.triangles)
-        rule = far_rule(mesh, wavenumber, self._layer.power, tol)
-        pairs = within(x, mesh, rule.reach)
+        rules = rules_for(mesh, wavenumber, self._layer.power, tol)
+        pairs = close_points(x, mesh, rules)
         quadrature = (
             _point_rules(x, mesh, pairs, wavenumber, self._layer, tol) if len(pairs) else None
         )
-        # Far away, float32 cannot hold the phase.
+        # Far away float32 cannot hold the phase, nor the distance to a tiny triangle.
         farthest = np.linalg.norm(np.ptp(np.concatenate([x, mesh.vertices]), axis=0))
-        single = self._single and bool(3e-7 * wavenumber * farthest < tol)
+        rounding = 3e-7 * farthest * max(wavenumber, 0.1 / rules.margins.min())
+        single = self._single and bool(rounding < tol)
         x = jnp.asarray(x, self._surface.vertices.dtype)
-        return _field(self, x, quadrature, rule.size, single).reshape(shape)
+        return _field(self, x, quadrature, rules.cover, single).reshape(shape)
 
     def far_field(self, directions: ArrayLike) -> Complex[Array, "..."]:
         """The pattern `F`: at a large distance `r`, the field is `F * exp(1j * kappa * r) / r`.
@@ -254,9 +260,7 @@ class Solution:
         x, shape = _vectors(directions, "directions")
         if not checks.is_traced(x) and not np.any(x, axis=1).all():
             raise ValueError("`directions` has a zero vector. Each must point somewhere.")
-        plan = self._planned
-        size = far_rule(plan.mesh, plan.wavenumber, 0, plan.tol / 2).size
-        return _far_field(self, jnp.asarray(x, self._surface.vertices.dtype), size).reshape(shape)
+        return _far_field(self, jnp.asarray(x, self._surface.vertices.dtype)).reshape(shape)
 
     def __repr__(self) -> str:
         return f"Solution(converged={self.converged}, iterations={self.iterations})"
@@ -290,9 +294,9 @@ def _point_rules(
     return jax.device_put(packed(pairs, patches, refined))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=4)
 def _field(
-    solution: Solution, x: Array, quadrature: Quadrature | None, size: int, single: bool
+    solution: Solution, x: Array, quadrature: Quadrature | None, rule: Cover, single: bool
 ) -> Array:
     surface, kappa, layer = solution._surface, solution._kappa, solution._layer
     dtype = jnp.float32 if single else x.dtype
@@ -301,8 +305,10 @@ def _field(
         every = jnp.concatenate([surface.corners, jnp.repeat(x[:, None], 3, axis=1)])
         normals = jnp.concatenate([surface.normals, 0 * x])
         close = (*quadrature.pairs.T, quadrature.means(layer, kappa, every, normals, x.dtype)[0])
-    f, y = (solution.density * surface.areas)[:, None], rule_points(surface.corners, size)
-    return summed(layer, kappa, x[:, None], y, surface.normals, close, f, dtype=dtype)
+    f = (solution.density * surface.areas)[:, None]
+    own = Pieces(jnp.hstack([x, jnp.ones_like(x[:, :1])])[:, None], jnp.arange(len(x)))
+    other = Pieces(rule.points(surface.corners), rule.triangle)
+    return summed(layer, kappa, len(x), own, other, surface.normals, close, f, dtype=dtype)
 
 
 def _plane_phase(x: Array, y: Array, kappa: Array) -> Array:
@@ -313,16 +319,14 @@ def _plane_amplitude(x: Array, y: Array, kappa: Array) -> Array:
     return jnp.exp(jnp.imag(kappa) * jnp.sum(x * y))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _far_field(solution: Solution, x: Array, size: int) -> Array:
+@jax.jit
+def _far_field(solution: Solution, x: Array) -> Array:
     surface, kappa, layer = solution._surface, solution._kappa, solution._layer
     x = x / jnp.linalg.norm(x, axis=1, keepdims=True)
-    y = rule_points(surface.corners, size).reshape(-1, 3)
+    y = solution._cover.points(surface.corners)
     amplitude = _plane_amplitude if jnp.iscomplexobj(kappa) else None
-    weights = jnp.asarray(triangle_rule(size)[1], x.dtype)[None, :, None]
     f = (solution.density * surface.areas)[:, None] * layer.channels(surface.normals)
-    u = direct(_plane_phase, x, y, kappa, amplitude=amplitude) @ (f[:, None] * weights).reshape(
-        len(y), -1
-    )
+    f = (f[solution._cover.triangle, None] * y[..., 3:]).reshape(-1, f.shape[1])
+    u = direct(_plane_phase, x, y[..., :3].reshape(-1, 3), kappa, amplitude=amplitude) @ f
     dipoles = -1j * kappa * (x * u[:, :3]).sum(1) if layer.double else 0
     return (layer.single * u[:, -1] + dipoles) / (4 * np.pi)
