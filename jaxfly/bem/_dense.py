@@ -28,13 +28,17 @@ def rule_means(
 ) -> Complex[Array, "..."]:
     """The sum of the kernel over weighted points on each side, with `x` moved by `shift`."""
 
-    @jax.checkpoint
-    def term(point: Array) -> Array:
-        at = point if shift is None else point[:3] + shift
+    def values(y: Array, point: Array) -> Array:
+        at = [point[k] if shift is None else point[k] + shift[k] for k in range(3)]
         z: Any = [at[k][None] - y[:, k] for k in range(3)]
         height: Any = layer.double and sum(z[k] * normals[k][None] for k in range(3))
         squared, weight = jnp.asarray(sum(c * c for c in z)), point[3][None] * y[:, 3]
-        return platform.guarded(_total, layer.values(kappa, squared, height, weight, platform))
+        return layer.values(kappa, squared, height, weight, platform)
+
+    @jax.checkpoint
+    def term(point: Array) -> Array:
+        # Guarded, or the loop's slicing of `x` would fuse into the kernel and make it scalar.
+        return _total(platform.guarded(values, y, point))
 
     shape = np.broadcast_shapes(x.shape[2:], y.shape[2:])
     start = jnp.zeros_like(y, jnp.result_type(y, 1j), shape)

@@ -16,6 +16,9 @@ SIZES = (3, 6, 7, 16, 25, 36, 49, 64, 81, 100, 144)
 # Distances between centroids, in radii, at which a rule may take over. Triangles that touch are
 # at most 2 apart; beyond the last, a larger rule is cheaper than so many close pairs.
 REACHES = np.arange(3, 8.1, 0.5)
+# Where a rule takes over, its error may be so many times the mean that is asked for: few pairs lie
+# right there, and the error falls quickly beyond.
+RIM = 3
 
 _ROOT = np.sqrt(15)
 # The symmetric rules have points (a, a, 1 - 2a) in every order, with one weight for each a.
@@ -91,7 +94,7 @@ def far_rule(mesh: Mesh, wavenumber: float, power: int, eps: float) -> FarRule:
 
     for size in SIZES:
         error = np.sqrt(np.mean(np.abs(means(size) - means(finer(size))) ** 2, axis=1))
-        good = error <= max(eps, 1e-14)
+        good = np.append(error[0], error[1:] / RIM) <= max(eps, 1e-14)
         if good[0] and good[-1]:
             break
     return FarRule(size, float(REACHES[np.argmax(good[1:]) if good[-1] else -1]))

@@ -32,6 +32,7 @@ from ._green import SINGLE, Layer
 from ._layers import checked_wavenumbers, layer_settings, planned
 from ._mesh import Mesh, corners, radii
 from ._pairs import close_points
+from ._rules import RIM
 from ._wide import rules_for
 
 RESTART = 20
@@ -239,7 +240,7 @@ class Solution:
         mesh, tol, wavenumber = self._planned.mesh, self._planned.tol, self._planned.wavenumber
         if not checks.is_traced(self._surface.vertices):
             mesh = Mesh(self._surface.vertices, mesh.triangles)
-        rules = rules_for(mesh, wavenumber, self._layer.power, tol)
+        rules = rules_for(mesh, wavenumber, self._layer.power, tol / RIM)  # for every point
         pairs = close_points(x, mesh, rules)
         quadrature = (
             _point_rules(x, mesh, pairs, wavenumber, self._layer, tol) if len(pairs) else None

@@ -15,7 +15,7 @@ from ._cells import face_shapes
 from ._cover import Cover, Faces, cover
 from ._frames import Frames
 from ._mesh import Mesh, corners, radii
-from ._rules import FarRule, far_rule, finer, wave_error
+from ._rules import RIM, FarRule, far_rule, finer, wave_error
 
 CROWD = 1 / 12  # of all triangles: so many close pairs cost more than a stored row and column
 FEW, LARGE = 256, 3  # so many triangles are wide just for having so many median radii
@@ -96,8 +96,7 @@ def _orders(
     lengths: np.ndarray, margin: np.ndarray, wavenumber: float, power: int, eps: float
 ) -> np.ndarray:
     """For a wave along each line, and a singularity beside its middle."""
-    # Few pairs lie right at the margin, and the error falls quickly beyond it.
-    pole = np.log(power**2 / (3 * eps)) / (2 * np.arcsinh(2 * margin / lengths))
+    pole = np.log(power**2 / (RIM * eps)) / (2 * np.arcsinh(2 * margin / lengths))
     wave, q = np.ones(lengths.shape, int), 1
     while (more := (wave == q) & (wave_error(q, wavenumber * lengths) > eps / 2)).any():
         wave, q = wave + more, q + 1
