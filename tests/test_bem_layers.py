@@ -93,9 +93,10 @@ def test_transposes(double):
 
 
 @pytest.mark.slow
-def test_derivatives_of_the_far_field_match_finite_differences(paper):
-    mesh, op = paper
-    height = mesh.centres[:, 2]
+@pytest.mark.parametrize("name", ["paper", "double"])
+def test_derivatives_of_the_far_field_match_finite_differences(request, name):
+    mesh, op = request.getfixturevalue(name)
+    height = mesh.centres[:, 2] / mesh.vertices[:, 2].max()
     f, g = gaussian(512) * (height > 0.8), gaussian(512, seed=1) * (height < -0.8)
     move = np.sin(2 * mesh.vertices[:, ::-1] + 1)
 
@@ -105,6 +106,26 @@ def test_derivatives_of_the_far_field_match_finite_differences(paper):
 
     steps = [(form(h, op) - form(-h, op)) / 2e-5 for h in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(jax.jit(jax.grad(form))(np.zeros(2), op), steps, rtol=2e-3)
+
+
+def test_derivatives_of_the_double_layer_match_finite_differences():
+    """One face is a single wide triangle, so every kind of rule is differentiated."""
+    ball = bem.sphere(2)
+    vertices = np.concatenate([ball.vertices, [[-4, -3, 1.5], [4, -3, 1.6], [0, 5, 1.7]]])
+    mesh = bem.Mesh(vertices, [*ball.triangles, len(ball.vertices) + np.arange(3)])
+    op = bem.double_layer(mesh, 0.1 + 0.05j, tol=1e-3)
+    assert len(op._matrix.narrow) == 32
+    f, g = gaussian(33), gaussian(33, seed=1)
+    move = np.sin(2 * vertices[:, ::-1] + 1)
+
+    @jax.jit
+    @jax.value_and_grad
+    def form(t, op):
+        op = op.with_points(vertices + t[0] * move).with_params(op.params + t[1] + 1j * t[2])
+        return jnp.real(g @ (op @ f))
+
+    steps = [(form(h, op)[0] - form(-h, op)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(form(np.zeros(3), op)[1], steps, rtol=1e-6)
 
 
 def test_an_apply_is_linear_and_does_no_quadrature(small):

@@ -97,6 +97,13 @@ def test_derivatives_and_a_recovered_shape(ball):
     np.testing.assert_allclose(found.x, truth[:3], rtol=0.01)
 
 
+def test_derivatives_of_the_far_field_in_its_directions(ball):
+    solution, turn = ball[1].solve(wave(1.5)), np.cos(3 * DIRECTIONS + 1)
+    slope = jax.jvp(solution.far_field, (DIRECTIONS,), (turn,))[1]
+    ahead, behind = (solution.far_field(DIRECTIONS + h * turn) for h in (1e-5, -1e-5))
+    assert relative(slope, (ahead - behind) / 2e-5) < 1e-7
+
+
 def test_an_open_surface_has_the_capacitance_of_a_square():
     t = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 9)) / 2  # graded towards the edges
     vertices = [[x, y, 0] for x in t for y in t]

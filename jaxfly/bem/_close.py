@@ -199,7 +199,8 @@ def packed(pairs: Int[np.ndarray, "k 2"], patches: Patches, refined: Refined) ->
     batches[~real, 2] = len(pairs)
 
     # An axis that every cell of a rule lacks, as vertices and edges do, needs no more points.
-    extends = patches.shape[used][:, [[1, 3], [2, 3]]].any((2, 3))[table[:, :2]].reshape(-1, 4)
+    has_axis = np.abs(patches.shape[used][:, [[1, 3], [2, 3]]]).sum((2, 3)) > 0
+    extends = has_axis[table[:, :2]].reshape(-1, 4)
     extends = np.logical_or.reduceat(extends, np.cumsum(count) - count)
     finer = orders + (1 + orders // 5) * np.column_stack([extends, kinds != APART])
     arrays = (

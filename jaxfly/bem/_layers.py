@@ -200,7 +200,8 @@ def planned(
     if unresolved > tol:
         cause = (
             "triangles that cross, or nearly touch without sharing vertices. Remesh there, try "
-            "`mesh.repaired()`, or ask for a larger `tol`."
+            "`mesh.repaired()`, or ask for a larger `tol`. For a thin wall, take one open sheet, "
+            "or `mesh.refined(edge)` with an edge of 10 times its thickness."
         )
     elif error <= tol or settings.degree is not None:
         return matrix
@@ -249,6 +250,7 @@ def _built(
     pairs = np.asarray(quadrature.pairs, int)
     tiles = tiling.tiles(pairs, np.diff(rules.cover.first))
     tables = jax.device_put((rules.narrow.astype(np.int32), rules.cover, rules.finer, quadrature))
+    narrow, cover, finer, quadrature = tables
 
     stage("integrating")
     surface = Surface(jnp.asarray(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
@@ -259,7 +261,7 @@ def _built(
     )
     kappa, zero = checks.params(kappas[0], "kappa"), jnp.zeros((), real_dtype())
     matrix = Galerkin(
-        surface, kappa, far.matrix, *tables, tiles, None, None, zero,
+        surface, kappa, far.matrix, narrow, cover, finer, quadrature, tiles, None, None, zero,
         layer, rules.common.size, single, summary,
     )  # fmt: skip
     return matrix.integrated(), unresolved
