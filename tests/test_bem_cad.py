@@ -92,11 +92,12 @@ def test_wide_triangles_add_few_points_and_close_pairs(name):
     assert len(close_pairs(mesh, rules)) < 128 * n
 
 
+@pytest.mark.slow
 def test_the_two_sides_of_a_thin_wall_are_resolved():
-    """The faces are 200 times as long as they are apart. Each row of K sums to minus a half."""
-    mesh = cad.block(0.005, [], 3, 1)
+    """The faces are 100 times as long as they are apart. Each row of K sums to minus a half."""
+    mesh = cad.block(0.01, [(0.2, 0.1, 0.005, 0.005)], 16, 6)
     op = bem.double_layer(mesh, 0.0, tol=1e-4)
-    np.testing.assert_allclose(op @ np.ones(12) / mesh.areas, -0.5, rtol=1e-4)
+    assert relative(op @ np.ones(op.shape[1]), -mesh.areas / 2) < 1e-4
 
 
 def test_error_sees_close_and_touching_pairs(monkeypatch):

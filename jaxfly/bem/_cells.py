@@ -33,9 +33,9 @@ SHARES = np.array([1, 1 / 2, 1 / 6, 1 / 3, 1 / 3])
 EDGE, FACE, SECOND_FACE, FIRST_PATCHES = 3, 6, 7, 8
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
-# Cells that may wait to be halved: so many of each pair, and a reserve that the pairs with more
-# share, such as the two sides of a thin wall. Beyond that the error is reported.
-MOST_CELLS, RESERVE = 2048, 1 << 17
+# Cells of one pair that may wait to be halved. Pairs with more, such as the two sides of a thin
+# wall, share a reserve of one cell for each pair of the mesh. Beyond that the error is reported.
+MOST_CELLS = 2048
 MOST_HALVINGS = 60
 CHUNK = 2048  # cells whose samples fit in cache
 BYTES = 120  # of one cell, at the peak of planning
@@ -207,7 +207,7 @@ class Refiner:
             left = np.bincount(cells.pair, error, len(scale))
             waiting = np.bincount(cells.pair, error > 0, len(scale))
             hopeless = waiting > MOST_CELLS
-            hopeless &= waiting[hopeless].sum() > max(RESERVE, len(scale))
+            hopeless &= waiting[hopeless].sum() > len(scale)
             stop = hopeless | (left <= self.eps) | (halvings == MOST_HALVINGS)
             unresolved += left * stop * (left > self.eps)
             halve = (error > 0) & ~stop[cells.pair]
