@@ -157,6 +157,12 @@ def test_refining_a_random_triangle(seed):
     np.testing.assert_allclose(fine.normals @ mesh.normals[0], 1, atol=1e-9)
 
 
+def test_refining_keeps_equilateral_triangles_so():
+    fine = bem.sphere(1).refined(0.1)
+    assert len(fine.triangles) == 8 * 16**2
+    np.testing.assert_allclose(sides(fine), np.sqrt(2) / 16)
+
+
 def test_refining_refuses_bad_lengths(part):
     for edge, match in [(0, "edge"), (np.nan, "edge"), (1e-6, "would make about.*triangles")]:
         with pytest.raises(ValueError, match=match):
