@@ -121,13 +121,17 @@ def column(mesh, j, kappa, double, tol):
     return total
 
 
+def extremes(mesh):
+    """The largest, the smallest and the thinnest triangle."""
+    p = mesh.vertices[mesh.triangles]
+    aspect = np.linalg.norm(p - np.roll(p, 1, 1), axis=2).max(1) ** 2 / mesh.areas
+    return mesh.areas.argmax(), mesh.areas.argmin(), aspect.argmax()
+
+
 def column_error(op, mesh, double, tol):
     """The largest relative error among the columns of extreme and of random triangles."""
-    p, n = mesh.vertices[mesh.triangles], len(mesh.triangles)
-    aspect = np.linalg.norm(p - np.roll(p, 1, 1), axis=2).max(1) ** 2 / mesh.areas
-    some = [mesh.areas.argmax(), mesh.areas.argmin(), aspect.argmax()]
-    errors = []
-    for j in [*some, *np.random.default_rng(0).choice(n, 2)]:
+    n, errors = len(mesh.triangles), []
+    for j in [*extremes(mesh), *np.random.default_rng(0).choice(n, 2)]:
         exact = column(mesh, j, float(op.params), double, tol / 30)
         miss = np.asarray(op @ (np.arange(n) == j).astype(complex)) - exact
         errors.append(np.linalg.norm(miss) / np.linalg.norm(exact))
