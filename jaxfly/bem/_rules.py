@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ SIZES = (3, 6, 7, 16, 25, 36, 49, 64, 81, 100, 144)
 # Distances between centroids, in radii, at which a rule may take over. Triangles that touch are
 # at most 2 apart; beyond the last, a larger rule is cheaper than so many close pairs.
 REACHES = np.arange(3, 8.1, 0.5)
+# Where a rule takes over, its error may be so many times the mean that is asked for: few pairs lie
+# right there, and the error falls quickly beyond.
+RIM = 3
 
 _ROOT = np.sqrt(15)
 # The symmetric rules have points (a, a, 1 - 2a) in every order, with one weight for each a.
@@ -44,6 +48,12 @@ def triangle_rule(size: int) -> tuple[Float[np.ndarray, "size 3"], Float[np.ndar
     (s, ws), (t, wt) = gauss(round(size**0.5), 1), gauss(round(size**0.5))
     s, t = (v.ravel() for v in np.meshgrid(s, t, indexing="ij"))
     return np.stack([1 - s, s * (1 - t), s * t], axis=1), 2 * np.outer(ws, wt).ravel()
+
+
+def wave_error(order: int, turn: np.ndarray) -> np.ndarray:
+    """A bound on the error of a Gauss rule for a wave that turns by so many radians along it."""
+    constant = 4 * math.lgamma(order + 1) - math.log(2 * order + 1) - 3 * math.lgamma(2 * order + 1)
+    return (math.exp(constant / (2 * order)) * turn) ** (2 * order)
 
 
 def rule_points(p: Any, size: int) -> Any:
@@ -84,7 +94,7 @@ def far_rule(mesh: Mesh, wavenumber: float, power: int, eps: float) -> FarRule:
 
     for size in SIZES:
         error = np.sqrt(np.mean(np.abs(means(size) - means(finer(size))) ** 2, axis=1))
-        good = error <= max(eps, 1e-14)
+        good = np.append(error[0], error[1:] / RIM) <= max(eps, 1e-14)
         if good[0] and good[-1]:
             break
     return FarRule(size, float(REACHES[np.argmax(good[1:]) if good[-1] else -1]))
