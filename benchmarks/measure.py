@@ -55,7 +55,7 @@ def vector(op, complex_input=False):
 
 def error(op, f, u):
     rows = np.random.default_rng(1).choice(len(u), 256, replace=False)
-    sums = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], op._transposed))
+    sums = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], op._view.transposed))
     exact = sums(op, f)[:, 0]
     return float(np.linalg.norm(np.asarray(u)[rows] - exact) / np.linalg.norm(exact))
 
@@ -126,7 +126,7 @@ def sizes():
 def measure(name):
     jax.config.update("jax_enable_x64", True)
     if name == "galerkin":
-        return galerkin.run() | {"target": 1 / 2}
+        return galerkin.run() | {"target": 1 / 3.5}
     if name == "rates":
         return stages.rates()
     if name == "sizes":

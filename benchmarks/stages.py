@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxfly
 from jaxfly._apply.tables import PointLevel
+from jaxfly._base.sealed import as_numpy
 from jaxfly._plan.points import direct_plan
 
 KINDS = ("leaves", "transfers", "couplings", "near")
@@ -40,9 +41,9 @@ def breakdown(program, *args, calls=3):
 
 def coupled_entries(op):
     """Kernel values in the couplings and the near field, without padding."""
-    matrix = getattr(op._matrix, "spectra", op)._matrix  # the butterfly inside a Radon operator
+    matrix = getattr(op._matrix, "spectra", op._matrix)  # the butterfly inside a Radon operator
     matrix = getattr(matrix, "inner", matrix)  # or inside a Hankel transform
-    plan, total = jax.tree.map(np.asarray, matrix.plan or direct_plan(*matrix.shape)), 0
+    plan, total = as_numpy(matrix.plan or direct_plan(*matrix.shape)), 0
     for coupling in plan.couplings:
         x, y = (
             level.count[rows]

@@ -8,6 +8,7 @@ from ._bessel.constructors import hankel, helmholtz_2d
 from ._operator.adapters import as_lineax, as_scipy
 from ._operator.constructors import butterfly, direct, helmholtz
 from ._operator.operator import Operator
+from ._storage.files import load, save
 
 __all__ = [
     "AccuracyWarning",
@@ -19,6 +20,8 @@ __all__ = [
     "hankel",
     "helmholtz",
     "helmholtz_2d",
+    "load",
+    "save",
 ]
 
 

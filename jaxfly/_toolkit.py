@@ -13,11 +13,11 @@ from ._apply.stored import STORED_WIDTH, stored_product
 from ._apply.watch import Drift, Suspects
 from ._base import checks, progress
 from ._base.dtypes import real_dtype
-from ._base.info import AccuracyWarning, Info, warn
-from ._base.modes import planning
+from ._base.info import Info, warn
+from ._base.modes import own_rules, planning
 from ._base.programs import compiled
 from ._base.pytree import nbytes, pytree, static
-from ._base.sealed import Bits, opened, sealed
+from ._base.sealed import Bits, opened, placed, sealed
 from ._kernel.kernel import Kernel, Slope
 from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
@@ -31,17 +31,16 @@ from ._operator.constructors import (
 )
 from ._operator.kernel_sum import KernelSum
 from ._operator.matrix import Matrix, View, product
-from ._operator.operator import Operator
+from ._operator.operator import Grid, Operator
 from ._operator.planned_sum import FarField, far_sum, planned_sum
 from ._operator.structure import Structure
 from ._plan.planner import Settings
 from ._plan.tree import Elements, expand
-from ._shard.mesh import on_each, spread
+from ._shard.mesh import off_mesh, on_each, spread
 
 __all__ = [
     "MEMORY_LIMIT",
     "STORED_WIDTH",
-    "AccuracyWarning",
     "Bits",
     "Drift",
     "Elements",
@@ -68,10 +67,13 @@ __all__ = [
     "in_space",
     "matrix_of",
     "nbytes",
+    "off_mesh",
     "on_each",
     "on_platform",
     "opened",
     "operator_of",
+    "own_rules",
+    "placed",
     "planned_sum",
     "planning",
     "product",
@@ -93,5 +95,7 @@ def matrix_of(op: Operator) -> Matrix:
     return op._matrix
 
 
-def wrapped(op: Operator, wrapper: Callable[[Matrix], Matrix]) -> Operator:
-    return dataclasses.replace(op, _matrix=wrapper(op._matrix))
+def wrapped(
+    op: Operator, wrapper: Callable[[Matrix], Matrix], grids: tuple[Grid, Grid] = (None, None)
+) -> Operator:
+    return dataclasses.replace(op, _matrix=wrapper(op._matrix), _grids=grids)

@@ -183,7 +183,7 @@ def _batch(leaves: Any, axes: Any, *, form: Form, tree: PyTreeDef) -> tuple[Arra
         n, c, batch, r = f.shape
         u = evaluate(form, _with_factor(operands, 1 - missing, f.reshape(n, c, batch * r)))
         return u.reshape(*u.shape[:2], batch, r), 2
-    return one_by_one(lambda one: evaluate(form, tree.unflatten(one)), leaves, axes), 0
+    return one_by_one(lambda one: evaluate(form, jax.tree.unflatten(tree, one)), leaves, axes), 0
 
 
 ad.primitive_jvps[form_p] = _jvp

@@ -210,7 +210,9 @@ class _Estimate:
             for side, axes in enumerate(others):
                 on_line, joined = (trial.side == side)[None, None], zip(lines, axes, strict=False)
                 where.append((side, [jnp.where(on_line, a, b[None, None]) for a, b in joined]))
-            shared, *features = (program.features(*w, inputs, precision.mode, cpu) for w in where)
+            shared, *features = (
+                program.features(s, v, inputs, precision.mode, cpu) for s, v in where
+            )
             return program.entries(steps.shape, features, shared, precision.far_mode, cpu)
 
         value, turn = entry(pairs), entry([tuple(trial.direction[: len(v)]) for v in pairs])

@@ -93,7 +93,7 @@ def grid_of(value: Any) -> tuple[int, ...] | None:
 def on_grid(value: Any, grid: tuple[int, ...] | None, name: str) -> None:
     """New points may be a list, or lie on the operator's own grid."""
     shape = np.shape(jnp.asarray(value) if is_traced(value) else numbers(value, name))
-    if len(shape) > 2 and shape[:-1] != grid:
+    if len(shape) > 2 and grid not in (shape[:-1], shape):
         raise ValueError(
             f"`{name}` has shape {shape}, but the operator was made for "
             f"{f'the grid {grid}' if grid else 'a list of points'}. Reshape it, or make a new one."
@@ -147,6 +147,7 @@ def _hashable(item: Any, name: str) -> Any:
 def like_params(value: PyTree, old: PyTree, name: str) -> PyTree:
     """New parameters, in the types of the old ones wherever that loses nothing."""
     olds, tree = jax.tree.flatten_with_path(old, is_leaf=lambda v: isinstance(v, Constant))
+    new_tree: Any
     news, new_tree = jax.tree.flatten(opened(value))
     if new_tree != tree or any(
         not isinstance(b, Constant) and np.shape(a) != b.shape
@@ -158,7 +159,9 @@ def like_params(value: PyTree, old: PyTree, name: str) -> PyTree:
             f"{old_shapes}. Pass values like `op.params`, or make a new operator."
         )
     pairs = zip(news, olds, strict=True)
-    return tree.unflatten(_like(a, b, name + jax.tree_util.keystr(p)) for a, (p, b) in pairs)
+    return jax.tree.unflatten(
+        tree, [_like(a, b, name + jax.tree_util.keystr(p)) for a, (p, b) in pairs]
+    )
 
 
 def _like(value: Any, old: Array | Constant, name: str) -> Array | Constant:

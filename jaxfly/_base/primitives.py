@@ -77,7 +77,9 @@ def opaque(function: Callable[..., PyTree], like: T, *args: PyTree) -> T:
     leaves, tree = jax.tree.flatten(args)
     results, result_tree = jax.tree.flatten(like)
     shapes = tuple((v.shape, v.dtype) for v in results)
-    return result_tree.unflatten(_bind(leaves, function=function, tree=tree, shapes=shapes))
+    return jax.tree.unflatten(
+        result_tree, _bind(leaves, function=function, tree=tree, shapes=shapes)
+    )
 
 
 def _bind(leaves: Sequence[Array], **params: Any) -> list[Array]:
@@ -87,7 +89,9 @@ def _bind(leaves: Sequence[Array], **params: Any) -> list[Array]:
 @compiled(3, inline=True)
 def _traced(is_cpu: bool, function: Callable, tree: PyTreeDef, leaves: Sequence[Array]) -> list:
     # If a jitted function closes over the arguments, XLA would fold them, very slowly.
-    return jax.tree.leaves(function(is_cpu, *tree.unflatten(lax.optimization_barrier(leaves))))
+    return jax.tree.leaves(
+        function(is_cpu, *jax.tree.unflatten(tree, lax.optimization_barrier(leaves)))
+    )
 
 
 def _lowered(is_cpu: bool, *leaves: Array, function: Callable, tree: Any, shapes: tuple) -> list:

@@ -27,7 +27,7 @@ _lock = threading.Lock()
 
 class _Program:
     def __init__(self, function: Callable, options: dict[str, Any]):
-        self.call = jax.jit(function, **options)
+        self.call: Any = jax.jit(function, **options)
         self.holders: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()
 
 

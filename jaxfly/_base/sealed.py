@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, UInt
+from jaxtyping import Array, PyTree, UInt
 
 from .pytree import pytree, static
 
@@ -27,7 +27,7 @@ class Constant:
     value: Any = static()
 
 
-def sealed(tree: T) -> T:
+def sealed(tree: PyTree) -> PyTree:
     """With `Bits` for each real array."""
 
     def leaf(v: Any) -> Any:
@@ -36,7 +36,13 @@ def sealed(tree: T) -> T:
     return jax.tree.map(leaf, tree)
 
 
-def opened(tree: T) -> T:
+def placed(tables: PyTree) -> PyTree:
+    """NumPy tables as sealed JAX arrays, of the types that JAX has at the moment."""
+    narrow = jax.tree.map(lambda v: np.asarray(v, jax.dtypes.canonicalize_dtype(v.dtype)), tables)
+    return jax.device_put(sealed(narrow))
+
+
+def opened(tree: PyTree) -> PyTree:
     """With the arrays behind all `Bits`, and the values of all `Constant`s."""
 
     def leaf(v: Any) -> Any:

@@ -1,6 +1,5 @@
 """The Hankel transform, and the Helmholtz kernel in the plane."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from .._toolkit import (
-    AccuracyWarning,
     Operator,
     butterfly,
     checks,
     helmholtz_phase,
-    matrix_of,
+    in_space,
+    warn,
     wavenumbers,
+    wrapped,
 )
 from . import first_kind, plane
 from .fit import digits_for
@@ -33,11 +33,11 @@ def hankel(
     differentiable in the points through `op.with_points(k, r)`.
 
     Args:
-        k: Frequencies, `(M,)`, in any order and spacing; 0 or more.
-        r: Radii, `(N,)`, likewise.
+        k: Frequencies, in any order and spacing; 0 or more. Results have their shape.
+        r: Radii, likewise.
         order: Any real number from 0 to 500.
         tol: As in `butterfly`.
-        **options: Further keywords of `butterfly`, such as `memory_limit`.
+        **options: Further keywords of `butterfly`, such as `dtype`, which may be real.
 
     Example:
         A Gaussian is its own transform.
@@ -48,13 +48,16 @@ def hankel(
         [1.0, 0.607, 0.135]
     """
     checks.concrete(k=k, r=r, order=order)
+    grid, other = (v.shape if v.ndim > 1 else None for v in map(checks.numbers, (k, r), "kr"))
+    if (precision := checks.precision(options.get("dtype"), real=True)) is not None:
+        options["dtype"] = np.result_type(precision, np.complex64)
     k, r, order = radii(k, "k"), radii(r, "r"), _checked_order(order)
     tol = checks.positive(tol, "tol", "1e-6")
     share = _real_share(k, r, order)
     amplitude = first_kind.BesselAmplitude(order, digits_for(tol * share))
     _warn_if_below(tol, first_kind.pieces(order, amplitude.digits).error / share)
     wave = butterfly(first_kind.phase, k, r, amplitude=amplitude, tol=tol * share, **options)
-    return Operator(RealPart(matrix_of(wave)))
+    return wrapped(wave, RealPart, (grid, other))
 
 
 def helmholtz_2d(
@@ -63,8 +66,8 @@ def helmholtz_2d(
     """The kernel `0.25j * H0(kappa * r)` (first kind) in the plane, with coincident pairs skipped.
 
     Args:
-        x: Targets, `(M, 2)`, on curves or in clouds.
-        y: Sources, `(N, 2)`.
+        x: Targets, `(M, 2)` or a grid `(..., 2)`, on curves or in clouds.
+        y: Sources, likewise.
         kappa: The wavenumber, not zero. It is the operator's `params`. It may be negative, and
             complex with an angle from -45 to 180 degrees.
         tol: As in `butterfly`.
@@ -77,9 +80,7 @@ def helmholtz_2d(
         (-0.0221, 0.1913)
     """
     checks.concrete(x=x, y=y, kappa=kappa)
-    for name, value in (("x", x), ("y", y)):
-        if (shape := checks.points(value, name).shape)[1:] != (2,):
-            raise ValueError(f"`{name}` has shape {shape}, but `helmholtz_2d` takes (n, 2).")
+    in_space(2, "helmholtz_2d", x=x, y=y)
     kappa, *others = map(_checked_wavenumber, wavenumbers(kappa, *options.pop("valid_for", ())))
     tol = checks.positive(tol, "tol", "1e-6")
     amplitude = plane.PlaneAmplitude(digits_for(tol))
@@ -100,11 +101,9 @@ def helmholtz_2d(
 def _warn_if_below(tol: float, error: float) -> None:
     """Verification compares with the same formula, so it cannot see the formula's own error."""
     if tol < error:
-        warnings.warn(
+        warn(
             f"tol={tol:.1e} may not be met: the Bessel function is evaluated with a relative error "
-            f"of up to {error:.1e} here. Ask for a larger `tol`.",
-            AccuracyWarning,
-            stacklevel=3,
+            f"of up to {error:.1e} here. Ask for a larger `tol`."
         )
 
 

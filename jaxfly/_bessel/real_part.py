@@ -8,17 +8,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int, PyTree
 
-from .._toolkit import Info, Matrix, Operator, Structure, checks, pytree
+from .._toolkit import Drift, Info, Matrix, Structure, View, checks, product, pytree
 
 
 def radii(value: ArrayLike, name: str) -> Any:
-    """Checked points. Traced ones cannot be refused, so negative ones become NaN."""
+    """Checked points, as a list. Traced ones cannot be refused, so negative ones become NaN."""
     array = checks.numbers(value, name)
-    if array.ndim != 1:
-        raise ValueError(
-            f"`{name}` has shape {array.shape}, but `hankel` takes (n,). Pass `np.ravel({name})`."
-        )
-    array = checks.points(array, name)
+    if not array.ndim:
+        raise ValueError(f"`{name}` has shape (), but `hankel` takes an array. Pass `[{name}]`.")
+    array = checks.points(array.ravel(), name)
     if checks.is_traced(array):
         return array * jnp.where(array < 0, jnp.nan, 1.0)
     for index in np.flatnonzero(array < 0)[:1]:
@@ -57,14 +55,21 @@ class RealPart:
         return self.inner.info
 
     def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Inexact[Array, "m r"]:
-        op, columns = Operator(self.inner), _real_columns(f)
-        u = (op.T if transpose else op) @ (columns[:, 0] if columns.shape[1] == 1 else columns)
+        columns = _real_columns(f).astype(np.result_type(f.dtype, np.complex64))
+        given = columns[:, 0] if columns.shape[1] == 1 else columns
+        u = product(View(transposed=transpose), self.inner, given)
         return _like(f, u.reshape(len(u), columns.shape[1]))
 
     def exact_rows(
-        self, rows: Int[np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
+        self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Inexact[Array, "k r"]:
         return _like(f, self.inner.exact_rows(rows, _real_columns(f), transpose))
+
+    def drift(self) -> Drift | None:
+        return self.inner.drift()
+
+    def replanned(self) -> "RealPart":
+        return RealPart(self.inner.replanned())
 
     def with_params(self, params: PyTree) -> "RealPart":
         return RealPart(self.inner.with_params(params))

@@ -150,7 +150,8 @@ class _Graph:
         self.sides = dict.fromkeys([*self.consts, *self.inputs], 0)
         self.sides |= dict.fromkeys(self.points[0], X) | dict.fromkeys(self.points[1], Y)
         self.tabled: set[Var] = set()
-        moving, rough = {v for v in self.inputs if is_inexact(v.aval)}, set()
+        moving = {v for v in self.inputs if is_inexact(v.aval)}
+        rough: set[Var] = set()
         reads: dict[Var, frozenset] = {}
         for eqn in self.jaxpr.eqns:
             given = _variables(eqn.invars)

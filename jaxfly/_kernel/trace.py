@@ -60,7 +60,9 @@ def with_constants(kernel: Kernel, params: PyTree) -> PyTree:
     single = [i for i, v in enumerate(leaves) if _kind(v) in "biu" and not (v.ndim or is_traced(v))]
 
     def fixed(which: list[int]) -> PyTree:
-        return tree.unflatten(Constant(v.item()) if i in which else v for i, v in enumerate(leaves))
+        return jax.tree.unflatten(
+            tree, [Constant(v.item()) if i in which else v for i, v in enumerate(leaves)]
+        )
 
     if not single or _traces(kernel, params) or not _traces(kernel, fixed(single)):
         return params
@@ -113,8 +115,8 @@ def _as_real(kernel: Kernel, like: PyTree) -> PyTree:
         return like
     for i in whole:
         tried = [*leaves[:i], jax.ShapeDtypeStruct(leaves[i].shape, real_dtype()), *leaves[i + 1 :]]
-        leaves = tried if _traces(kernel, tree.unflatten(tried)) else leaves
-    return tree.unflatten(leaves)
+        leaves = tried if _traces(kernel, jax.tree.unflatten(tree, tried)) else leaves
+    return jax.tree.unflatten(tree, leaves)
 
 
 def _has_whole_powers(jaxpr: Jaxpr) -> bool:

@@ -151,7 +151,7 @@ def _with_forward_rule(eqn: JaxprEqn) -> Callable[..., list[Any]]:
         (slopes,) = jax.linear_transpose(pull_back, outputs)(tuple(tangents[i] for i in moving))
         return function(*primals), slopes
 
-    function = jax.custom_jvp(plain)
+    function: Any = jax.custom_jvp(plain)
     function.defjvp(rule, symbolic_zeros=True)
     return function
 

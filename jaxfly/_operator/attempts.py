@@ -3,7 +3,6 @@
 import concurrent.futures
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from .._base import checks, progress
 from .._base.info import Info, warn
 from .._base.modes import planning
 from .._base.pytree import nbytes
-from .._base.sealed import sealed
+from .._base.sealed import placed
 from .._kernel.kernel import Formula
 from .._plan.host import on_host
 from .._plan.planner import Draft, Planner, Settings, point_elements
@@ -27,8 +26,6 @@ from .._plan.trials import watch_for
 from .finite import coincidences, not_finite
 from .kernel_sum import KernelSum
 from .verify import Verdict, Verifier
-
-T = TypeVar("T")
 
 ATTEMPTS = 4
 # With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
@@ -103,11 +100,8 @@ class Job:
             self.planner, draft = roomiest(self.planner, settings, travel, ahead)
             return draft
 
-    def built(self, draft: Draft) -> tuple[KernelSum, Watch]:
-        """The sum with this plan, and a watch that has seen nothing yet."""
-        lift, magnitude = self.direct.traced.lift, self.verifier.magnitude
-        dx, dy = (d - len(own) for d, own in zip(lift.formula.kernel.dims, lift.axes, strict=True))
-        plan, watch = _placed((draft.plan, watch_for(draft, magnitude, (dx, dy))))
+    def built(self, draft: Draft, watch: Watch | None = None) -> KernelSum:
+        plan = placed(draft.plan)
         size = nbytes((plan, watch, self.direct.points))
         draft.problem.afford(size + scratch_bytes(draft.plan, in_use()))
         tables = [*draft.bases[1].tables.values()][::-1] + [*draft.bases[0].tables.values()]
@@ -121,32 +115,35 @@ class Job:
             direct_blocks=draft.near.shape[2],
             precision="float32" if plan.precision.single or not self.settings.x64 else "float64",
         )
-        return dataclasses.replace(self.direct, plan=plan, info=info), watch
+        return dataclasses.replace(self.direct, plan=plan, info=info)
 
-    def sums(self, watch: Watch) -> Sums:
+    def _sums(self, watch: Watch) -> Sums:
         """What the trials find before anything has moved."""
         direct = self.direct
         with planning(), jax.enable_x64(self.settings.x64):
             found = drift(direct.traced.lift, watch, direct.points, direct.inputs).sums
             return jax.tree.map(np.asarray, found)
 
-    def finished(
+    def _finished(
         self, matrix: KernelSum, watch: Watch, sums: Sums, error: float, entry: float
     ) -> KernelSum:
         """`entry` is the root mean square of the whole matrix."""
         near = np.maximum((entry / self.verifier.magnitude) ** 2 - sums.far, 0)
         limit = max(matrix.info.tol or 0, error, self._floor())
         start = Start(sums.miss, sums.far, near, error, limit)
-        watch = dataclasses.replace(watch, start=_placed(np.array(start, float)))
+        watch = dataclasses.replace(watch, start=placed(np.array(start, float)))
         return self.realise(self, _reporting(matrix, error), watch)
 
     def _verified(self, draft: Draft, adjoint: bool) -> tuple[KernelSum, Verdict]:
-        matrix, watch = self.built(draft)
+        lift = self.direct.traced.lift
+        dx, dy = (d - len(own) for d, own in zip(lift.formula.kernel.dims, lift.axes, strict=True))
+        watch = placed(watch_for(draft, self.verifier.magnitude, (dx, dy)))
+        matrix = self.built(draft, watch)
         progress.stage("compiling and verifying")
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            sums = pool.submit(self.sums, watch)
+            sums = pool.submit(self._sums, watch)
             verdict = self._verdict(self.realise(self, matrix, watch), draft, adjoint)
-        return self.finished(matrix, watch, sums.result(), verdict.error, verdict.entry), verdict
+        return self._finished(matrix, watch, sums.result(), verdict.error, verdict.entry), verdict
 
     def run(self, travel: Travel | None = None) -> KernelSum:
         settings, (m, n) = self.settings, self.direct.shape
@@ -246,12 +243,6 @@ def _surveyed(formula: Formula, points: Points, inputs: tuple) -> Survey:
         for index in np.flatnonzero(~np.isfinite(own).all(1))[:1] if formula.kernel.lifted else ():
             raise NotFinite(*((0, index) if side else (index, 0)))
     return survey(formula, inputs, points)
-
-
-def _placed(tables: T) -> T:
-    """As sealed JAX arrays of the types that JAX has at the moment."""
-    narrow = jax.tree.map(lambda v: np.asarray(v, jax.dtypes.canonicalize_dtype(v.dtype)), tables)
-    return jax.device_put(sealed(narrow))
 
 
 def _warned_of_slope(matrix: KernelSum, error: float) -> KernelSum:

@@ -148,7 +148,7 @@ class KernelSum:
         return KernelSum((x, y), self.params, self.captured, None, self.traced, info)
 
     def shard(self, mesh: jax.sharding.Mesh) -> Self:
-        if self.mesh:
+        if isinstance(self.plan, Share):
             raise TypeError("This operator is sharded already. Call `shard` on the original one.")
         if checks.is_traced((self.points, self.plan)):
             raise TypeError(
@@ -180,7 +180,7 @@ class KernelSum:
         return points, _inputs(lift, inputs)
 
 
-def on_one_host(array: Array) -> np.ndarray:
+def on_one_host(array: Array | np.ndarray) -> np.ndarray:
     """An array that may be spread over the devices of several processes."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         from jax.experimental.multihost_utils import process_allgather

@@ -75,7 +75,7 @@ def product(view: View, matrix: Matrix, f: Flat, gate: Int[ArrayLike, ""] = 0) -
     return _compiled_product(view, matrix, f, gate)
 
 
-def _product(view: View, matrix: Matrix, f: Array, gate: Array) -> Array:
+def _product(view: View, matrix: Matrix, f: Array, gate: Any) -> Array:
     def multiply(matrix: Matrix, f: Array) -> Array:
         return matrix.multiply(f, view.transposed)
 

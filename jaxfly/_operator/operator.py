@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
@@ -129,7 +130,7 @@ class Operator(Linear):
         """
         checks.concrete(params=params, x=x, y=y, op=self)
         with planning():
-            moved = self if params is None else self.with_params(params, check=False)
+            moved = self.with_params(self.params if params is None else params, check=False)
             moved = moved.with_points(x, y, check=False)
             if moved._holds():
                 return moved
@@ -163,7 +164,8 @@ class Operator(Linear):
         with own_rules():
             drift, flat = self._drift(), self._typed(flat)
             suspects = drift.suspects[self._view.transposed] if drift and drift.suspects else None
-            return sampled_error(self._view, self._matrix, flat, self._multiply(flat), suspects)
+            error = sampled_error(self._view, self._matrix, flat, self._multiply(flat), suspects)
+            return error if suspects or not drift else jnp.maximum(error, drift.added)
 
     def __repr__(self) -> str:
         info = self.info

@@ -31,7 +31,7 @@ class Origin(NamedTuple):
     """Where the plan was made, in its own coordinates."""
 
     theta: Float[Array | np.ndarray, " p"]
-    landmarks: list[Float[Array | np.ndarray, "LANDMARKS k"]]
+    landmarks: Sequence[Float[Array | np.ndarray, "LANDMARKS k"]]
 
     @staticmethod
     def of(points: Points, inputs: tuple, dtype: np.dtype) -> "Origin":
@@ -70,7 +70,7 @@ class PlannedSum(KernelSum):
                 step = (
                     now.theta - then.theta if now.theta.size == then.theta.size else 0 * now.theta
                 )
-                new = job.run(Travel(step.astype(float), [v.astype(float) for v in moves]))
+                new = job.run(Travel(np.asarray(step, float), [v.astype(float) for v in moves]))
             return new.shard(self.mesh) if self.mesh else new
 
 
@@ -111,19 +111,16 @@ def far_sum(
     """The far field among `elements`, for a caller that sums the near field and verifies both.
 
     A pair of elements in the near field has the first of `prices` that leaves at `most` so many.
-    Its drift is relative to the far field alone.
     """
     assert elements.points is not None
     points = (elements.points,) * 2
     direct = direct_sum(kernel, points, values[0])
     job = Job(direct, points, values, settings, _realised, [elements, elements])
+    job.planner = job.planner.with_room([np.full(d, settings.room) for d in kernel.dims])
     for price in prices:
         draft = job.draft(dataclasses.replace(settings, stored_near=price))
         near = draft.near // elements.group
         if np.dot(*near[:, 1].astype(float)) <= most:
             break
     x, y = (tree.order for tree in draft.problem.trees)
-    if not draft.rounds:
-        return FarField(None, near, (x, y))
-    matrix, watch = job.built(draft)
-    return FarField(job.finished(matrix, watch, job.sums(watch), 0.0, 0.0), near, (x, y))
+    return FarField(job.built(draft) if draft.rounds else None, near, (x, y))

@@ -52,6 +52,7 @@ class Settings:
     x64: bool
     precision: np.dtype | None = None  # of the data
     progress: bool = dataclasses.field(default=False, compare=False)
+    room: float = 0.0  # for the points of a far field to move
     stored_near: float | None = None  # the cost of a pair of elements, if the caller sums those
     margin: float = 1.0  # divides the error of each interpolation, and multiplies the probes
     coarsest: tuple[int, int] = (0, 0)  # the levels above which no block may lie

@@ -108,8 +108,8 @@ class Probe:
             sides = [(centre, centre, half), (point, reference, np.zeros_like(point))]
             task = _Task(-(-n // _LINES), groups, order, directed, self.eps, t, test, self._ladder)
             for kernel in self.kernels:
-                ok = _passes(self.formula, sides[:: -1 if side else 1], task, kernel)
-                ok = np.asarray(ok)[: task.blocks]
+                passed = _passes(self.formula, sides[:: -1 if side else 1], task, kernel)
+                ok = np.asarray(passed)[: task.blocks]
                 if order:
                     found = np.where(ok[:, 0], order, NEVER)
                 else:

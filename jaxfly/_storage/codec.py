@@ -209,7 +209,9 @@ class Decoder:
         ):
             raise Unfit("`params` has another structure, or other shapes, than those saved.")
         pairs = zip(values, given, strict=True)
-        return tree.unflatten(checks.params(a, "params") if v is None else v for v, a in pairs)
+        return jax.tree.unflatten(
+            tree, [checks.params(a, "params") if v is None else v for v, a in pairs]
+        )
 
 
 def _traced(kernel: Kernel, params: PyTree, saved: dict, dtype: np.dtype) -> Traced:
@@ -219,7 +221,9 @@ def _traced(kernel: Kernel, params: PyTree, saved: dict, dtype: np.dtype) -> Tra
         jax.ShapeDtypeStruct(shape, leaves[i].dtype if name.startswith("key") else np.dtype(name))
         for i, (shape, name) in enumerate(saved["traced for"])
     ]
-    return retraced(kernel, like[0] if like and params is None else tree.unflatten(like), dtype)
+    return retraced(
+        kernel, like[0] if like and params is None else jax.tree.unflatten(tree, like), dtype
+    )
 
 
 def _mesh(shape: list[int], names: tuple, types: list[str]) -> Mesh:

@@ -105,4 +105,6 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
         if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
             raise Damaged(f"its array {info.filename} declares a size that it does not hold.")
         member.seek(0)
-        return npy.read_array(member, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
+        return npy.read_array(member, allow_pickle=False).astype(
+            dtype.newbyteorder("="), copy=False
+        )

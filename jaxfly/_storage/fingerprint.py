@@ -28,7 +28,7 @@ def fingerprint(matrix: KernelSum) -> Fingerprint:
     scattered = count * 2654435761 % 4294967291
     index = count % matrix.shape[0], (count * 2147483647 + 1) % matrix.shape[1]
     x, y = (np.asarray(p)[i] for p, i in zip(matrix.points, index, strict=True))
-    inputs = [np.asarray(v) if is_inexact(v) else v for v in matrix.inputs]
+    inputs: list = [np.asarray(v) if is_inexact(v) else v for v in matrix.inputs]
     beside = [_beside(v) if is_inexact(v) else v for v in inputs]
     found = [_values(matrix.formula, matrix.lift, x, y, v) for v in (inputs, beside)]
     values = np.nan_to_num(np.concatenate(found).astype(float), posinf=0, neginf=0)
@@ -51,7 +51,7 @@ def alike(a: Fingerprint, b: Fingerprint, dtype: np.dtype) -> bool:
 def _values(formula: Formula, lift: Lift, x: Array, y: Array, inputs: list) -> Array:
     def entry(x: Array, y: Array) -> Array:
         e = formula.entry(list(x), list(y), *formula.inputs(inputs), [])
-        imag = e.imag or [0.0] * len(e.real)
+        imag = e.imag or [jnp.zeros_like(e.phase)] * len(e.real)
         return jnp.where(e.apart, jnp.array([e.phase, *e.real, *imag]), 0)
 
     x, y = x.astype(formula.dtype), y.astype(formula.dtype)

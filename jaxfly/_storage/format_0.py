@@ -19,7 +19,7 @@ from .._operator.planned_sum import planned_sum
 from ..bem import Mesh, Scatterer
 from ..bem._galerkin import Surface
 from ..bem._green import Layer
-from ..bem._layers import layer_settings, planned
+from ..bem._layers import layer_rules, layer_settings, planned
 from ..bem._scattering import Solution, _Planned
 from ..imaging import _radon
 from ..imaging._sar import RangePhase
@@ -30,7 +30,7 @@ from .container import Damaged
 _KEPT = {
     thing.__name__: thing
     for thing in (
-        *(Kernel, Slope, Mesh, Surface, Layer, Solution, _Planned, RangePhase, _radon.Band),
+        *(Kernel, Slope, Mesh, Surface, Layer, _Planned, RangePhase, _radon.Band),
         *(constructors.helmholtz_phase, constructors.helmholtz_amplitude),
         *(_radon._phase, _radon._fading),
     )
@@ -66,7 +66,7 @@ class _Unpickler(pickle.Unpickler):
             vars(old).update(state)
             self.roots.append(old)
 
-        is_root = name in ("Operator", "Scatterer")
+        is_root = name in ("Operator", "Scatterer", "Solution")
         return type(name, (_Old,), {"__setstate__": remember} if is_root else {})
 
 
@@ -83,7 +83,7 @@ def unpickled(data: bytes) -> Any:
         ) from error
     except (pickle.UnpicklingError, EOFError, IndexError, ValueError) as error:
         raise Damaged(f"it is cut short or damaged ({error}).") from error
-    inner = [getattr(old._matrix, "spectra", None) for old in unpickler.roots]
+    inner = [getattr(vars(old).get("_matrix"), "spectra", None) for old in unpickler.roots]
     for old in unpickler.roots:
         if not any(old is spectra for spectra in inner):
             new = _migrated(old)
@@ -93,7 +93,11 @@ def unpickled(data: bytes) -> Any:
     return whole
 
 
-def _migrated(old: Any) -> Operator | Scatterer:
+def _migrated(old: Any) -> Operator | Scatterer | Solution:
+    if type(old).__name__ == "Solution":
+        fields, at = {k: v for k, v in vars(old).items() if k != "args"}, old._planned
+        rules = layer_rules(at.mesh, old._layer, [at.wavenumber], layer_settings(at.tol))
+        return Solution(**fields, _cover=jax.device_put(rules.cover))
     build, sample = {
         "KernelSum": (_kernel_sum, lambda m: m.clouds[0].points),
         "Radon": (_radon_transform, lambda m: m.params["offsets"]),
@@ -101,7 +105,9 @@ def _migrated(old: Any) -> Operator | Scatterer:
     }[type(old._matrix).__name__]
     dtype = sample(old._matrix).dtype
     if dtype.itemsize > real_dtype().itemsize:
-        raise Unfit('it was made with x64 on. Call `jax.config.update("jax_enable_x64", True)` first.')
+        raise Unfit(
+            'it was made with x64 on. Call `jax.config.update("jax_enable_x64", True)` first.'
+        )
     with jax.enable_x64(dtype == np.float64):
         matrix = build(old._matrix)
     if type(old).__name__ == "Operator":

@@ -22,7 +22,7 @@ def check(made: Any) -> None:
         _within(name, on_one_host(table), first, end)
 
 
-def _within(name: str, table: np.ndarray, first: int, end: int) -> None:
+def _within(name: str, table: jax.Array | np.ndarray, first: int, end: int) -> None:
     if table.dtype.kind != "i" or (table.size and not first <= table.min() <= table.max() < end):
         raise Damaged(f"an index in its table `{name}` is out of range, so it is damaged.")
 
@@ -35,7 +35,9 @@ def _same(name: str, *sizes: Any) -> None:
 def _check_sum(matrix: KernelSum) -> None:
     plan, watch = jax.tree.map(on_one_host, (matrix.plan, getattr(matrix, "watch", None)))
     devices = matrix.mesh.size if matrix.mesh else 1
-    for points, n, d in zip(matrix.points, matrix.plan.shape if plan else (), matrix.formula.kernel.dims, strict=False):
+    for points, n, d in zip(
+        matrix.points, plan.shape if plan else (), matrix.formula.kernel.dims, strict=False
+    ):
         _same("points", points.shape, (n + -n % devices, d))
     if isinstance(plan, Share):
         _check_share(as_numpy(plan))

@@ -1,28 +1,35 @@
-"""The functions that make Galerkin matrices: check the input, plan, integrate, verify."""
+"""Makes a Galerkin matrix: checks the input, plans, integrates and verifies."""
 
 import concurrent.futures
-import contextlib
 import dataclasses
 import itertools
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from .. import AccuracyWarning, Operator
 from .._toolkit import (
     MEMORY_LIMIT,
+    Bits,
+    Drift,
     Info,
     Settings,
     checked_settings,
     checks,
     nbytes,
+    off_mesh,
+    opened,
+    placed,
+    planning,
+    progress,
+    pytree,
     real_dtype,
+    sealed,
+    static,
+    warn,
     wavenumbers,
 )
 from . import _repair
@@ -30,97 +37,62 @@ from ._cells import Patches, Refiner, triangle_cells
 from ._close import Quadrature, packed
 from ._far import FEWEST, far_field
 from ._galerkin import Galerkin, Surface
-from ._green import DOUBLE, SINGLE, Layer
+from ._green import Layer
 from ._mesh import Mesh, corners, radii
 from ._near import Tiling
 from ._pairs import close_pairs
+from ._sample import Sample
 from ._wide import Rules, rules_for
 
-ATTEMPTS, CHECKED_ROWS = 3, 128
+ATTEMPTS = 3
 # The shares of `tol` that go to the rule on each side of an entry, and to the integrals over close
 # pairs. Their errors and that of the far field add like independent ones.
 RULE_SHARE, CLOSE_SHARE = 0.4, 0.3
 SINGLE_TOL = 3e-5  # from here up, the near field of a plan in float32 is in float32 too
 COARSEST = 4  # edges to a wavelength
-QUIET_SECONDS = 5
+# A new plan looks so many times the way since the last ahead, but no further than this part of the
+# wavenumber and of a triangle's radius.
+AHEAD, MOST_KAPPA, MOST_MOVE = 3, 0.1, 0.2
 
 
-def single_layer(
-    mesh: Mesh,
-    kappa: ArrayLike,
-    *,
-    tol: float = 1e-4,
-    degree: int | None = None,
-    depth: int | None = None,
-    valid_for: Sequence[ArrayLike] = (),
-    memory_limit: float = MEMORY_LIMIT,
-    progress: bool = True,
-) -> Operator:
-    """The integrals of `exp(1j * kappa * r) / (4 * pi * r)` over all pairs of triangles.
+@pytree
+class PlannedGalerkin(Galerkin):
+    """`origin` is the `state` at planning."""
 
-    The near field is integrated once and stored. `op.with_params(kappa)` and
-    `op.with_points(vertices)` integrate it again, and are differentiable.
+    sample: Sample
+    origin: Bits
+    settings: Settings = static()
 
-    Args:
-        mesh: The surface, open or closed.
-        kappa: The wavenumber, real or complex, in the inverse of the mesh's unit of length. It is
-            the operator's `params`.
-        tol: Bound on the relative l2 error of `op @ f` for a random `f`.
-        degree: Use the scheme of Börm, Börst and Melenk: an octree, `eta = 1`, and Chebyshev
-            interpolation of this degree. `tol` then only sets the quadrature.
-        depth: Use that octree with this many levels below the root.
-        valid_for: More wavenumbers for which the plan must hold `tol`.
-        memory_limit: The most bytes that the plan and the stored near field may take.
-        progress: Show a bar if the set-up takes more than 5 seconds and tqdm is installed.
+    def drift(self) -> Drift | None:
+        if self.tiles is None:
+            return None
+        constant = jax.lax.stop_gradient(self) if checks.is_traced(self) else self
+        now, then = self.sample.error(constant, self.origin), opened(self.error)
+        added = jnp.sqrt(jnp.maximum(now**2 - then**2, 0))
+        return Drift(then, added, jnp.maximum(then, self.summary.tol or _floor()))
 
-    Raises:
-        MemoryError: If the operator would exceed `memory_limit`.
-
-    Warns:
-        AccuracyWarning: If the mesh has fewer than 4 edges to a wavelength, or `tol` is missed.
-
-    Example:
-        >>> mesh = jaxfly.bem.sphere(6)
-        >>> potential = jaxfly.bem.single_layer(mesh, 0.0) @ np.ones(288) / mesh.areas
-        >>> round(float(potential.real.mean()), 1)
-        1.0
-    """
-    settings = layer_settings(tol, degree, depth, memory_limit)
-    return Operator(planned(mesh, SINGLE, kappa, valid_for, settings, progress))
+    def replanned(self) -> "PlannedGalerkin":
+        mesh, kappa = Mesh(self.surface.vertices, self.surface.triangles), self.params.item()
+        old = np.asarray(opened(self.origin))
+        step = AHEAD * (kappa - (complex(*old[:2]) if isinstance(kappa, complex) else old[0]))
+        ahead = [kappa + step * min(MOST_KAPPA * abs(kappa) / abs(step), 1)] if step else []
+        move = AHEAD * np.abs(mesh.vertices.ravel() - old[2:]).max()
+        room = float(min(move, MOST_MOVE * np.median(radii(mesh))))
+        with jax.enable_x64(self.settings.x64), off_mesh():
+            new = planned(mesh, self.layer, kappa, (), self.settings, ahead, room)
+        return new.shard(self.devices) if self.devices else new
 
 
-def double_layer(
-    mesh: Mesh,
-    kappa: ArrayLike,
-    *,
-    tol: float = 1e-4,
-    degree: int | None = None,
-    depth: int | None = None,
-    valid_for: Sequence[ArrayLike] = (),
-    memory_limit: float = MEMORY_LIMIT,
-    progress: bool = True,
-) -> Operator:
-    """Like `single_layer`, with the kernel's derivative along the normal at the source.
-
-    The jump term, `mesh.areas / 2` on the diagonal, is not included. The transpose is the
-    adjoint double layer.
-
-    Raises:
-        ValueError: If the normals of neighbouring triangles point to opposite sides.
-
-    Example:
-        >>> mesh = jaxfly.bem.sphere(2)
-        >>> potential = jaxfly.bem.double_layer(mesh, 0.0) @ np.ones(32) / mesh.areas
-        >>> round(float(potential.real.mean()), 3)
-        -0.5
-    """
-    settings = layer_settings(tol, degree, depth, memory_limit)
-    return Operator(planned(mesh, DOUBLE, kappa, valid_for, settings, progress))
-
-
-def layer_settings(tol: Any, degree: Any, depth: Any, memory_limit: Any) -> Settings:
+def layer_settings(
+    tol: Any,
+    degree: Any = None,
+    depth: Any = None,
+    memory_limit: Any = MEMORY_LIMIT,
+    dtype: Any = None,
+    progress: Any = False,
+) -> Settings:
     eta = None if degree is None and depth is None else 1.0
-    return checked_settings(tol, degree, eta, depth, memory_limit)
+    return checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress)
 
 
 def checked_wavenumbers(mesh: Any, kappa: Any, valid_for: Any) -> list:
@@ -165,7 +137,7 @@ def _check_mesh(mesh: Mesh, layer: Layer, wavenumber: float) -> None:
     )
     if max(np.median(edges), edge / 4) > 2 * wavelength:  # the quadrature would take very long
         raise ValueError(message)
-    warnings.warn(message, AccuracyWarning, stacklevel=4)
+    warn(message)
 
 
 def _share(share: float, settings: Settings) -> float:
@@ -177,26 +149,33 @@ def layer_rules(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> R
 
 
 def planned(
-    mesh: Mesh, layer: Layer, kappa: Any, valid_for: Any, settings: Settings, progress: bool
-) -> Galerkin:
+    mesh: Mesh,
+    layer: Layer,
+    kappa: Any,
+    valid_for: Any,
+    settings: Settings,
+    ahead: Sequence[complex] = (),
+    room: float = 0.0,
+) -> PlannedGalerkin:
+    """The plan also serves the wavenumbers `ahead`, unverified, and vertices moved by `room`."""
     kappas = checked_wavenumbers(mesh, kappa, valid_for)
     _check_mesh(mesh, layer, max(map(abs, kappas)))
     tol, last = settings.tol, np.inf
-    with jax.core.eval_context():
+    with planning(), progress.shown("planning", settings.progress):
         for attempt in range(ATTEMPTS):
             matrix = None  # frees the last attempt
-            with _stages(progress) as stage:
-                careful = dataclasses.replace(settings, margin=5.0**attempt)
-                matrix, unresolved = _built(mesh, layer, kappas, careful, stage)
-                stage("checking")
-                others = map(matrix.with_params, kappas[1:])
-                error = max(_measured(m, mesh.areas) for m in itertools.chain([matrix], others))
+            careful = dataclasses.replace(settings, margin=5.0**attempt, room=room)
+            matrix, unresolved = _built(mesh, layer, [*kappas, *ahead], careful)
+            matrix = dataclasses.replace(matrix, settings=settings)
+            progress.stage("checking")
+            every = itertools.chain([matrix], map(matrix.with_params, kappas[1:]))
+            error = max(float(m.sample.error(m, m.origin)) for m in every)
             if error <= tol or settings.degree is not None or tol < _floor() or error > last / 1.5:
                 break
             last = error
         assert matrix is not None
         worst = max(error, unresolved)
-        matrix = dataclasses.replace(matrix, error=jnp.asarray(worst, real_dtype()))
+        matrix = dataclasses.replace(matrix, error=_number(worst))
     if unresolved > tol:
         cause = (
             "triangles that cross, or nearly touch without sharing vertices. Remesh there, try "
@@ -209,12 +188,12 @@ def planned(
         cause = 'rounding in float32. Call `jax.config.update("jax_enable_x64", True)` first.'
     else:
         cause = "rounding, or triangles of very different sizes. Remesh, or ask for a larger `tol`."
-    warnings.warn(
-        f"tol={tol:.1e} cannot be met: the error may be {worst:.1e}. The cause is {cause}",
-        AccuracyWarning,
-        stacklevel=3,
-    )
+    warn(f"tol={tol:.1e} cannot be met: the error may be {worst:.1e}. The cause is {cause}")
     return matrix
+
+
+def _number(value: float) -> Bits:
+    return jax.device_put(sealed(np.asarray(value, real_dtype())))
 
 
 def _floor() -> float:
@@ -222,10 +201,10 @@ def _floor() -> float:
 
 
 def _built(
-    mesh: Mesh, layer: Layer, kappas: list, settings: Settings, stage: Callable[[str], None]
-) -> tuple[Galerkin, float]:
+    mesh: Mesh, layer: Layer, kappas: list, settings: Settings
+) -> tuple[PlannedGalerkin, float]:
     """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
-    stage("planning the far field")
+    progress.stage("planning the far field")
     n, rules = len(mesh.triangles), layer_rules(mesh, layer, kappas, settings)
     limits = max(map(abs, kappas)), layer.power, _share(CLOSE_SHARE, settings)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
@@ -233,7 +212,7 @@ def _built(
             lambda: _quadrature(mesh, close_pairs(mesh, rules), *limits, settings.memory_limit)
         )
         far = far_field(mesh, layer, kappas, rules, settings)
-        stage("planning close pairs")
+        progress.stage("planning close pairs")
     usual = "float32" if n >= FEWEST and settings.tol >= SINGLE_TOL else real_dtype().name
     summary = far.matrix.info if far.matrix else Info(0, 0, precision=usual)
     single = summary.precision == "float32" and settings.tol >= SINGLE_TOL
@@ -249,22 +228,23 @@ def _built(
     quadrature, unresolved = close.result()
     pairs = np.asarray(quadrature.pairs, int)
     tiles = tiling.tiles(pairs, np.diff(rules.cover.first))
-    tables = jax.device_put((rules.narrow.astype(np.int32), rules.cover, rules.finer, quadrature))
+    tables = placed((rules.narrow.astype(np.int32), rules.cover, rules.finer, quadrature))
     narrow, cover, finer, quadrature = tables
 
-    stage("integrating")
-    surface = Surface(jnp.asarray(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
+    progress.stage("integrating")
+    surface = Surface(checks.placed(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
     summary = dataclasses.replace(
         summary,
         nbytes=summary.nbytes + stored + nbytes((surface, tables, tiles)),
         tol=settings.tol if settings.degree is None else None,
     )
-    kappa, zero = checks.params(kappas[0], "kappa"), jnp.zeros((), real_dtype())
-    matrix = Galerkin(
-        surface, kappa, far.matrix, narrow, cover, finer, quadrature, tiles, None, None, zero,
-        layer, rules.common.size, single, summary,
-    )  # fmt: skip
-    return matrix.integrated(), unresolved
+    kappa, zero = checks.params(kappas[0], "kappa"), _number(0)
+    matrix = PlannedGalerkin(
+        surface, kappa, far.matrix and far.matrix.bare(), narrow, cover, finer, quadrature, tiles,
+        None, None, None, zero, layer, rules.common.size, single, summary, None,
+        Sample.of(mesh.areas, real_dtype()), zero, settings,
+    ).integrated()  # fmt: skip
+    return dataclasses.replace(matrix, origin=matrix.stamp or zero), unresolved
 
 
 def _quadrature(
@@ -278,38 +258,3 @@ def _quadrature(
     size: Float[np.ndarray, " k"] = mesh.areas[i] * mesh.areas[j] / scale**power
     unresolved = np.linalg.norm(size * refined.unresolved) / np.linalg.norm(size)
     return packed(pairs, patches, refined), float(unresolved)
-
-
-def _measured(matrix: Galerkin, areas: Float[np.ndarray, " n"]) -> float:
-    """The error for a random vector. Large triangles count most, so they are sampled most."""
-    rng = np.random.default_rng(1)
-    n, chance = len(areas), areas / areas.sum()
-    f = rng.standard_normal((n, 2)).view(complex)
-    rows = rng.choice(n, min(n, CHECKED_ROWS), replace=False, p=chance)
-    weights = np.minimum(chance[rows] * len(rows), 1) ** -0.5
-    # Both compile while the near field is still being integrated.
-    sums, u = matrix.exact_rows(rows, jnp.asarray(f), False), Operator(matrix) @ f[:, 0]
-    exact = np.asarray(sums)[:, 0]
-    miss = np.asarray(u)[rows] - exact
-    # The double layer of a plane is zero, and is judged against the jump term that goes with it.
-    least = 1e-3 * matrix.layer.double * np.linalg.norm(weights * areas[rows])
-    error = np.linalg.norm(weights * miss) / max(np.linalg.norm(weights * exact), least)
-    return float(error) if np.isfinite(error) else np.inf
-
-
-@contextlib.contextmanager
-def _stages(shown: bool) -> Iterator[Callable[[str], None]]:
-    try:
-        from tqdm import tqdm
-    except ImportError:  # the bar is a comfort, and no reason to fail
-        yield lambda name: None
-        return
-    layout = "jaxfly.bem: {bar:20} {desc} [{elapsed}]"
-    options = dict(delay=QUIET_SECONDS, leave=False, mininterval=0, miniters=0, bar_format=layout)
-    with tqdm(total=5, disable=not shown, **options) as bar:
-
-        def stage(name: str) -> None:
-            bar.set_description_str(name, refresh=False)
-            bar.update()
-
-        yield stage

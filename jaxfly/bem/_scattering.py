@@ -10,26 +10,37 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .. import AccuracyWarning, Operator, direct
-from .._toolkit import MEMORY_LIMIT, Info, checks, pytree, static
+from .._toolkit import (
+    MEMORY_LIMIT,
+    Info,
+    checks,
+    matrix_of,
+    opened,
+    own_rules,
+    progress,
+    pytree,
+    static,
+    wrapped,
+)
 from . import _repair
 from ._cells import Patches, Refiner, point_cells
 from ._close import Quadrature, packed
 from ._cover import Cover
 from ._dense import Pieces, summed
 from ._extras import required
-from ._galerkin import Galerkin, Surface
+from ._galerkin import Surface
 from ._green import SINGLE, Layer
-from ._layers import checked_wavenumbers, layer_settings, planned
+from ._layers import PlannedGalerkin, checked_wavenumbers, layer_settings, planned
 from ._mesh import Mesh, corners, radii
 from ._pairs import close_points
 from ._rules import RIM
@@ -47,6 +58,7 @@ def sound_soft(
     depth: int | None = None,
     valid_for: Sequence[ArrayLike] = (),
     memory_limit: float = MEMORY_LIMIT,
+    dtype: DTypeLike | None = None,
     progress: bool = True,
 ) -> "Scatterer":
     """Plans the scattering from an obstacle on which the total field vanishes.
@@ -61,7 +73,7 @@ def sound_soft(
         -1.0
     """
     kappas = checked_wavenumbers(mesh, kappa, valid_for)
-    settings, layer = layer_settings(tol, degree, depth, memory_limit), SINGLE
+    settings, layer = layer_settings(tol, degree, depth, memory_limit, dtype, progress), SINGLE
     if mesh.is_closed:
         same = _repair.identified(mesh.vertices, mesh.triangles)
         flip = np.any(_repair.oriented(mesh.vertices, same) != same, axis=1, keepdims=True)
@@ -69,8 +81,8 @@ def sound_soft(
         # This eta keeps the condition number low at both ends of the spectrum.
         eta = max(float(abs(kappas[0])) / 2, math.sqrt(4 * np.pi / mesh.areas.sum()))
         layer = Layer(-1j * math.copysign(eta, kappas[0].real), True)
-    matrix = planned(mesh, layer, kappas[0], kappas[1:], settings, progress)
-    return Scatterer(matrix, _Planned(mesh, settings.tol, max(map(abs, kappas))))
+    matrix = planned(mesh, layer, kappas[0], kappas[1:], settings)
+    return Scatterer(Operator(matrix), _Planned(mesh, settings.tol, float(max(map(abs, kappas)))))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,8 +98,12 @@ class _Planned:
 class Scatterer:
     """An obstacle at one wavenumber, as an immutable pytree. `sound_soft` makes one."""
 
-    _matrix: Galerkin
+    _operator: Operator
     _planned: _Planned = static()
+
+    @property
+    def _matrix(self) -> PlannedGalerkin:
+        return cast(PlannedGalerkin, matrix_of(self._operator))
 
     @property
     def info(self) -> Info:
@@ -96,15 +112,33 @@ class Scatterer:
 
     def error(self) -> Float[Array, ""]:
         """The boundary operator's error at the current wavenumber and vertices."""
-        return Operator(self._matrix).error()
+        return self._operator.error()
 
-    def with_params(self, kappa: ArrayLike) -> "Scatterer":
-        """The same plan at another wavenumber: traceable and differentiable."""
-        return dataclasses.replace(self, _matrix=self._matrix.with_params(kappa))
+    def with_params(self, kappa: ArrayLike, *, check: bool = True) -> "Scatterer":
+        """The same plan at another wavenumber: traceable and differentiable.
 
-    def with_points(self, vertices: ArrayLike) -> "Scatterer":
+        `check` is as in `Operator.with_params`.
+        """
+        return dataclasses.replace(self, _operator=self._operator.with_params(kappa, check=check))
+
+    def with_points(self, vertices: ArrayLike, *, check: bool = True) -> "Scatterer":
         """The same plan with moved vertices: traceable and differentiable."""
-        return dataclasses.replace(self, _matrix=self._matrix.with_points(vertices, None))
+        moved = self._operator.with_points(vertices, check=check)
+        return dataclasses.replace(self, _operator=moved)
+
+    def replan(
+        self,
+        params: ArrayLike | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+    ) -> "Scatterer":
+        """Like `Operator.replan`, for the wavenumber `params` and the vertices `x`."""
+        new = dataclasses.replace(self, _operator=self._operator.replan(params, x=x, y=y))
+        if (m := new._matrix).origin is self._matrix.origin:
+            return new
+        mesh = Mesh(m.surface.vertices, m.surface.triangles)
+        return Scatterer(new._operator, _Planned(mesh, self._planned.tol, abs(m.params.item())))
 
     def solve(
         self,
@@ -129,18 +163,24 @@ class Scatterer:
         """
         tol = checks.positive(self._planned.tol if tol is None else tol, "tol", "1e-4")
         cycles = math.ceil(checks.positive(max_iterations, "max_iterations", "500") / RESTART)
-        load = -_means(incident, self._matrix.surface, self._matrix.finer)
+        load = -_means(incident, self._matrix.surface, opened(self._matrix.finer))
         required("lineax", "Solving")
         solve = required("equinox", "Solving").filter_jit(_solve)
-        density, (converged, iterations) = solve(self._matrix, load, tol, cycles, bool(throw))
         m = self._matrix
+        with progress.shown("solving", m.settings.progress), own_rules():
+            op = wrapped(self._operator, lambda _: m.fresh())
+            density, (converged, iterations) = solve(op, load, tol, cycles, bool(throw))
+            if m.settings.progress and progress.is_watched():
+                jax.block_until_ready(density)
+        if m.settings.precision is not None:
+            density = density.astype(np.result_type(m.settings.precision, np.complex64))
         return Solution(
             density, converged, iterations,
-            m.surface, m.params, m.cover, m.layer, m.single, self._planned,
+            m.surface, m.params, opened(m.cover), m.layer, m.single, self._planned,
         )  # fmt: skip
 
     def __repr__(self) -> str:
-        return f"Scatterer({self._planned.mesh!r}, {Operator(self._matrix)!r})"
+        return f"Scatterer({self._planned.mesh!r}, {self._operator!r})"
 
 
 def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, " n"]:
@@ -167,15 +207,17 @@ def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, 
     return checks.numbers(means, "incident")
 
 
-def _solve(matrix: Galerkin, load: Array, tol: float, cycles: int, throw: bool) -> tuple:
+def _solve(op: Operator, load: Array, tol: float, cycles: int, throw: bool) -> tuple:
     import equinox as eqx
     import lineax as lx
 
+    matrix = cast(PlannedGalerkin, matrix_of(op)).settled()
+    op = wrapped(op, lambda _: matrix)
     # In an orthonormal basis, GMRES minimises the residual in L2 of the surface.
     root = jnp.sqrt(matrix.surface.areas)
 
     def apply(v: Array) -> Array:
-        return (Operator(matrix) @ (v / root)) / root + matrix.layer.double * v / 2
+        return (op @ (v / root)) / root + matrix.layer.double * v / 2
 
     def gmres(apply: Callable, b: Array) -> tuple:
         # lineax also waits for a cycle that changes the solution by less than `atol`. Dividing the
