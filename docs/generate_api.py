@@ -45,8 +45,11 @@ def entry(name: str, value: Any, heading: str = "###", made: bool = True) -> Ite
     if inspect.isfunction(value) or (is_class and made and not issubclass(value, Warning)):
         yield f"`{name.split('.')[-1]}{signature(value)}`"
     yield markdown(inspect.getdoc(value) or "")
-    for key, member in vars(value).items() if is_class else ():
-        described = inspect.isfunction(member) or inspect.isdatadescriptor(member)
+    members = (
+        {k: v for base in value.__mro__[::-1] for k, v in vars(base).items()} if is_class else {}
+    )
+    for key, member in members.items():
+        described = inspect.isfunction(member) or isinstance(member, property)
         if described and key[0] != "_" and member.__doc__:
             if not member.__doc__.startswith("Alias for field"):
                 yield from entry(f"{value.__name__}.{key}", member, "####")

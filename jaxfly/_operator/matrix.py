@@ -1,6 +1,6 @@
 """What every kind of operator provides, and what is computed from that alone."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp

@@ -351,7 +351,9 @@ def _field(
     f = (solution.density * surface.areas)[:, None]
     own = Pieces(jnp.hstack([x, jnp.ones_like(x[:, :1])])[:, None], jnp.arange(len(x)))
     other = Pieces(rule.points(surface.corners), rule.triangle)
-    return summed(layer, kappa, len(x), own, other, surface.normals, close, f, dtype=dtype)
+    return summed(layer, kappa, len(x), own, other, surface.normals, close, f, dtype=dtype).astype(
+        solution.density.dtype
+    )
 
 
 def _plane_phase(x: Array, y: Array, kappa: Array) -> Array:
@@ -372,4 +374,4 @@ def _far_field(solution: Solution, x: Array) -> Array:
     f = (f[solution._cover.triangle, None] * y[..., 3:]).reshape(-1, f.shape[1])
     u = direct(_plane_phase, x, y[..., :3].reshape(-1, 3), kappa, amplitude=amplitude) @ f
     dipoles = -1j * kappa * (x * u[:, :3]).sum(1) if layer.double else 0
-    return (layer.single * u[:, -1] + dipoles) / (4 * np.pi)
+    return ((layer.single * u[:, -1] + dipoles) / (4 * np.pi)).astype(solution.density.dtype)
