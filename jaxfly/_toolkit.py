@@ -1,4 +1,4 @@
-"""All that `bem`, `imaging` and `_bessel` use of the core, beside its public names.
+"""All that `bem`, `imaging` and `_bessel` use of the core.
 
 A new kind of operator is a `Matrix`: a pytree that multiplies, which `operator_of` wraps. It gets
 its kernel sums from `planned_sum`, or from `far_sum` if it has a near field of its own, which
@@ -13,7 +13,7 @@ from ._apply.stored import STORED_WIDTH, stored_product
 from ._apply.watch import Drift, Suspects
 from ._base import checks, progress
 from ._base.dtypes import real_dtype
-from ._base.info import Info, warn
+from ._base.info import AccuracyWarning, Info, warn
 from ._base.modes import own_rules, planning
 from ._base.programs import compiled
 from ._base.pytree import nbytes, pytree, static
@@ -23,6 +23,7 @@ from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
     butterfly,
     checked_settings,
+    direct,
     helmholtz_amplitude,
     helmholtz_phase,
     in_space,
@@ -41,6 +42,7 @@ from ._shard.mesh import off_mesh, on_each, spread
 __all__ = [
     "MEMORY_LIMIT",
     "STORED_WIDTH",
+    "AccuracyWarning",
     "Bits",
     "Drift",
     "Elements",
@@ -60,6 +62,7 @@ __all__ = [
     "checked_settings",
     "checks",
     "compiled",
+    "direct",
     "expand",
     "far_sum",
     "helmholtz_amplitude",

@@ -137,7 +137,7 @@ def test_an_apply_is_linear_and_does_no_quadrature(small):
 
 
 def test_error_shows_a_wavenumber_far_from_the_plan(small):
-    assert small.error() < 1e-4 < 1e-2 < small.with_params(40.0).error()
+    assert small.error() < 1e-4 < 1e-2 < small.with_params(40.0, check=False).error()
 
 
 @pytest.mark.parametrize("name", ["single_layer", "double_layer"])

@@ -13,8 +13,11 @@ from jax.sharding import PartitionSpec
 from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
-from jaxfly._apply.platform import ACCELERATOR
+from jaxfly._apply.engine import scratch_bytes
+from jaxfly._apply.platform import ACCELERATOR, CPU, Platform
 from jaxfly._apply.tables import NodeLevel
+from jaxfly._base.sealed import as_numpy
+from jaxfly._operator import attempts
 
 M, N = 2003, 2111
 X, Y, F, G = uniform(M), uniform(N, seed=1), gaussian(N), gaussian(M, seed=1)
@@ -76,6 +79,60 @@ def test_direct_sum_under_set_mesh():
     assert relative(u, np.exp(3j * np.outer(X[:5], Y[:300])) @ F[:300]) < 1e-13
 
 
+def test_arithmetic_on_explicit_axes(single):
+    sharded, dense = single.shard(mesh(2)), np.exp(300j * np.outer(X, Y))
+
+    def misfit(op, data):
+        return jnp.sum(jnp.abs(op.with_params(300.0) @ F - data) ** 2)
+
+    assert relative(sharded @ F - G, dense @ F - G) < 1e-6
+    with jax.set_mesh(mesh(2)):
+        assert relative(jax.jit(misfit)(sharded, G), np.linalg.norm(dense @ F - G) ** 2) < 1e-6
+
+
+def test_a_sharded_operator_warns_and_replans(single):
+    sharded = single.shard(mesh(2))
+    with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
+        jax.jit(lambda op: op.with_params(900.0) @ F)(sharded).block_until_ready()
+    new = sharded.T.replan(900.0)
+    assert new._matrix.mesh.size == 2
+    assert relative(new @ G, np.exp(900j * np.outer(Y, X)) @ G) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["radon", pytest.param("hankel", marks=pytest.mark.slow)])
+def test_other_kinds_on_two_devices(kind):
+    if kind == "radon":
+        axes = 0.004 * np.arange(120), np.linspace(0, 900, 40), np.linspace(1e-4, 3e-4, 50)
+        op = jaxfly.imaging.hyperbolic_radon(*axes, fmax=50)
+    else:
+        op = jaxfly.hankel(500 * X, Y, tol=1e-4)
+    f, sharded = gaussian(op.shape[1]).real, op.shard(mesh(2))
+    assert op.info.blocks and relative(sharded.T @ (sharded @ f - 1), op.T @ (op @ f - 1)) < 1e-10
+
+
+def test_planning_without_a_cpu_backend(monkeypatch):
+    found = jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return found()
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    op = jaxfly.butterfly(smooth, X, Y, 300.0)
+    assert_fast(op)
+    assert relative(op @ F, np.exp(300j * np.outer(X, Y)) @ F) < 1e-6
+
+
+def test_the_memory_limit_counts_the_platforms_scratch(single, monkeypatch):
+    limit = single.info.nbytes + scratch_bytes(as_numpy(single._matrix.plan), CPU) + 1
+    monkeypatch.setattr(attempts, "in_use", lambda: Platform(cpu=False, step=1))
+    assert_fast(jaxfly.butterfly(smooth, X, Y, 300.0, memory_limit=0.9 * limit))
+    monkeypatch.undo()
+    with pytest.raises(MemoryError, match="memory_limit"):
+        jaxfly.butterfly(smooth, X, Y, 300.0, memory_limit=0.9 * limit)
+
+
 def test_memory_and_exchange_fall_with_the_devices():
     x, f = uniform(50001), gaussian(50001)
     op = jaxfly.butterfly(smooth, x, x[::-1], 2 * np.pi * 50001, tol=1e-7)
@@ -102,7 +159,7 @@ def test_memory_and_exchange_fall_with_the_devices():
     assert relative(v, u) < 1e-11
     # JAX keeps the input and the result whole on each device, since their size is odd.
     assert memory8 - 2 * f.nbytes * 7 / 8 <= memory / 6
-    levels = [level for basis in op._matrix.plan.bases for level in basis.levels.values()]
+    levels = [v for basis in as_numpy(op._matrix.plan).bases for v in basis.levels.values()]
     middle = 16 * max(v.rows * v.width for v in levels if isinstance(v, NodeLevel))
     assert 0 < moved["all-to-all"] <= 1.5 * (middle + 2 * f.nbytes) / 8
     assert moved["all-gather"] <= f.size * 8 * 1.01  # at most the result, if its size is odd

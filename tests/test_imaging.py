@@ -86,7 +86,7 @@ def test_sar_warns_of_a_track_that_no_polynomial_fits():
     [
         ({"track": TRACK.T}, ValueError, r"`track` has shape \(3, 64\)"),
         ({"track": TRACK * np.nan}, ValueError, "`track` must be finite"),
-        ({"pixels": PIXELS.reshape(56, 56, 2)}, ValueError, r"\(n, 2\) or \(n, 3\)"),
+        ({"pixels": PIXELS.reshape(56, 28, 4)}, ValueError, r"\(n, 2\) or \(n, 3\)"),
         ({"frequencies": []}, ValueError, "`frequencies` has shape"),
         ({"frequencies": [1j]}, TypeError, "must be real"),
         ({"correction": np.zeros((3, 3))}, ValueError, r"needs \(7, 3\)"),
@@ -240,9 +240,9 @@ def test_radon_gradient_is_finite_at_zero_and_matches_differences(tiny):
 def test_radon_error_sees_wrap_around_after_a_long_move(tiny):
     period = tiny._matrix.band.period * DT
     assert tiny.error() < 1e-5
-    assert (
-        tiny.with_params({**tiny.params, "slownesses": np.array([0, period / 100])}).error() > 0.1
-    )
+    with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
+        moved = tiny.with_params({**tiny.params, "slownesses": np.array([0, period / 100])})
+    assert moved.error() > 0.1
 
 
 def test_radon_takes_complex_input_and_pickles(tiny):

@@ -102,7 +102,7 @@ def test_polynomial_exponential(dtype, limit):
 BAD = [
     ({"x": np.array([[0, 0], [1, np.nan]])}, ValueError, r"`x` must be finite.*\(1, 1\)"),
     ({"y": np.full((3, 2), np.inf)}, ValueError, "`y` must be finite"),
-    ({"x": np.zeros((2, 2, 2))}, ValueError, r"shape \(2, 2, 2\)"),
+    ({"x": np.zeros((2, 2, 0))}, ValueError, r"shape \(2, 2, 0\)"),
     ({"x": [[0, 1], [2]]}, ValueError, "ragged"),
     ({"x": U + 1j}, TypeError, "must be real"),
     ({"params": {"k": np.nan}}, ValueError, r"params\['k'\]` must be finite"),

@@ -15,6 +15,7 @@ from jaxfly._operator.attempts import Job
 from jaxfly._operator.constructors import checked_settings
 from jaxfly._plan.boxes import Boxes
 from jaxfly._plan.cells import CellTree, widest_first
+from jaxfly._operator.kernel_sum import direct_sum
 from jaxfly._plan.host import on_host
 from jaxfly._plan.interpolation import prolate
 from jaxfly._plan.tree import Elements
@@ -75,7 +76,8 @@ def test_kernel_one_counts_every_pair_once(seed, sizes, d, power, eta, depth):
     """Multiplies out the plan's factors in NumPy, since compiling each plan would take long."""
     points = cloud(seed, sizes[0], d, power), cloud(seed + 1, sizes[1], d, power)
     options = checked_settings(1e-6, 1, eta, depth, 1e9)
-    job = Job(Kernel(zero, None, ((d,), (d,)), False), points, [None], options)
+    direct = direct_sum(Kernel(zero, None, ((d,), (d,)), False), points, None)
+    job = Job(direct, points, [None], options, realise=None)
     with on_host():
         draft = job.draft(dataclasses.replace(options))
     total = np.zeros(sizes, complex)

@@ -40,7 +40,7 @@ def dense(f, p, x, y):
 
 def both(op, transform):
     def fast(f, p, x, y):
-        return op.with_params(p).with_points(x, y) @ f
+        return op.with_params(p, check=False).with_points(x, y) @ f
 
     return [jax.jit(lambda g=g: transform(g))() for g in (fast, dense)]
 
@@ -116,14 +116,15 @@ def test_new_values_do_not_retrace(op):
         traces.append(1)
         return op.params["wobble"]
 
-    shape(op), shape(op.with_params(PARAMS | {"wobble": 1, "gain": 2.0}).with_points(y=Y / 2))
+    moved = op.with_params(PARAMS | {"wobble": 1, "gain": 2.0}, check=False)
+    shape(op), shape(moved.with_points(y=Y / 2, check=False))
     assert len(traces) == 1
 
 
 def test_error_shows_a_plan_out_of_range(op):
     assert op.error() <= TOL
-    assert op.with_params(PARAMS | {"k": 9 * PARAMS["k"]}).error() > 1e-2
-    assert op.with_points(X + 0.5, Y + 0.5).error() > 1e-2
+    assert op.with_params(PARAMS | {"k": 9 * PARAMS["k"]}, check=False).error() > 1e-2
+    assert op.with_points(X + 0.5, Y + 0.5, check=False).error() > 1e-2
 
 
 def test_array_valued_amplitude():

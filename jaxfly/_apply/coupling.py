@@ -59,7 +59,7 @@ class CouplingStage:
         # A matrix that serves one column is not worth writing down: docs/internals.md.
         streamed = platform.cpu and out.shape[1] == 1
 
-        def step(out: Values, tiles: Rows, _: None) -> Values:
+        def step(out: Values, values: Values, tiles: Rows, _: None) -> Values:
             to, of = tiles[side], tiles[1 - side]
             own, other = self._on_sites(side, to), self._on_sites(1 - side, of)
             g = self._demodulated(1 - side, of, other, take(values, of))
@@ -75,7 +75,7 @@ class CouplingStage:
             if streamed
             else 4 * max(m * n * self.channels, columns * max(m, n))
         )
-        return over_tiles(step, out, self.stage.rows, None, platform.step // size)
+        return over_tiles(step, out, values, self.stage.rows, None, platform.step // size)
 
     def _places(self, side: int, rows: Array) -> Array:
         level = self.levels[side]
@@ -171,7 +171,7 @@ class CouplingStage:
         outer, last = (1, 0) if m >= n else (0, 1)
         keys = [self.keys[outer], self.keys[last], SHARED]
 
-        def step(sums: list[Features], tiles: Rows, _: None) -> list[Features]:
+        def step(sums: list[Features], values: list, tiles: Rows, _: None) -> list[Features]:
             own = [self._on_sites(s, tiles[s]) for s in (0, 1)]
             g, f = (
                 self._demodulated(s, tiles[s], own[s], take(values[s], tiles[s])) for s in (0, 1)
@@ -199,7 +199,9 @@ class CouplingStage:
             default=1,
         )
         size = 4 * max(m * n * max(self.channels, largest), values[0].shape[1] * max(m, n))
-        sums = over_tiles(step, start, self.stage.rows, None, self.sites.platform.step // size)
+        sums = over_tiles(
+            step, start, list(values), self.stage.rows, None, self.sites.platform.step // size
+        )
         return total | dict(zip(keys, sums, strict=True))
 
     def _gradients(

@@ -43,7 +43,7 @@ class LeafStage:
     def down(self, parents: Values, children: Values) -> Values:
         """Adds to `children`."""
 
-        def step(children: Values, rows: Rows, tiles: Tiles) -> Values:
+        def step(children: Values, parents: Values, rows: Rows, tiles: Tiles) -> Values:
             g = take(parents, rows[0])[..., : self.grid.size]
             g = self.sites.platform.written(planes(*parts(jnp.swapaxes(g, 2, 3)), 1))
             v = einsum("tcq,tqw->tcw", g.reshape(len(g), -1, g.shape[-1]), self._lagrange(tiles))
@@ -52,25 +52,25 @@ class LeafStage:
                 children, jnp.broadcast_to(rows[1], rows[0][:, 0].shape), jnp.swapaxes(u, 1, 2)
             )
 
-        return self._loop(step, children)
+        return self._loop(step, children, parents)
 
     def up(self, children: Values, parents: Values) -> Values:
         """Adds to `parents`, by the transpose."""
 
-        def step(parents: Values, rows: Rows, tiles: Tiles) -> Values:
+        def step(parents: Values, children: Values, rows: Rows, tiles: Tiles) -> Values:
             u = jnp.swapaxes(take(children, rows[1]), 1, 2)
             v = split(self.sites, self._change(tiles), u, rows[0].shape[1:])
             g = einsum("tcw,tqw->tcq", v.reshape(len(v), -1, v.shape[-1]), self._lagrange(tiles))
             g = g.reshape(*v.shape[:-1], -1)
             return add(parents, rows[0], jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3))
 
-        return self._loop(step, parents)
+        return self._loop(step, parents, children)
 
-    def _loop(self, step: Callable[[Values, Rows, Tiles], Values], values: Values) -> Values:
+    def _loop(self, step: Callable[..., Values], values: Values, given: Values) -> Values:
         stage, width, nodes = self.stage, self.child.width, self.grid.size
         sums = 2 * stage.parents[0].size * values.shape[1]
         most = self.sites.platform.step // max(width * nodes, width * sums, sums * nodes)
-        return over_tiles(step, values, (stage.parents, stage.children), self.tiles, most)
+        return over_tiles(step, values, given, (stage.parents, stage.children), self.tiles, most)
 
     def _change(self, tiles: Tiles) -> Change:
         return Change(

@@ -42,16 +42,21 @@ def add(values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array) -
 
 
 def over_tiles(
-    step: Callable[[T, Rows, PyTree], T], carry: T, rows: Rows, others: PyTree, most: int
+    step: Callable[[T, PyTree, Rows, PyTree], T],
+    carry: T,
+    given: PyTree,
+    rows: Rows,
+    others: PyTree,
+    most: int,
 ) -> T:
-    """Folds `step(carry, rows, others)` over these tiles, at `most` so many at once."""
+    """Folds `step(carry, given, rows, others)` over these tiles, at `most` so many at once."""
     tiles = len(rows[0])
     steps = -(-tiles // max(most, 1))
     if steps == 1:
-        return step(carry, rows, others)
-    each = -(-tiles // steps)
+        return step(carry, given, rows, others)
+    each, flat = -(-tiles // steps), _flat(given)
 
-    def body(k: Array, carry: T) -> T:
+    def body(k: Array, total: PyTree) -> PyTree:
         # The last step overlaps the one before, and has no rows there.
         first = jnp.minimum(k * each, tiles - each)
         cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
@@ -60,11 +65,21 @@ def over_tiles(
             jnp.where(lax.broadcasted_iota(np.int32, v.shape, 0) < k * each - first, -1, v)
             for v in some
         )
-        return step(carry, (a, b), rest)
+        return _flat(step(_like(total, carry), _like(flat, given), (a, b), rest))
 
-    return lax.fori_loop(
-        np.int32(0), np.int32(steps), lambda k, c: body(k.astype(np.int32), c), carry
+    start, end = np.int32(0), np.int32(steps)
+    return _like(
+        lax.fori_loop(start, end, lambda k, c: body(k.astype(np.int32), c), _flat(carry)), carry
     )
+
+
+def _flat(levels: PyTree) -> PyTree:
+    """Levels enter a loop as matrices. With a third axis, XLA may copy them in every step."""
+    return jax.tree.map(lambda v: v.reshape(len(v), -1) if v.ndim > 2 else v, levels)
+
+
+def _like(flat: PyTree, levels: PyTree) -> PyTree:
+    return jax.tree.map(lambda v, level: v.reshape(level.shape), flat, levels)
 
 
 def planes(real: Float[Array, "*s"], imag: Float[Array, "*s"], axis: int) -> Float[Array, "..."]:

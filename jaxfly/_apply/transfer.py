@@ -40,32 +40,32 @@ class TransferStage:
     def down(self, parents: Values, children: Values) -> Values:
         """Adds to `children`."""
 
-        def step(children: Values, rows: Rows, tiles: Tiles) -> Values:
+        def step(children: Values, parents: Values, rows: Rows, tiles: Tiles) -> Values:
             g = self._from_parents(take(parents, rows[0]))
             g = _interpolate(self._matrices(tiles), g)
             g = g.reshape(-1, 2, *g.shape[-4:-2], *self._lanes(len(rows[0])))
             u = merge(self.sites, self._change(tiles), g)
             return add(children, rows[1], self._to_children(u))
 
-        return self._loop(step, children)
+        return self._loop(step, children, parents)
 
     def up(self, children: Values, parents: Values) -> Values:
         """Adds to `parents`, by the transpose."""
 
-        def step(parents: Values, rows: Rows, tiles: Tiles) -> Values:
+        def step(parents: Values, children: Values, rows: Rows, tiles: Tiles) -> Values:
             u = self._from_children(take(children, rows[1]))
             g = split(self.sites, self._change(tiles), u, (rows[0].shape[1], u.shape[2]))
             g = g.reshape(*self.joint[:-1], *g.shape[1:4], -1, self.joint[-1])
             g = _interpolate([jnp.swapaxes(m, -1, -2) for m in self._matrices(tiles)], g)
             return add(parents, rows[0], self._to_parents(g))
 
-        return self._loop(step, parents)
+        return self._loop(step, parents, children)
 
-    def _loop(self, step: Callable[[Values, Rows, Tiles], Values], values: Values) -> Values:
+    def _loop(self, step: Callable[..., Values], values: Values, given: Values) -> Values:
         stage, nodes = self.stage, max(map(math.prod, (self.coarse, self.joint)))
         most = self.sites.platform.step // (2 * stage.parents.shape[1] * values.shape[1] * nodes)
         rows, tiles = (stage.parents, stage.children), (stage.box, self.directions)
-        return over_tiles(step, values, rows, tiles, most)
+        return over_tiles(step, values, given, rows, tiles, most)
 
     def _matrices(self, tiles: Tiles) -> list[Array]:
         matrices = [m.astype(self.sites.real) for m in self.stage.matrices]

@@ -95,6 +95,16 @@ def _columns(view: View, matrix: Matrix, f: Array) -> Inexact[Array, "... r"]:
     return f[..., None] if f.ndim == 1 + view.transposed * len(matrix.channels) else f
 
 
+def drift_of(mesh: jax.sharding.Mesh | None, matrix: Matrix) -> Drift | None:
+    """Without a mesh it runs programs that like plans share."""
+    return matrix.drift() if mesh is None else _drift_on(mesh, matrix)
+
+
+@compiled(1)
+def _drift_on(mesh: jax.sharding.Mesh, matrix: Matrix) -> Drift | None:
+    return on_users_mesh(mesh, lambda matrix: matrix.drift(), matrix)
+
+
 def sampled_rows(size: int) -> Int[np.ndarray, " rows"]:
     return np.sort(np.random.default_rng(0).choice(size, min(size, SAMPLED_ROWS), replace=False))
 

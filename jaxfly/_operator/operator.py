@@ -15,11 +15,11 @@ from .._base.info import Info
 from .._base.modes import own_rules, planning
 from .._base.pytree import pytree, static
 from .._base.sealed import opened
-from .._shard.mesh import automatic, on_users_mesh
+from .._shard.mesh import automatic
 from .alarm import alarm
 from .algebra import MEMORY_LIMIT, Flat, Linear, in_precision
 from .display import summary
-from .matrix import Matrix, View, product, sampled_error
+from .matrix import Matrix, View, drift_of, product, sampled_error
 from .space import Space
 from .structure import Structure
 
@@ -199,7 +199,7 @@ class Operator(Linear):
 
     def _drift(self) -> Drift | None:
         checks.x64(np.finfo(self._matrix.dtype).dtype)
-        return on_users_mesh(self._view.mesh, lambda matrix: matrix.drift(), self._matrix)
+        return drift_of(self._view.mesh, self._matrix)
 
     def _checked(self, moved: str) -> "Operator":
         if (drift := self._drift()) is None:

@@ -10,7 +10,7 @@ from .planner import Draft
 from .points import int32
 from .ranges import Indices
 
-TRIALS = 12  # for each piece
+FEWEST, MOST = 4, 12  # trials for each piece
 REACH = 3  # times the half diagonal of a point's box
 
 
@@ -24,6 +24,10 @@ def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
     groups = 16 << int(np.clip(np.log2(draft.plan.evaluations / 1e7), 0, 2))
     edges = [maker.edges(side) for side in (0, 1)]
     counts = [len(own) - 1 for own in edges]
+    # Their table stays smaller than the points.
+    trials = 2 * int(
+        np.clip(max(sum(draft.plan.shape), 1e5) / sum(counts) / 8, FEWEST / 2, MOST / 2)
+    )
     pieces, picks, homes = [], [], []
     for side, (tree, first) in enumerate(zip(trees, (0, counts[0]), strict=True)):
         order, sizes = tree.point_order, np.diff(edges[side]) * tree.group
@@ -33,9 +37,9 @@ def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
         places = (np.arange(2 * groups) + maker.rng.random(2 * groups)) / (2 * groups)
         picks.append(order[(places * len(order)).astype(int)])
         homes.append(maker.homes(side, edges[side][:-1], lifted[side], first, sum(counts)))
-    drawn = [maker.trials(side, edges[side][:-1]) for side in (0, 1)]
+    drawn = [maker.trials(side, edges[side][:-1], trials) for side in (0, 1)]
     numbers, values = (
-        _rounded(np.concatenate([np.column_stack(v[part]) for v in drawn]), TRIALS)
+        _rounded(np.concatenate([np.column_stack(v[part]) for v in drawn]), trials)
         for part in (slice(2), slice(2, None))
     )
     tables = [table for basis in draft.bases for table in basis.tables.values()]
@@ -47,8 +51,8 @@ def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
         (pieces[0], pieces[1]),
         (homes[0], homes[1]),
         int32(np.array(picks)),
-        numbers.reshape(-1, TRIALS, 2),
-        values.reshape(-1, TRIALS, values.shape[1]),
+        numbers.reshape(-1, trials, 2),
+        values.reshape(-1, trials, values.shape[1]),
         _rounded(np.concatenate(maker.boxes)),
         rules,
         np.array(magnitude),
@@ -58,12 +62,13 @@ def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
     )
 
 
-def _power_above(n: int) -> int:
-    return max(1 << n.bit_length(), 256)
+def _size_above(n: int) -> int:
+    step = max(min(1 << n.bit_length(), 4096), 256)
+    return padded(n + 1, step)
 
 
 def _rounded(table: np.ndarray, unit: int = 1) -> np.ndarray:
-    spare = unit * _power_above(len(table) // unit) - len(table)
+    spare = unit * _size_above(len(table) // unit) - len(table)
     return np.pad(table, [(0, spare)] + [(0, 0)] * (table.ndim - 1))
 
 
@@ -94,7 +99,7 @@ class _Maker:
         self, side: int, first: Indices, lifted: int, before: int, pieces: int
     ) -> tuple[Homes, ...]:
         """Of the pieces that begin at `first`, which come after `before` of all `pieces`."""
-        tree, d, n = self.trees[side], len(self.trees[side].room), _power_above(pieces)
+        tree, d, n = self.trees[side], len(self.trees[side].room), _size_above(pieces)
         middle, radius = np.zeros((n, d)), np.full((n, d), np.inf)
         frame = np.tile(np.eye(d), (n, 1, 1))
         for level, clusters, has_nodes in self._clusters(side):
@@ -138,10 +143,10 @@ class _Maker:
         first, used = self._first[side, table.name]
         return first + np.searchsorted(used, clusters)
 
-    def trials(self, side: int, first: Indices) -> Trial:
+    def trials(self, side: int, first: Indices, trials: int) -> Trial:
         """The rounds that hold a piece take turns, since each scale adds about as much error."""
         tree, other, rounds = self.trees[side], self.trees[1 - side], self.draft.rounds
-        n, order = len(first) * TRIALS, other.point_order
+        n, order = len(first) * trials, other.point_order
         out = Trial._make([*np.zeros((2, n), np.int32), *np.zeros((4, n)), np.zeros((n, self.k))])
         blocks, spans = [np.argsort(r.pairs.clusters[side], kind="stable") for r in rounds], []
         for (pairs, _), own in zip(rounds, blocks, strict=True):
@@ -149,10 +154,10 @@ class _Maker:
             spans.append(np.searchsorted(pairs.clusters[side][own], [cluster, cluster + 1]))
         held = np.array([end > begin for begin, end in spans])
         rank, count = np.cumsum(held, 0) - 1, np.maximum(held.sum(0), 1)
-        turn = (np.arange(TRIALS) // 2 + self.rng.integers(count)[:, None]) % count[:, None]
+        turn = (np.arange(trials) // 2 + self.rng.integers(count)[:, None]) % count[:, None]
         for r, ((pairs, _), rows) in enumerate(zip(rounds, self.draft.rows, strict=True)):
             at = np.flatnonzero(held[r][:, None] & (turn == rank[r][:, None]))
-            piece = at // TRIALS
+            piece = at // trials
             begin, end = spans[r][:, piece]
             block = blocks[r][self.rng.integers(begin, end)]
             starts, theirs = other.starts(pairs.levels[1 - side]), pairs.clusters[1 - side][block]
@@ -161,7 +166,7 @@ class _Maker:
                 partner * other.group + self.rng.integers(other.group, size=len(at))
             ]
             size = (starts[theirs + 1] - starts[theirs]) / other.size
-            out.share[at] = (end - begin) * size * count[piece] / TRIALS
+            out.share[at] = (end - begin) * size * count[piece] / trials
             # A side that takes part with its points tries the other's stages, and so does that one.
             tried, elements = (side, first[piece]) if rows[side] else (1 - side, partner)
             name, keys = rows[tried] or ((0, 0), block)

@@ -19,7 +19,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .. import AccuracyWarning, Operator, direct
+from .._toolkit import AccuracyWarning, Operator, direct
 from .._toolkit import (
     MEMORY_LIMIT,
     Info,

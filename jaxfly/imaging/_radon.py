@@ -13,7 +13,7 @@ from jax.scipy.special import erfc
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .. import Operator, direct
+from .._toolkit import Operator, direct
 from .._toolkit import (
     Bits,
     Drift,

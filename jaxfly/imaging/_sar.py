@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from .. import AccuracyWarning, Operator, butterfly
+from .._toolkit import AccuracyWarning, Operator, butterfly
 from .._toolkit import checks
 from ._inputs import table
 

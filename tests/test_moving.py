@@ -1,0 +1,244 @@
+"""The check, `replan`, and operators inside models. Expected values are NumPy sums."""
+
+import pickle
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from reference import assert_fast, distance, errors, gaussian, relative, sphere, uniform, with_slow
+
+import jaxfly
+from jaxfly import bem
+
+N, K, TOL = 2000, 900.0, 1e-5
+X, Y, F = uniform(N), uniform(N, seed=1), gaussian(N)
+
+
+def chirp(x, y, k):
+    return k * jnp.sin(x) * y
+
+
+def expected(k=K, x=X, y=Y):
+    return np.exp(1j * k * np.outer(np.sin(x), y)) @ F
+
+
+@pytest.fixture(scope="module")
+def op():
+    op = jaxfly.butterfly(chirp, X, Y, K, tol=TOL)
+    assert_fast(op)
+    return op
+
+
+def warnings_of(function, *args):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        jax.block_until_ready(function(*args))
+    return [str(w.message) for w in seen if w.category is jaxfly.AccuracyWarning]
+
+
+def decayed(model):
+    trained = eqx.filter(model, eqx.is_inexact_array)
+    optimiser = optax.adamw(1e-2, weight_decay=0.01)
+    zeros = jax.tree.map(jnp.zeros_like, trained)
+    return eqx.apply_updates(model, optimiser.update(zeros, optimiser.init(trained), trained)[0])
+
+
+TRANSFORMATIONS = {
+    "eager": lambda loss: loss,
+    "grad": jax.grad,
+    "jit of vmap": lambda loss: jax.jit(lambda k: jax.vmap(loss)(jnp.array([K, k]))),
+    "scan of grad": lambda loss: jax.jit(lambda k: jax.lax.map(jax.grad(loss), jnp.array([k, K]))),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_the_check_warns_under_transformations(op, name):
+    run = TRANSFORMATIONS[name](lambda k: jnp.sum(op.with_params(k) @ F).real)
+    assert not warnings_of(run, 1.0001 * K)
+    (message,) = warnings_of(run, 3 * K)
+    assert "parameters" in message and "replan" in message
+
+
+def test_one_point_among_all_is_seen(op):
+    for side, index in [("x", 0), ("x", 1234), ("y", N - 1)]:
+        points = {"x": X.copy(), "y": Y.copy()}
+        points[side][index] = (points[side][index] + 0.5) % 1
+        (message,) = warnings_of(lambda new: op.with_points(**new), {side: points[side]})
+        moved = op.with_points(**points, check=False)
+        assert f"points `{side}`" in message
+        assert 1 / 3 < moved.error(F) / relative(moved @ F, expected(**points)) < 3
+
+
+def test_a_long_loop_warns_a_few_times(op):
+    step = jax.jit(lambda k: op.with_params(k))
+    assert 1 <= len(warnings_of(lambda: [step(K * (1 + n / 500)) for n in range(1000)])) <= 6
+
+
+def test_callbacks_only_where_asked_for(op):
+    def text(function):
+        return jax.jit(function).lower(op).as_text()
+
+    assert "callback" in text(lambda op: op.with_params(2 * op.params) @ F)
+    assert "callback" not in text(lambda op: op.with_params(2 * op.params, check=False) @ F)
+    assert "callback" not in text(lambda op: op.with_points() @ F)
+    assert jax.tree.structure(jax.jit(op.with_params)(K)) == jax.tree.structure(op)
+
+
+def test_an_exported_function_runs(op):
+    exported = jax.export.export(jax.jit(lambda k: op.with_params(k) @ F))(K)
+    assert relative(exported.call(1.001 * K), expected(1.001 * K)) < TOL
+
+
+def plane(x, y, k):
+    return k * (1 + ((x - y) ** 2).sum(-1)) ** 0.5
+
+
+def ball(x, y, k):
+    return k * ((x - y) ** 2).sum(-1) ** 0.5
+
+
+WALKS = {
+    "line": (lambda x, y, k: k * (x**2 * y).sum(-1), uniform(N, 1), uniform(N, 1, seed=1), K, 1e-6),
+    "plane": (plane, uniform(3000, 2), uniform(3000, 2, seed=1), 40.0, 1e-4),
+    "flat": (ball, uniform(3000, 3) * [[1, 1, 0]], uniform(3000, 3, seed=1) * [[1, 1, 0]] + [[0, 0, 1]], 30.0, 1e-4),
+    "singular": (ball, sphere(6000), 1.001 * sphere(6000, seed=1), 4.0, 1e-3),
+}
+
+
+@pytest.mark.parametrize("name", with_slow(WALKS, "flat", "singular"))
+def test_random_walks_have_no_miss_and_few_false_alarms(name):
+    phase, x, y, k, tol = WALKS[name]
+    power = float(name == "singular")
+    op = jaxfly.butterfly(
+        phase, x, y, k, amplitude=lambda x, y, k: ball(x, y, 1.0) ** -power, tol=tol
+    )
+    assert_fast(op, 0.9)
+    rng, outcomes = np.random.default_rng(0), []
+    for walk in range(6):
+        now, size = [k, x, y], 0.05 if walk % 3 == 0 else 1e-6
+        for _ in range(7):
+            which = walk % 3
+            now[which] = now[which] + size * (
+                k * rng.random() if not which else rng.standard_normal(x.shape if walk < 3 else (1, x.shape[1]))
+            )
+            size *= 6 if which else 1.7
+            moved = op.with_params(now[0], check=False).with_points(*now[1:], check=False)
+            warned = warnings_of(moved.with_params, now[0])
+
+            def kernel(a, b, k=now[0]):
+                return np.exp(1j * phase(a, b, k)) / distance(a, b) ** power
+
+            # Moved targets spoil single rows, which only the transpose shows in every entry.
+            found = errors(moved, kernel, *now[1:], rows=100)
+            back = errors(moved.T, lambda b, a: kernel(a, b), now[2], now[1], rows=100)
+            outcomes.append(((back if which == 1 else found) / tol, bool(warned)))
+    low, high = [w for e, w in outcomes if e < 1], [w for e, w in outcomes if e > 3]
+    assert len(low) > 5 and len(high) > 3
+    assert all(high) and sum(low) <= 1
+
+
+def test_replan_keeps_a_plan_that_holds(op, caplog):
+    op.replan(K) @ F
+    with jax.log_compiles():
+        kept = op.replan(1.0005 * K, x=X + 1e-7)
+        u = kept @ F
+    assert not [r for r in caplog.records if "Compiling" in r.message]
+    assert jax.tree.structure(kept) == jax.tree.structure(op)
+    assert relative(u, expected(1.0005 * K, X + 1e-7)) < TOL
+
+
+def test_replan_follows_a_long_way_with_few_plans(op):
+    plans, op = set(), op.H
+    for step in range(1, 41):
+        k, y = K * (1 + step / 60), Y + step * 2e-4
+        op = op.replan(k, y=y)
+        plans.add(op.info.error)
+        if step % 4 == 0:
+            assert relative(op.H @ F, expected(k, y=y)) < TOL
+    assert len(plans) <= 10
+    assert op.info.evaluations < 1.5 * jaxfly.butterfly(chirp, X, y, k, tol=TOL).info.evaluations
+
+
+def test_replan_needs_concrete_values(op):
+    with pytest.raises(TypeError, match="between the steps"):
+        jax.jit(op.replan)(K)
+
+
+def test_direct_sums_never_warn():
+    op = jaxfly.direct(chirp, X, Y, K).with_params(2 * K).replan(y=3 * Y)
+    assert relative(op @ F, expected(2 * K, y=3 * Y)) < 1e-11
+
+
+def test_an_optimiser_changes_only_parameters_and_points(op):
+    floats = jax.tree.leaves(eqx.filter(op, eqx.is_inexact_array))
+    assert sorted(v.size for v in floats) == [1, N, N]
+    shrink = 1 - 1e-4
+    assert relative(decayed(op) @ F, expected(K * shrink, X * shrink, Y * shrink)) < TOL
+
+
+def test_the_operator_has_its_own_copies():
+    x, k, table = X[:50].copy(), np.array([K]), np.array([1.0])
+    op = jaxfly.direct(lambda x, y, k: chirp(x, y, k[0] * jnp.asarray(table)[0]), x, Y, k)
+    for array in (x, k, table):
+        array *= 2
+    assert relative(op @ F, expected(x=X[:50])) < 1e-11
+
+
+def test_a_pickled_operator_still_follows(op):
+    again = pickle.loads(pickle.dumps(op))
+    assert warnings_of(again.with_params, 3 * K)
+    assert relative(again.replan(1.5 * K) @ F, expected(1.5 * K)) < TOL
+
+
+def test_radon_outgrows_its_padding():
+    times, offsets = 0.004 * np.arange(120), np.linspace(0, 900, 40)
+    op = jaxfly.imaging.hyperbolic_radon(times, offsets, np.linspace(1e-4, 3e-4, 50), fmax=50)
+    assert op.info.blocks
+    slower = {"offsets": offsets, "slownesses": 4 * op.params["slownesses"]}
+    assert "replan" in warnings_of(op.with_params, slower)[0]
+    f = gaussian(op.shape[1]).real
+    fresh = jaxfly.imaging.hyperbolic_radon(times, offsets, slower["slownesses"], fmax=50)
+    assert relative(op.replan(slower) @ f, fresh.exact() @ f) < 1e-3
+    assert decayed(op).error() < 1e-3
+
+
+@pytest.fixture(scope="module")
+def layer():
+    return bem.single_layer(bem.sphere(4), 0.5, tol=1e-5)
+
+
+def test_a_galerkin_operator_follows(layer):
+    mesh, f = bem.sphere(4), gaussian(128)
+    squeezed = mesh.vertices * [[1, 1, 0.1]]
+    assert not warnings_of(layer.with_params, 0.501)
+    assert "replan" in warnings_of(layer.with_points, squeezed)[0]
+    fresh = bem.single_layer(bem.Mesh(squeezed, mesh.triangles), 0.7, tol=1e-6)
+    assert relative(layer.replan(0.7, x=squeezed) @ f, fresh @ f) < 1e-5
+
+
+def test_a_galerkin_operator_in_a_model(layer):
+    f, shrink = gaussian(128), 1 - 1e-4
+    moved = layer.with_params(0.5 * shrink).with_points(bem.sphere(4).vertices * shrink)
+    assert relative(decayed(layer) @ f, moved @ f) < 1e-12
+    assert np.isnan(jax.jit(lambda op: op @ f)(decayed(layer))).all()
+    slope = eqx.filter_jit(eqx.filter_grad(lambda op: jnp.sum(op @ f).real))(layer).params
+    ahead, behind = (np.sum(layer.with_params(0.5 + h) @ f).real for h in (1e-5, -1e-5))
+    assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_scatterer_follows():
+    mesh = bem.sphere(4)
+    ball = bem.sound_soft(mesh, 0.5, tol=1e-4)
+    assert ball.replan(0.5001).info == ball.info
+    flat = mesh.vertices * [[1, 1, 0.1]]
+    fresh = bem.sound_soft(bem.Mesh(flat, mesh.triangles), 0.5, tol=1e-4)
+    got, want = (
+        v.solve(lambda x: jnp.exp(0.5j * x[2])).far_field(np.eye(3))
+        for v in (ball.replan(x=flat), fresh)
+    )
+    assert relative(got, want) < 2e-2  # the two combine their layers differently
