@@ -101,7 +101,9 @@ def test_derivatives_of_the_far_field_match_finite_differences(request, name):
     move = np.sin(2 * mesh.vertices[:, ::-1] + 1)
 
     def form(t, op):
-        op = op.with_points(mesh.vertices + t[0] * move).with_params(op.params + t[1])
+        op = op.with_points(mesh.vertices + t[0] * move, check=False).with_params(
+            op.params + t[1], check=False
+        )
         return jnp.real(g @ (op @ f))
 
     steps = [(form(h, op) - form(-h, op)) / 2e-5 for h in 1e-5 * np.eye(2)]
@@ -121,7 +123,9 @@ def test_derivatives_of_the_double_layer_match_finite_differences():
     @jax.jit
     @jax.value_and_grad
     def form(t, op):
-        op = op.with_points(vertices + t[0] * move).with_params(op.params + t[1] + 1j * t[2])
+        op = op.with_points(vertices + t[0] * move, check=False).with_params(
+            op.params + t[1] + 1j * t[2], check=False
+        )
         return jnp.real(g @ (op @ f))
 
     steps = [(form(h, op)[0] - form(-h, op)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]

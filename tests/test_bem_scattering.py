@@ -69,7 +69,9 @@ def test_derivatives_and_a_recovered_shape(ball):
     mesh, scatterer = ball
 
     def pattern(p):
-        moved = scatterer.with_points(mesh.vertices * p[None, :3]).with_params(p[3])
+        moved = scatterer.with_points(mesh.vertices * p[None, :3], check=False).with_params(
+            p[3], check=False
+        )
         return moved.solve(
             lambda x: jnp.exp(1j * p[3] * (x[2] + p[4] * x[0])), tol=1e-10
         ).far_field(np.concatenate([DIRECTIONS, np.roll(DIRECTIONS, 1, 1)]))

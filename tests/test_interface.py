@@ -82,7 +82,11 @@ WIDE = jaxfly.direct(wave, X[:2], Y[:6], 3.0)
         (lambda: A / 0, ZeroDivisionError, "zero"),
         (lambda: np.ones(6) @ WIDE, ValueError, r"shape \(6,\), but this operator takes \(2,\)"),
         (lambda: A.todense(memory_limit=100), MemoryError, "memory_limit"),
-        (lambda: jaxfly.butterfly(wave, X[:99], Y[:99], 1.0, memory_limit=1e5).todense(), MemoryError, "0.0001 GB"),
+        (
+            lambda: jaxfly.butterfly(wave, X[:99], Y[:99], 1.0, memory_limit=1e5).todense(),
+            MemoryError,
+            "0.0001 GB",
+        ),
         (lambda: A @ np.ma.masked_less(np.arange(6.0), 2), TypeError, "filled"),
         (lambda: jaxfly.direct(wave, np.ma.masked_less(X, 0.5), Y, 1.0), TypeError, "filled"),
         (lambda: jaxfly.direct(wave, X, Y, 1.0, dtype=np.float32), TypeError, "complex64"),
@@ -97,7 +101,9 @@ def test_dense_matrices_with_channels():
     op = jaxfly.direct(wave, X[:3], Y[:9], 2.0, amplitude=lambda x, y, k: jnp.array([x, y]))
     plain = matrix(2, X[:3], Y[:9])
     dense = np.stack([X[:3, None] * plain, Y[None, :9] * plain], 1)
-    assert np.allclose(op.todense(), dense) and np.allclose(op.T.todense(), dense.transpose(2, 0, 1))
+    assert np.allclose(op.todense(), dense) and np.allclose(
+        op.T.todense(), dense.transpose(2, 0, 1)
+    )
 
 
 def test_grids_and_trailing_axes():
@@ -167,7 +173,9 @@ def by_series(a):
 
 
 def by_numpy(a):
-    return jax.pure_callback(np.exp, jax.ShapeDtypeStruct((), a.dtype), a, vmap_method="expand_dims")
+    return jax.pure_callback(
+        np.exp, jax.ShapeDtypeStruct((), a.dtype), a, vmap_method="expand_dims"
+    )
 
 
 @pytest.mark.parametrize("exp", with_slow([reverse_only, by_series, by_numpy], by_series))

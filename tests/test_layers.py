@@ -13,7 +13,9 @@ LAYERS = "_base _kernel _apply _plan _shard _operator _toolkit _bessel imaging b
 
 def imports():
     """For each module but the top ones, the modules of the package that it imports anywhere."""
-    paths = {".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")}
+    paths = {
+        ".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")
+    }
     found = {}
     for name, path in paths.items():
         found[name] = set()

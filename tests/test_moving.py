@@ -104,7 +104,13 @@ def ball(x, y, k):
 WALKS = {
     "line": (lambda x, y, k: k * (x**2 * y).sum(-1), uniform(N, 1), uniform(N, 1, seed=1), K, 1e-6),
     "plane": (plane, uniform(3000, 2), uniform(3000, 2, seed=1), 40.0, 1e-4),
-    "flat": (ball, uniform(3000, 3) * [[1, 1, 0]], uniform(3000, 3, seed=1) * [[1, 1, 0]] + [[0, 0, 1]], 30.0, 1e-4),
+    "flat": (
+        ball,
+        uniform(3000, 3) * [[1, 1, 0]],
+        uniform(3000, 3, seed=1) * [[1, 1, 0]] + [[0, 0, 1]],
+        30.0,
+        1e-4,
+    ),
     "singular": (ball, sphere(6000), 1.001 * sphere(6000, seed=1), 4.0, 1e-3),
 }
 
@@ -123,7 +129,9 @@ def test_random_walks_have_no_miss_and_few_false_alarms(name):
         for _ in range(7):
             which = walk % 3
             now[which] = now[which] + size * (
-                k * rng.random() if not which else rng.standard_normal(x.shape if walk < 3 else (1, x.shape[1]))
+                k * rng.random()
+                if not which
+                else rng.standard_normal(x.shape if walk < 3 else (1, x.shape[1]))
             )
             size *= 6 if which else 1.7
             moved = op.with_params(now[0], check=False).with_points(*now[1:], check=False)

@@ -132,7 +132,13 @@ def test_the_stored_files_are_found():
     assert len(FILES) >= 9
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=60,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 @given(st.floats(0, 1), st.integers(0, 255))
 def test_any_cut_or_changed_byte_is_refused(whole, path, where, flip):
     data = bytearray(whole.read_bytes())

@@ -13,9 +13,9 @@ import jaxfly
 from jaxfly._kernel.kernel import Kernel
 from jaxfly._operator.attempts import Job
 from jaxfly._operator.constructors import checked_settings
+from jaxfly._operator.kernel_sum import direct_sum
 from jaxfly._plan.boxes import Boxes
 from jaxfly._plan.cells import CellTree, widest_first
-from jaxfly._operator.kernel_sum import direct_sum
 from jaxfly._plan.host import on_host
 from jaxfly._plan.interpolation import prolate
 from jaxfly._plan.tree import Elements

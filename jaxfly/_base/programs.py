@@ -19,16 +19,19 @@ from .modes import is_tracing, own_rules
 
 T = TypeVar("T")
 
-SPARE = 32  # programs that no operator holds
-
-_programs: OrderedDict[tuple, "_Program"] = OrderedDict()
-_lock = threading.Lock()
+SPARE = 48  # the latest programs, which stay even if no operator holds them
 
 
 class _Program:
     def __init__(self, function: Callable, options: dict[str, Any]):
         self.call: Any = jax.jit(function, **options)
-        self.holders: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()
+        weakref.finalize(self, self.call.clear_cache).atexit = False
+
+
+_alive: weakref.WeakValueDictionary[tuple, _Program] = weakref.WeakValueDictionary()
+_latest: OrderedDict[_Program, None] = OrderedDict()
+_held: weakref.WeakKeyDictionary[Any, dict[tuple, _Program]] = weakref.WeakKeyDictionary()
+_lock = threading.RLock()
 
 
 def compiled(
@@ -36,42 +39,44 @@ def compiled(
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """A decorator. The first `static` arguments are static, and `options` go to XLA.
 
-    If `held`, the last array of the next argument keeps the program alive.
+    If `held`, the next argument is a matrix. It keeps the program alive, and finds it quickly.
     """
 
     def decorator(function: Callable[..., T]) -> Callable[..., T]:
-        def program(fixed: tuple, outermost: bool) -> _Program:
+        def program(fixed: tuple, args: tuple, outermost: bool) -> _Program:
             @functools.wraps(function)
             def bound(*args: PyTree) -> T:
                 return function(*fixed, *args)
 
             del bound.__wrapped__  # its signature has more arguments
-            # Only the outermost `jit` takes options.
-            chosen = (options or None) if outermost else None
-            return _Program(bound, {"inline": inline, "compiler_options": chosen})
+            key = function, fixed, _signature(args), outermost
+            with _lock:
+                if (found := _alive.get(key)) is None:
+                    # Only the outermost `jit` takes options.
+                    chosen = (options or None) if outermost else None
+                    found = _Program(bound, {"inline": inline, "compiler_options": chosen})
+                    _alive[key] = found
+                _latest[found] = None
+                _latest.move_to_end(found)
+                while len(_latest) > SPARE:
+                    _latest.popitem(last=False)
+            return found
 
         @functools.wraps(function)
         def call(*args: Any) -> T:
             fixed, args, outermost = args[:static], args[static:], not is_tracing()
-            leaves, tree = jax.tree.flatten(args)
-            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-            key = function, fixed, tree, shapes, outermost
-            with _lock:
-                if (found := _programs.get(key)) is None:
-                    _evict()
-                    found = _programs[key] = program(fixed, outermost)
-                _programs.move_to_end(key)
-                for leaf in jax.tree.leaves(args[0])[-1:] if held and outermost else ():
-                    if isinstance(leaf, jax.Array):
-                        found.holders[id(leaf)] = leaf
+            own = _held.setdefault(args[0], {}) if held and outermost else {}
+            key = (function, fixed, _signature(args[1:])) if held else ()
+            if key not in own:
+                own[key] = program(fixed, args, outermost)
             with own_rules():
-                return found.call(*args)
+                return own[key].call(*args)
 
         return call
 
     return decorator
 
 
-def _evict() -> None:
-    for key in [key for key, program in _programs.items() if not program.holders][:-SPARE]:
-        _programs.pop(key).call.clear_cache()
+def _signature(args: tuple) -> tuple:
+    leaves, tree = jax.tree.flatten(args)
+    return tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves)

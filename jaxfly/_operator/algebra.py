@@ -174,6 +174,8 @@ def in_precision(value: Any, dtype: np.dtype) -> np.dtype:
 
 
 def _array(f: Any) -> Array | np.ndarray:
+    if isinstance(f, jax.Array):
+        return f
     f = checks.unmasked(f, "f")
     return np.asarray(f) if isinstance(f, np.ndarray) and f.dtype.kind in "iufc" else jnp.asarray(f)
 

@@ -34,6 +34,7 @@ SMALLEST = 1 << 18
 LARGE = 1 << 21
 # Times `tol`, for one interpolation. A derivative takes several, and may be off by 10 in all.
 SLOPE_LIMIT = 5
+SURE = 0.6  # times `tol`: up to this estimate, trials verify a plan that follows another
 
 
 class Job:
@@ -53,6 +54,7 @@ class Job:
         elements: Sequence[Elements] | None = None,
     ):
         self.direct, self.settings, self.realise = direct, settings, realise
+        self.attempts = 0
         checks.concrete(**{"a value that the kernel reads": direct.captured})
         self.values = [checks.like_params(v, direct.params, "valid_for") for v in values]
         if not all(direct.formula.takes(v) for v in self.values):
@@ -73,9 +75,7 @@ class Job:
             except NotFinite as error:
                 raise not_finite(points[0][error.args[0]], points[1][error.args[1]]) from None
         self.lifted, self.inputs = found[0]
-        self.verifier = Verifier(
-            truths, self.values, self.lifted, max(s.magnitude for s in surveys)
-        )
+        self.verifier = Verifier(truths, self.values, self.lifted, surveys)
         if not elements:
             first, second = self.lifted
             own = point_elements(first, apart)
@@ -124,28 +124,44 @@ class Job:
             found = drift(direct.traced.lift, watch, direct.points, direct.inputs).sums
             return jax.tree.map(np.asarray, found)
 
-    def _finished(
-        self, matrix: KernelSum, watch: Watch, sums: Sums, error: float, entry: float
-    ) -> KernelSum:
-        """`entry` is the root mean square of the whole matrix."""
-        near = np.maximum((entry / self.verifier.magnitude) ** 2 - sums.far, 0)
-        limit = max(matrix.info.tol or 0, error, self._floor())
-        start = Start(sums.miss, sums.far, near, error, limit)
-        watch = dataclasses.replace(watch, start=placed(np.array(start, float)))
-        return self.realise(self, _reporting(matrix, error), watch)
-
-    def _verified(self, draft: Draft, adjoint: bool) -> tuple[KernelSum, Verdict]:
-        lift = self.direct.traced.lift
+    def _verified(
+        self, draft: Draft, adjoint: bool, earlier: Start | None
+    ) -> tuple[KernelSum, Verdict]:
+        """With the start of an `earlier` plan that needed one attempt, trials may do."""
+        lift, magnitude = self.direct.traced.lift, self.verifier.magnitude
         dx, dy = (d - len(own) for d, own in zip(lift.formula.kernel.dims, lift.axes, strict=True))
-        watch = placed(watch_for(draft, self.verifier.magnitude, (dx, dy)))
+        watch = placed(watch_for(draft, magnitude, (dx, dy)))
         matrix = self.built(draft, watch)
         progress.stage("compiling and verifying")
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            sums = pool.submit(self._sums, watch)
-            verdict = self._verdict(self.realise(self, matrix, watch), draft, adjoint)
-        return self._finished(matrix, watch, sums.result(), verdict.error, verdict.entry), verdict
+            found = pool.submit(self._sums, watch)
+            verdict = earlier and self._by_trials(draft, found, earlier)
+            verdict = verdict or self._verdict(self.realise(self, matrix, watch), draft, adjoint)
+        (miss, far), error = found.result(), verdict.error
+        near = np.maximum((verdict.entry / magnitude) ** 2 - far, 0)
+        start = Start(miss, far, near, error, max(matrix.info.tol or 0, error, self._floor()))
+        watch = dataclasses.replace(watch, start=placed(np.array(start, float)))
+        return self.realise(self, _reporting(matrix, error), watch), verdict
 
-    def run(self, travel: Travel | None = None) -> KernelSum:
+    def _by_trials(
+        self, draft: Draft, sums: concurrent.futures.Future, earlier: Start
+    ) -> Verdict | None:
+        """A verdict without compiling the product, if there is no doubt.
+
+        The earlier plan shows how far trials flatter this kernel, and how large its near field is.
+        """
+        (found, sources), slope = self.verifier.pointwise(draft, self._limit())
+        miss, far = map(float, sums.result())
+        if found or sources.any() or not min(far, earlier.far, earlier.miss) > 0:
+            return None
+        whole = (earlier.far + earlier.near) / earlier.far * far
+        flattery = max(earlier.error / np.sqrt(earlier.miss / (earlier.far + earlier.near)), 1)
+        if (error := float(flattery * np.sqrt(miss / whole))) > SURE * self.settings.tol:
+            return None
+        rough = [np.zeros(n, bool) for n in self.direct.shape]
+        return Verdict(error, rough, slope, self.verifier.magnitude * float(np.sqrt(whole)))
+
+    def run(self, travel: Travel | None = None, earlier: Start | None = None) -> KernelSum:
         settings, (m, n) = self.settings, self.direct.shape
         if not m * n:
             return self.direct
@@ -159,7 +175,8 @@ class Job:
                     hopeless = m * n > LARGE and not self.planner.has_structure(draft.problem)
                 return self._fall_back("is noisy, or too oscillatory for these points" * hopeless)
             # A source can also spoil the targets' interpolation. Only the adjoint shows which.
-            matrix, verdict = self._verified(draft, attempt > 0 and last > 1.5 * settings.tol)
+            self.attempts, adjoint = attempt + 1, attempt > 0 and last > 1.5 * settings.tol
+            matrix, verdict = self._verified(draft, adjoint, None if attempt else earlier)
             odd = any(map(np.any, verdict.rough))
             if settings.degree is not None:
                 return matrix

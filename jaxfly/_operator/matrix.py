@@ -1,6 +1,6 @@
 """What every kind of operator provides, and what is computed from that alone."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from .._apply.watch import Drift, Suspects
-from .._base import checks
 from .._base.info import Info
 from .._base.modes import own_rules
 from .._base.programs import compiled
@@ -68,21 +67,21 @@ class View(NamedTuple):
 
 def product(view: View, matrix: Matrix, f: Flat, gate: Int[ArrayLike, ""] = 0) -> Array:
     """The result is as precise as `f`, and waits for `gate`, which is zero."""
-    gate = gate if checks.is_traced(gate) else np.zeros((), np.int32)
+    waited = gate if isinstance(gate, jax.core.Tracer) else None
     if getattr(matrix, "compiles_itself", False) and view.mesh is None:
         with own_rules():
-            return _product(view, matrix, jnp.asarray(f), gate)
-    return _compiled_product(view, matrix, f, gate)
+            return _product(view, matrix, jnp.asarray(f), waited)
+    return _compiled_product(view, matrix, f, waited)
 
 
-def _product(view: View, matrix: Matrix, f: Array, gate: Any) -> Array:
+def _product(view: View, matrix: Matrix, f: Array, gate: Array | None) -> Array:
     def multiply(matrix: Matrix, f: Array) -> Array:
         return matrix.multiply(f, view.transposed)
 
     columns = _columns(view, matrix, f)
     u = on_users_mesh(view.mesh, multiply, matrix, columns)
     u = (u.conj() if view.conjugated else u).astype(in_precision(u, f.dtype))
-    if checks.is_traced(gate):
+    if gate is not None:
         u *= (1 + gate).astype(u.dtype)
     return u if columns.ndim == f.ndim else u[..., 0]
 

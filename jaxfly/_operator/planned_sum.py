@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._apply.watch import Drift, Watch, drift
+from .._apply.watch import Drift, Start, Watch, drift
 from .._base import progress
 from .._base.modes import planning
 from .._base.pytree import pytree, static
@@ -41,10 +41,11 @@ class Origin(NamedTuple):
 
 @pytree
 class PlannedSum(KernelSum):
-    """`watch` and `origin` are sealed."""
+    """`watch` and `origin` are sealed. `attempts` counts those that planning took."""
 
     watch: Watch
     origin: Origin
+    attempts: Int[Array, ""]
     settings: Settings = static()
 
     @property
@@ -70,7 +71,10 @@ class PlannedSum(KernelSum):
                 step = (
                     now.theta - then.theta if now.theta.size == then.theta.size else 0 * now.theta
                 )
-                new = job.run(Travel(np.asarray(step, float), [v.astype(float) for v in moves]))
+                travel = Travel(np.asarray(step, float), [v.astype(float) for v in moves])
+                start = Start(*np.asarray(as_numpy(self.watch.start), float))
+                is_plain = np.asarray(self.attempts) == 1 and settings.degree is None
+                new = job.run(travel, start if is_plain else None)
             return new.shard(self.mesh) if self.mesh else new
 
 
@@ -81,7 +85,13 @@ def _unplaced(leaf: Array) -> Array:
 
 def _realised(job: Job, matrix: KernelSum, watch: Watch) -> PlannedSum:
     origin = jax.device_put(sealed(Origin.of(job.lifted, job.inputs, matrix.formula.dtype)))
-    return PlannedSum(**vars(matrix), watch=watch, origin=origin, settings=job.settings)
+    return PlannedSum(
+        **vars(matrix),
+        watch=watch,
+        origin=origin,
+        attempts=jax.device_put(np.int32(job.attempts)),
+        settings=job.settings,
+    )
 
 
 def planned_sum(

@@ -19,6 +19,7 @@ from .._plan.host import on_host
 from .._plan.planner import Draft
 from .._plan.points import blocks_plan
 from .._plan.pointwise import Pointwise
+from .._plan.survey import Survey
 from .finite import not_finite
 from .kernel_sum import KernelSum
 from .matrix import View, product
@@ -50,7 +51,7 @@ class Input(NamedTuple):
 class Verifier:
     """`truths` are direct sums in float64, one for each of the `values` of the parameters.
 
-    `lifted` are the points that are planned with, and `magnitude` is the size of a typical entry.
+    `lifted` are the points that are planned with, and `surveys` belong to the values too.
     """
 
     def __init__(
@@ -58,9 +59,10 @@ class Verifier:
         truths: Sequence[KernelSum],
         values: Sequence[PyTree],
         lifted: Points,
-        magnitude: float,
+        surveys: Sequence[Survey],
     ):
-        self.truths, self.values, self.lifted, self.magnitude = truths, values, lifted, magnitude
+        self.truths, self.values, self.lifted, self.surveys = truths, values, lifted, surveys
+        self.magnitude = max(s.magnitude for s in surveys)
         self.points = [np.asarray(p) for p in truths[0].points]
         self._known: dict[int, tuple[Input, concurrent.futures.Future]] = {}
 
@@ -74,7 +76,7 @@ class Verifier:
             for side in {0, int(adjoint)} - self._known.keys():
                 given = self._input(side)
                 self._known[side] = given, pool.submit(self._exact, side, given)
-            pointwise = pool.submit(self._pointwise, draft, limit) if draft else None
+            pointwise = pool.submit(self.pointwise, draft, limit) if draft else None
             for side in range(1 + adjoint):
                 found, rough[side] = self._compared(matrix, dtype, side, limit)
                 error = max(error, found)
@@ -97,13 +99,13 @@ class Verifier:
             error, rough = max(error, found, _relative(u[rows] - exact_u, exact_u)), rough | worst
         return error, rough
 
-    def _pointwise(self, draft: Draft, limit: float) -> tuple[Finding, float]:
+    def pointwise(self, draft: Draft, limit: float) -> tuple[Finding, float]:
         """The odd sources, and the error of the derivative."""
         off, size = np.zeros((2, len(self.points[1])))
         slopes = np.zeros((2, 2))  # of each side: the squares of the errors and the values
         with on_host():
             for side, most in enumerate((SLOPE_TARGETS, np.inf)):
-                pointwise = Pointwise(draft.problem, side, self.lifted, most)
+                pointwise = Pointwise(draft.problem, side, self.lifted, self.surveys, most)
                 for (pairs, orders), rows in zip(draft.rounds, draft.rows, strict=True):
                     if not ((own := orders[side]) and (row := rows[side])):
                         continue

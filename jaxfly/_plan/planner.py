@@ -79,6 +79,7 @@ class Planner:
         self.formula, self.surveys, self.elements = formula, surveys, elements
         self.points = sum(len(e.boxes.lo) * e.group for e in elements)
         self.roots = [e.boxes.hulls(np.zeros(1, int)) for e in elements]
+        self.probed = surveys
         self.room = [np.zeros(d) for d in formula.kernel.dims]
         self._at_diagonal = False
         self._trees: tuple[Tree, Tree] | None = None
@@ -87,7 +88,7 @@ class Planner:
         """For points that may move further along each axis, and for more parameters."""
         planner = copy.copy(self)
         planner.room = list(map(np.maximum, self.room, room))
-        planner.surveys = [*self.surveys, *ahead]
+        planner.surveys = planner.probed = [*self.surveys, *ahead]
         return planner
 
     def noise(self, mode: Mode) -> float:
@@ -127,7 +128,7 @@ class Planner:
         return max(wanted if settings.degree is None else paper.REFERENCE_EPS, floor)
 
     def _problem(self, settings: Settings, mode: Mode, single: bool) -> Problem:
-        probe = Probe(self.formula, self.surveys, self._eps(settings))
+        probe = Probe(self.formula, self.probed, self._eps(settings))
         if not self._trees:  # further attempts keep them
             self._at_diagonal = self._singular(probe)
             if self._at_diagonal and self.elements[0] is self.elements[1]:
@@ -137,7 +138,7 @@ class Planner:
         trees = self._trees[0].with_room(self.room[0]), self._trees[1].with_room(self.room[1])
         if self._at_diagonal and settings.degree is None:
             slack = SLACK * min(settings.tol, 0.01) / settings.margin
-            probe = Probe(self.formula, self.surveys, max(probe.eps, slack))
+            probe = Probe(self.formula, self.probed, max(probe.eps, slack))
         operations = self.formula.program().operations
         costs = Costs.of(operations, mode if settings.x64 else "single", single)
         if settings.stored_near is not None:

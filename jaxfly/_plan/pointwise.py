@@ -14,6 +14,7 @@ from .._kernel.kernel import EVERYTHING, Formula
 from .._kernel.program import Entry
 from .interpolation import tensor_grid
 from .problem import Pairs, Problem
+from .survey import Survey
 from .tree import expand
 
 PARTNERS = 4  # points of the other side, for each cluster
@@ -27,7 +28,10 @@ Values = Complex[np.ndarray, "*s partners values 2 channels"]
 class Pointwise:
     """`points` are in the user's order. Only about `most` of them are tried in each round."""
 
-    def __init__(self, problem: Problem, side: int, points: Points, most: float = np.inf):
+    def __init__(
+        self, problem: Problem, side: int, points: Points, surveys: Sequence[Survey], most: float
+    ):
+        self.surveys = surveys
         self.problem, self.side, self.points, self.most = problem, side, points, most
         self._seen = np.zeros(len(points[side]), bool)
 
@@ -88,8 +92,9 @@ class Pointwise:
         out, flip, kernel = [], -1 if self.side else 1, probe.formula.kernel
         # Of the points' axes, only values from tables are parameters.
         moving = [(s, k) in kernel.lifted for s in (0, 1) for k in range(kernel.dims[s])]
-        for inputs, tangent, _ in probe.kernels:
-            tangent = np.asarray(tangent) * np.append(np.ones(len(inputs[0])), moving)
+        for survey in self.surveys:
+            inputs = survey.inputs
+            tangent = survey.tangent * np.append(np.ones(len(inputs[0])), moving)
             found = [
                 _values(probe.formula, directed, inputs, tangent, [a, b][::flip], [a, c][::flip])
                 for a, b, c in zip(*chunks, strict=True)

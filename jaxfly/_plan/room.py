@@ -9,8 +9,10 @@ from jaxtyping import Float
 from .planner import Draft, Planner, Settings
 from .survey import NotFinite, Survey
 
-DEAREST = 1.4  # the cost of a plan with room, beside that of one without
+# Beside a plan without room: the most time by the cost model, and the most evaluations.
+DEAREST, MOST_WORK = 1.45, 1.5
 AHEAD, FURTHEST, TRIES = 3.0, 12.0, 3  # in units of the way since the last plan
+WIDER = 1.35  # the first try lets the kernel's bandwidth grow so much at most
 
 
 class Travel(NamedTuple):
@@ -28,21 +30,36 @@ def roomiest(
     best, reach = (planner, fresh), AHEAD
     if not (fresh.rounds and any(map(np.any, [travel.theta, *travel.points]))):
         return best
-    for _ in range(TRIES):
+    now = _bandwidths(planner.surveys[0]).sum() + 1e-300
+    for attempt in range(TRIES):
         try:
             surveys = [ahead(reach * travel.theta)] if travel.theta.any() else []
+            if surveys and not attempt and (far := _bandwidths(surveys[0]).sum()) > WIDER * now:
+                reach *= (WIDER - 1) * now / (far - now)
+                surveys = [ahead(reach * travel.theta)]
             roomy = planner.with_room([reach * v for v in travel.points], surveys)
+            if surveys and np.all(_bandwidths(surveys[0]) > _bandwidths(planner.surveys[0])):
+                roomy.probed = (
+                    surveys  # the far end is the harder one, and verifying sees the other
+                )
             draft = roomy.draft(settings)
-            cost = max(draft.time / fresh.time, draft.plan.evaluations / fresh.plan.evaluations)
+            work = draft.plan.evaluations / fresh.plan.evaluations
+            cost = max(draft.time / fresh.time, work * DEAREST / MOST_WORK)
         except (NotFinite, MemoryError):
             cost = np.inf
         if cost <= DEAREST and draft.rounds:
-            best = roomy, draft
+            best, roomy.probed = (roomy, draft), roomy.surveys
             if cost > 1.05 or reach != AHEAD:
                 break
             reach = FURTHEST
         elif reach == FURTHEST:
             break
         else:
-            reach *= float(np.clip(0.75 * (DEAREST - 1) / max(cost - 1, 0.1), 0.1, 0.6))
+            reach *= float(np.clip(0.8 * (DEAREST - 1) / max(cost - 1, 0.1), 0.1, 0.7))
     return best
+
+
+def _bandwidths(survey: Survey) -> Float[np.ndarray, " axes"]:
+    """Of the axes that are not flat."""
+    every = np.concatenate(survey.variation)
+    return every[every > 0]

@@ -19,11 +19,13 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._toolkit import AccuracyWarning, Operator, direct
 from .._toolkit import (
     MEMORY_LIMIT,
+    AccuracyWarning,
     Info,
+    Operator,
     checks,
+    direct,
     matrix_of,
     opened,
     own_rules,

@@ -13,13 +13,13 @@ from jax.scipy.special import erfc
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._toolkit import Operator, direct
 from .._toolkit import (
     Bits,
     Drift,
     Info,
     Kernel,
     KernelSum,
+    Operator,
     Settings,
     Slope,
     Structure,
@@ -28,6 +28,7 @@ from .._toolkit import (
     checked_settings,
     checks,
     compiled,
+    direct,
     opened,
     operator_of,
     planned_sum,

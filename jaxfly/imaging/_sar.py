@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from .._toolkit import AccuracyWarning, Operator, butterfly
-from .._toolkit import checks
+from .._toolkit import AccuracyWarning, Operator, butterfly, checks
 from ._inputs import table
 
 SPEED_OF_LIGHT = 299_792_458.0
