@@ -3,7 +3,7 @@ VENV ?= .venv
 TESTS ?= not slow
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all notebooks benchmarks
+.PHONY: demo test test-all notebooks benchmarks accelerators compile-for-accelerators
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m jaxfly
@@ -22,6 +22,15 @@ notebooks: $(VENV)/.notebooks
 
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks
+
+# The compilers get an environment of their own, since JAX would look for their devices.
+accelerators:
+	$(MAKE) VENV=$(VENV)/accelerators compile-for-accelerators
+
+compile-for-accelerators: $(VENV)/.accelerators
+	$(BIN)/python -m benchmarks.accelerators tpu
+	PATH="$$(dirname "$$(find $(abspath $(VENV)) -name ptxas | head -n 1)"):$$PATH" \
+		$(BIN)/python -m benchmarks.accelerators cuda
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

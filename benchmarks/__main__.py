@@ -10,9 +10,11 @@ import multiprocessing
 
 from . import report
 from .measure import measure
+from .waiting import PROBLEMS
 from .workloads import GROWING, WORKLOADS
 
-NAMES = [*WORKLOADS, "galerkin", "rates", "sizes", *(f"{name}-x10" for name in GROWING)]
+NAMES = [*WORKLOADS, "galerkin", "table", "rates", "sizes", "plans"]
+NAMES += [f"waiting-{name}" for name in PROBLEMS] + [f"{name}-x10" for name in GROWING]
 
 
 def main():
@@ -23,17 +25,17 @@ def main():
         if name not in NAMES:
             parser.error(f"no row is called {name!r}")
     path = report.DOCS / "performance.json"
-    results = json.loads(path.read_text()) if path.exists() else {}
     for name in names:
         with concurrent.futures.ProcessPoolExecutor(
             1, multiprocessing.get_context("spawn")
         ) as pool:
             try:
-                results[name] = pool.submit(measure, name).result()
+                row = pool.submit(measure, name).result()
             except FileNotFoundError as reason:
                 print(f"{name}: skipped, {reason}")
                 continue
-            results["machine"] = pool.submit(report.machine).result()
+            results = json.loads(path.read_text()) if path.exists() else {}
+            results |= {name: row, "machine": pool.submit(report.machine).result()}
         print(name, json.dumps(results[name]), flush=True)
         path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
         report.write(results)

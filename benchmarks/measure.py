@@ -12,8 +12,10 @@ import numpy as np
 
 import jaxfly
 
-from . import galerkin, stages
+from . import galerkin, mri, plans, stages, waiting
 from .workloads import WORKLOADS, gaussian
+
+WITH_COLUMNS = ("fourier-1d", "diffraction-2d", "sar", "volume-3d", "radon", "helmholtz", "mri")
 
 
 def timed(function):
@@ -22,7 +24,7 @@ def timed(function):
     return time.perf_counter() - start, out
 
 
-def interleaved(calls, rounds=7, budget=8.0):
+def interleaved(calls, rounds=7, budget=5.0):
     """Median times of warm calls, taken in turns: 3 rounds, and more while the budget lasts."""
     times, start = {name: [] for name in calls}, time.perf_counter()
     for done in range(rounds):
@@ -30,7 +32,7 @@ def interleaved(calls, rounds=7, budget=8.0):
             break
         for name, call in calls.items():
             # A call of many seconds is timed once.
-            if not done or times[name][0] < 6:
+            if not done or times[name][0] < 3:
                 times[name].append(timed(call)[0])
     return {name: statistics.median(values) for name, values in times.items()}
 
@@ -48,15 +50,15 @@ def compiled(function, *args):
     return seconds, functools.partial(program, *args), size
 
 
-def vector(op, complex_input=False):
-    f = gaussian((op.shape[1],))
+def vector(op, complex_input=False, columns=()):
+    f = gaussian((op.shape[1], *columns))
     return jax.device_put(f if complex_input or op.dtype.kind == "c" else f.real)
 
 
 def error(op, f, u):
     rows = np.random.default_rng(1).choice(len(u), 256, replace=False)
-    sums = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], op._view.transposed))
-    exact = sums(op, f)[:, 0]
+    sums = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f, op._view.transposed))
+    exact = sums(op, f.reshape(len(f), -1)).reshape(256, *f.shape[1:])
     return float(np.linalg.norm(np.asarray(u)[rows] - exact) / np.linalg.norm(exact))
 
 
@@ -67,7 +69,7 @@ def value_and_grad(op, f):
 def workload(name):
     w = WORKLOADS[name]()
     plan_time, op = timed(w.make)
-    f = vector(op, w.complex_input)
+    f = vector(op, w.complex_input, w.columns)
     compile_time, apply, size = compiled(lambda op, f: op @ f, op, f)
     row = {"plan_time": plan_time, "compile_time": compile_time, "error": error(op, f, apply())}
     timed(lambda: op @ f)
@@ -76,6 +78,11 @@ def workload(name):
     if op.params is not None:
         _, calls["gradient_time"], gradient_size = compiled(value_and_grad, op, f)
         row["gradient_memory"] = gradient_size / size
+        if op.info.blocks:  # the check hands on a zero, which keeps it in the program
+            calls["check_time"] = compiled(lambda op: op.with_params(op.params)._gate, op)[1]
+    if not w.columns and name in WITH_COLUMNS:
+        many = vector(op, w.complex_input, (20,))
+        calls["columns_time"] = compiled(lambda op, f: op @ f, op, many)[1]
     try:
         calls["peer_time"], factor = w.peer(op, f)
         if w.adjoint_peer:
@@ -98,10 +105,28 @@ def growth(name):
     """The same problem at one and at ten times the size, called outside `jit`."""
     row, calls = {}, {}
     for scale in (1, 10):
-        row[f"plan_time_{scale}"], op = timed(WORKLOADS[name](scale).make)
+        w = WORKLOADS[name](scale)
+        row[f"plan_time_{scale}"], op = timed(w.make)
         row[f"peak_bytes_{scale}"], row[f"error_{scale}"] = peak_bytes(), op.info.error
-        calls[f"time_{scale}"] = lambda op=op, f=vector(op): op @ f  # noqa: B008
+        calls[f"time_{scale}"] = functools.partial(op.__matmul__, vector(op, w.complex_input))
     return row | interleaved(calls)
+
+
+def table():
+    """mri with its field map as a table in `params`, beside the same values as a coordinate."""
+
+    def phase(x, y, field):
+        return mri.phase(x, jnp.append(y[:2], field[y[2].astype(int)]), 2 * np.pi)
+
+    x, y = mri.geometry()
+    numbered = np.column_stack([y[:, :2], np.arange(len(y))])
+    op, plain = (
+        jaxfly.butterfly(phase, x, numbered, y[:, 2], tol=mri.TOL),
+        WORKLOADS["mri"]().make(),
+    )
+    f, ops = vector(op), {"time": op, "coordinate_time": plain}
+    calls = {name: compiled(lambda op, f: op @ f, op, f)[1] for name, op in ops.items()}
+    return interleaved(calls | {"gradient_time": compiled(value_and_grad, op, f)[1]})
 
 
 def sizes():
@@ -129,6 +154,12 @@ def measure(name):
         return galerkin.run() | {"target": 1 / 3.5}
     if name == "rates":
         return stages.rates()
+    if name.startswith("waiting-"):
+        return waiting.run(name.removeprefix("waiting-"))
+    if name == "plans":
+        return plans.run()
+    if name == "table":
+        return table()
     if name == "sizes":
         return sizes()
     return growth(name.removesuffix("-x10")) if name.endswith("-x10") else workload(name)

@@ -7,6 +7,7 @@ import platform
 import jax
 
 from .stages import KINDS
+from .waiting import PROBLEMS
 from .workloads import GROWING, WORKLOADS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
@@ -56,6 +57,7 @@ def speed_row(name, r, prefix=""):
 def cost_row(name, r):
     start = r["plan_time"] + r["compile_time"]
     applies, memory = r.get("gradient_time", 0) / r["time"], r.get("gradient_memory", 0)
+    columns, check = (r.get(key, 0) / r["time"] for key in ("columns_time", "check_time"))
     return [
         name,
         f"{r['tol']:.0e}" if r["tol"] else "",
@@ -70,6 +72,8 @@ def cost_row(name, r):
         ),
         marked(f"{applies:.1f}", applies <= 3) if applies else "",
         marked(f"{memory:.1f}x", memory <= 2) if memory else "",
+        marked(f"{columns:.1f}", columns <= 7) if columns else "",
+        marked(f"{check:.1%}", check <= 0.1) if check else "",
     ]
 
 
@@ -102,6 +106,34 @@ def growth_row(name, r):
         seconds(r["plan_time_10"]),
         f"{r['error_10']:.1e}",
     ]
+
+
+def waiting_row(name, r):
+    then, now = r["then"], r["now"]
+    gains = [
+        f"{seconds(now[key])}, "
+        + marked(f"{then[key] / now[key]:.1f}x", then[key] >= target * now[key])
+        for key, target in (("first", 2), ("follow", 3), ("warm", 0.95))
+    ]
+    return [name, *gains, seconds(now["plan"]), seconds(now["load"]), f"{now['error']:.2f}"]
+
+
+def table_text(r):
+    return (
+        "With the field map of mri as a table in `params`, an apply takes "
+        f"{r['time'] / r['coordinate_time']:.2f} times as long as with it as a coordinate. The value "
+        f"and the gradient for all 65,536 entries cost {r['gradient_time'] / r['time']:.1f} applies; "
+        "the target is 4."
+    )
+
+
+def plans_text(rows):
+    (n, size, maps), (m, last_size, last_maps) = rows[0], rows[-1]
+    return (
+        f"A process that makes plans of distinct shapes, and drops each after use, has "
+        f"{size / 1e6:.0f} MB and {maps} memory mappings after {n} of them, and "
+        f"{last_size / 1e6:.0f} MB and {last_maps} after {m}."
+    )
 
 
 def plot(rows):
@@ -153,6 +185,8 @@ def write(results):
                 "Peak memory",
                 "Gradient, in applies",
                 "Its memory",
+                "20 columns, in applies",
+                "The check",
             ],
             [cost_row(*item) for item in rows.items()],
         ),
@@ -165,6 +199,12 @@ def write(results):
             [stage_row(name, r) for name, r in rows.items() if r.get("shares")],
         ),
         rates=rates_text(results["rates"]) if "rates" in results else "",
+        table=table_text(results["table"]) if "table" in results else "",
+        plans=plans_text(results["plans"]) if "plans" in results else "",
+        waiting=table(
+            ["Problem", "First", "Follow", "Warm", "Plan", "`load`", "Error / `tol`"],
+            [waiting_row(n, r) for n in PROBLEMS if (r := results.get(f"waiting-{n}"))],
+        ),
         sizes=sizes,
         slower=", ".join(slower) or "none",
     )

@@ -66,7 +66,7 @@ def test_the_check_warns_under_transformations(op, name):
 def test_one_point_among_all_is_seen(op):
     for side, index in [("x", 0), ("x", 1234), ("y", N - 1)]:
         points = {"x": X.copy(), "y": Y.copy()}
-        points[side][index] = (points[side][index] + 0.5) % 1
+        points[side][index] = 1.3
         (message,) = warnings_of(lambda new: op.with_points(**new), {side: points[side]})
         moved = op.with_points(**points, check=False)
         assert f"points `{side}`" in message
@@ -235,7 +235,7 @@ def test_a_galerkin_operator_in_a_model(layer):
     assert np.isnan(jax.jit(lambda op: op @ f)(decayed(layer))).all()
     slope = eqx.filter_jit(eqx.filter_grad(lambda op: jnp.sum(op @ f).real))(layer).params
     ahead, behind = (np.sum(layer.with_params(0.5 + h) @ f).real for h in (1e-5, -1e-5))
-    assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
+    assert relative(slope, (ahead - behind) / 2e-5) < 1e-6
 
 
 @pytest.mark.slow

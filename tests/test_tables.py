@@ -1,5 +1,6 @@
 """Derivatives for tables, networks and zeros, against a dense matrix under `jax.grad`."""
 
+import dataclasses
 import warnings
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax.scipy.ndimage import map_coordinates
 from reference import assert_fast, gaussian, optimised, relative, uniform, with_slow
 
 import jaxfly
+from jaxfly._plan import planner, probe
 
 N, TOL = 1500, 1e-5
 F, G = gaussian(N), gaussian(N, seed=1)
@@ -19,7 +21,7 @@ X, Y = (np.column_stack([uniform(N, seed=seed), np.arange(N)]) for seed in (0, 1
 
 
 def own(table, point):
-    return table[point[1].astype(int)]
+    return jnp.asarray(table)[point[1].astype(int)]
 
 
 def wave(x, y):
@@ -106,7 +108,7 @@ def test_a_table_grows_from_zero_through_replan():
     phase, _, b = KERNELS["zeros on the sources"]
     op, plans = jaxfly.butterfly(phase, X, Y, b, tol=TOL), set()
     with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
-        op.with_params(b + 0.01)
+        op.with_params(b + 300 * uniform(N))
     for step in range(1, 13):
         b = 0.02 * step * (uniform(N, seed=5) - 0.5)
         op = op.replan(b)
@@ -137,18 +139,17 @@ def test_a_table_that_both_points_read_is_right_or_warns():
     assert warned or relative(*gradients(op, phase, None, jnp.ones(32))) < 10 * TOL
 
 
-def test_planning_warns_of_a_derivative_that_probes_miss():
-    @jax.custom_jvp
-    def hidden(a, t):
-        return 0 * a * t
+def test_planning_warns_of_a_derivative_that_probes_miss(monkeypatch):
+    def blind(formula, surveys, eps):
+        without = [dataclasses.replace(s, tangent=0 * s.tangent) for s in surveys]
+        return probe.Probe(formula, without, eps)
 
-    hidden.defjvp(lambda v, dv: (hidden(*v), dv[0] * jnp.sin(3000 * v[1])))
+    def phase(x, y, a):
+        return wave(x, y) + a * jnp.sin(3000 * (x[0] + y[0]))
 
-    def phase(x, y, p):
-        return p[0] * x * y + hidden(p[1], x + y)
-
+    monkeypatch.setattr(planner, "Probe", blind)
     with pytest.warns(jaxfly.AccuracyWarning, match="derivatives for `params`"):
-        jaxfly.butterfly(phase, X[:, 0], Y[:, 0], np.array([150.0, 1.0]), tol=TOL)
+        jaxfly.butterfly(phase, X[:, :1], Y[:, :1], 0.0, tol=TOL)
 
 
 @pytest.mark.slow

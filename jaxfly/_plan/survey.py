@@ -98,6 +98,7 @@ def survey(formula: Formula, inputs: tuple, points: Points) -> Survey:
         direction = np.zeros(len(theta))
         direction[group] = signs[group]
         strength[group] = _rms(np.abs(slope(2, direction, np.abs(theta[group]).max())).sum(0))
+    strength[strength == 0] = 1  # it may matter on pairs that the sample lacks
     # A value from a table counts as a parameter.
     slopes = [Slope(side, k) for side, d in enumerate(formula.kernel.dims) for k in range(d)]
     lifted, rates = np.array([v in formula.kernel.lifted for v in slopes]), np.concatenate(moves)

@@ -1,0 +1,95 @@
+"""Compiles for a TPU v5e or an H100 with the real compilers, and reads the programs.
+
+`make accelerators` runs this. It needs no device, and runs nothing on one.
+"""
+
+import os
+import re
+import sys
+import time
+
+# These keep the TPU library from looking for a device or a metadata server, and from telemetry.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["TPU_SKIP_MDS_QUERY"] = "1"
+os.environ["TPU_ACCELERATOR_TYPE"] = "v5litepod-4"
+os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
+os.environ["ENABLE_RUNTIME_UPTIME_TELEMETRY"] = "0"
+os.environ["TPU_LOG_DIR"] = "disabled"
+os.environ["ALLOW_MULTIPLE_LIBTPU_LOAD"] = "1"
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+from jax.experimental.topologies import get_topology_desc  # noqa: E402
+
+import jaxfly  # noqa: E402
+
+from .waiting import problem  # noqa: E402
+
+TOLS = {"small": 1e-4, "plane": 2e-3, "singular": 1e-4}  # what float32 can hold
+LIMITS = 500, 60, 500  # serial steps, CPU seconds, megabytes
+H100 = """gpu_device_info {
+  cuda_compute_capability: { major: 9 } core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  registers_per_block_limit: 65536 registers_per_core_limit: 65536
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472 l2_cache_size: 52428800
+  device_memory_size: 80000000000 memory_bandwidth: 3350000000000
+} platform_name: "CUDA" runtime_version { major: 13 }"""
+
+
+def serial_steps(text):
+    """How many loop iterations run one after another. An unknown bound counts as 1000."""
+    lines, name = {}, None
+    for line in text.splitlines():
+        if head := re.match(r"(ENTRY )?(%\S+) \(", line):
+            name = "entry" if head[1] else head[2]
+        lines.setdefault(name, []).append(line)
+
+    def of(line):
+        called = re.findall(r"%[\w.-]+", line.partition("), ")[2])
+        inside = sum(of(inner) for name in called for inner in lines.get(name, [])[1:])
+        if not (loop := re.search(r" while\(.*condition=(%[\w.-]+)", line)):
+            return inside
+        bounds = re.findall(r"known_trip_count\D+(\d+)", line) or re.findall(
+            r"s32\[\]\S* constant\((\d+)\)", "".join(lines[loop[1]])
+        )
+        return max(map(int, bounds), default=1000) * (1 + inside)
+
+    return sum(map(of, lines["entry"][1:]))
+
+
+def gradient(op, f):
+    return jax.grad(lambda k: (abs(op.with_params(k) @ f) ** 2).sum())(op.params)
+
+
+def main(platform, *names):
+    if platform == "tpu":
+        topology = get_topology_desc("v5e:2x2", "tpu")
+    else:
+        topology = get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
+    place, met = jax.sharding.SingleDeviceSharding(topology.devices[0]), True
+    for name in names or TOLS:
+        arguments, options = problem(name)
+        op = jaxfly.butterfly(*arguments, **options | {"tol": TOLS[name]})
+        given = op, np.ones(op.shape[1], op.dtype)
+        given = jax.tree.map(
+            lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=place), given
+        )
+        for call, function in (("apply", lambda op, f: op @ f), ("gradient", gradient)):
+            start = time.process_time()
+            program = jax.jit(function).lower(*given).compile()
+            seconds, size = (
+                time.process_time() - start,
+                program.memory_analysis().temp_size_in_bytes,
+            )
+            found = serial_steps(program.as_text()), round(seconds), round(size / 1e6)
+            met &= all(a <= b for a, b in zip(found, LIMITS, strict=True))
+            print(
+                platform, name, call, "{} serial steps, {} CPU s, {} MB".format(*found), flush=True
+            )
+    return 0 if met else f"A program exceeds the limits {LIMITS}."
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
