@@ -20,7 +20,14 @@ def execute(path: pathlib.Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     # The kernel stays in the caller's folder, where a relative JAXFLY_DATA is meant.
     client = NotebookClient(notebook, timeout=1800, record_timing=False, coalesce_streams=True)
-    return client.execute()
+    return without_progress(client.execute())
+
+
+def without_progress(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
+    """A line of progress erases itself, and leaves an output that is blank."""
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        cell.outputs = [o for o in cell.outputs if "text" not in o or o.text.strip()]
+    return notebook
 
 
 def main(argv: Sequence[str] | None = None) -> None:

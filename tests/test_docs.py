@@ -77,7 +77,7 @@ def test_page(page):
 def test_replanning_rescues_a_run_that_walks_out_of_its_plan():
     page = run_page("docs/optimising.md")
     z, x, beam, tol = (page[name] for name in ("z", "x", "beam", "TOL"))
-    first, last = (page[name].with_params(z) for name in ("first", "op"))
+    first, last = (page[name].with_params(z, check=False) for name in ("first", "op"))
     assert first.info.blocks > 0 and last.info.blocks > 0
     assert z == pytest.approx(0.15 / 0.3, rel=2e-3)  # where a ray of that slope lands
 

@@ -51,6 +51,9 @@ def merge(sites: Sites, change: Change, values: Apart) -> Merged:
             :, 0
         ]
 
+    if not sites.platform.cpu:  # a reduction is slow only on a CPU, and it compiles far quicker
+        factors = parts(_stored(sites, shape, change))
+        return sum_of_products([(factors, (values[:, 0], values[:, 1]))]).sum(1)
     # Several columns share their factors; one column computes them on the way.
     given = change if columns == 1 else _stored(sites, shape, change)
     return sites.platform.isolated(total, values, given)

@@ -71,11 +71,18 @@ def _lowering(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, moved: str) -
     def either(*errors: Array) -> Array:
         return lax.cond(_is_due(*errors), ring, silence, *errors)
 
-    # An exported program has no Python to call.
-    function = silence if ctx.module_context.lowering_parameters.for_export else either
+    function = either if _can_call_python(ctx.module_context) else silence
     avals: Any = ctx.avals_in
     plain = [jax.core.ShapedArray((), a.dtype) for a in avals]
     return mlir.lower_fun(function, multiple_results=False)(ctx.replace(avals_in=plain), *args)
+
+
+def _can_call_python(module: mlir.ModuleContext) -> bool:
+    """Not from a program that is exported, or compiled ahead for a device that is not here."""
+    try:
+        return not module.lowering_parameters.for_export and module.get_backend() is not None
+    except RuntimeError:
+        return False
 
 
 def _batch(errors: Any, axes: Any, *, moved: str) -> tuple[Array, None]:
