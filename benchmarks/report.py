@@ -121,9 +121,9 @@ def waiting_row(name, r):
 def table_text(r):
     return (
         "With the field map of mri as a table in `params`, an apply takes "
-        f"{r['time'] / r['coordinate_time']:.2f} times as long as with it as a coordinate. The value "
-        f"and the gradient for all 65,536 entries cost {r['gradient_time'] / r['time']:.1f} applies; "
-        "the target is 4."
+        f"{r['time'] / r['coordinate_time']:.2f} times as long as with it as a coordinate. The "
+        f"value and the gradient for all 65,536 entries cost {r['gradient_time'] / r['time']:.1f} "
+        "applies; the target is 4."
     )
 
 

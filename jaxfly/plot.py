@@ -153,6 +153,7 @@ def convergence(
     for work in {info.evaluations for info in infos[len(inexact) :]}:
         ax.axvline(work, color="0.4", linestyle="--", label="direct sum")
     ax.set(xlabel="phase evaluations in one apply", ylabel="relative error")
+    ax.tick_params("x", which="minor", labelbottom=False)  # they overlap within one decade
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax

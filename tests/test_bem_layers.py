@@ -110,6 +110,7 @@ def test_derivatives_of_the_far_field_match_finite_differences(request, name):
     np.testing.assert_allclose(jax.jit(jax.grad(form))(np.zeros(2), op), steps, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_double_layer_match_finite_differences():
     """One face is a single wide triangle, so every kind of rule is differentiated."""
     ball = bem.sphere(2)
@@ -152,6 +153,7 @@ def test_against_bempp(data, name):
     assert relative(op @ reference["f"], reference[name]) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_tables_on_a_small_sphere(paper):
     path = pathlib.Path(__file__).parents[1] / "benchmarks" / "tables.py"
     spec = importlib.util.spec_from_file_location("tables", path)
@@ -176,6 +178,7 @@ def test_the_tables_on_a_small_sphere(paper):
     assert "| 512 | 2 | 3 |" in tables.tables([coarse, fine])
 
 
+@pytest.mark.slow
 def test_crossing_triangles_warn():
     vertices = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.1, 0.1, -0.4], [0.2, 0.6, 0.5], [0.6, 0.1, 0.5]]
     with pytest.warns(jaxfly.AccuracyWarning, match="triangles that cross"):

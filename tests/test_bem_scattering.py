@@ -42,6 +42,7 @@ def ball():
     return mesh, bem.sound_soft(flipped, 1.5, tol=1e-4)
 
 
+@pytest.mark.slow
 def test_second_order_at_an_interior_resonance():
     errors = []
     for r in (6, 12):
@@ -64,6 +65,7 @@ def test_the_field_jumps_by_the_density(ball):
         solution.field(mesh.centres[3])
 
 
+@pytest.mark.slow
 def test_derivatives_and_a_recovered_shape(ball):
     """One compiled gradient serves the finite differences and the inverse problem."""
     mesh, scatterer = ball

@@ -202,6 +202,7 @@ def test_a_pickled_operator_still_follows(op):
     assert relative(again.replan(1.5 * K) @ F, expected(1.5 * K)) < TOL
 
 
+@pytest.mark.slow
 def test_radon_outgrows_its_padding():
     times, offsets = 0.004 * np.arange(120), np.linspace(0, 900, 40)
     op = jaxfly.imaging.hyperbolic_radon(times, offsets, np.linspace(1e-4, 3e-4, 50), fmax=50)

@@ -1,4 +1,4 @@
-"""All that differs between CPUs and accelerators: the size of a step, the sine, and fusion."""
+"""What differs between CPUs and accelerators: the size of a step, the sine, and fusion."""
 
 import dataclasses
 import functools

@@ -27,7 +27,7 @@ from .matrix import View, product
 ROWS, SPIKES = 256, 32
 FAR_OFF = 30  # times the limit, for one row
 FAR_OFF_ALONE = 100  # for single entries, which scatter more
-SLOPE_TARGETS = 4096  # in each round
+SLOPE_TARGETS = 8192  # nodes and points in each round
 
 Points = Sequence[Float[np.ndarray, "n d"]]
 Finding = tuple[float, Bool[np.ndarray, " n"]]  # an error, and the odd points of one side

@@ -26,7 +26,7 @@ Values = Complex[np.ndarray, "*s partners values 2 channels"]
 
 
 class Pointwise:
-    """`points` are in the user's order. Only about `most` of them are tried in each round."""
+    """`points` are in the user's order. A round takes about `most` nodes and points."""
 
     def __init__(
         self, problem: Problem, side: int, points: Points, surveys: Sequence[Survey], most: float
@@ -46,6 +46,9 @@ class Pointwise:
         if not pairs.n:
             return
         clusters, others = self._partners(pairs)
+        each = math.prod(orders) + min(np.diff(starts)[clusters].mean(), _TILE)
+        some = slice(None, None, max(int(len(clusters) * each / self.most), 1))
+        clusters, others = clusters[some], [v[some] for v in others]
 
         def kernel(x: Float[np.ndarray, "k w d"], which: np.ndarray) -> Values:
             return self._demodulated([x[:, :, None], *(v[which, None] for v in others)], directed)
