@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 from jaxtyping import PyTree
@@ -24,7 +24,7 @@ SPARE = 48  # the latest programs, which stay even if no operator holds them
 
 class _Program:
     def __init__(self, function: Callable, options: dict[str, Any]):
-        self.call: Any = jax.jit(function, **options)
+        self.call = cast(Any, jax.jit(function, **options))
         weakref.finalize(self, self.call.clear_cache).atexit = False
 
 

@@ -140,7 +140,7 @@ def _with_forward_rule(eqn: JaxprEqn) -> Callable[..., list[Any]]:
     def plain(*inputs: Any) -> list[Any]:
         return unrolled(eqn.params["call_jaxpr"], inputs, False)
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[list, list]:
+    def rule(primals: tuple, tangents: tuple) -> tuple:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
         def call(*some: Any) -> list[Any]:

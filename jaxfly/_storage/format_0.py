@@ -4,6 +4,7 @@ import dataclasses
 import io
 import math
 import pickle
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -35,6 +36,8 @@ _KEPT = {
         *(_radon._phase, _radon._fading),
     )
 }
+# What users hold. Each is made empty where the pickle has it, and filled in at the end.
+_ROOTS = {kind.__name__: kind for kind in (Operator, Scatterer, Solution)}
 
 
 class _Old:
@@ -54,7 +57,7 @@ class _Unpickler(pickle.Unpickler):
 
     def __init__(self, data: bytes):
         super().__init__(io.BytesIO(data))
-        self.roots: list[Any] = []
+        self.roots: list[tuple[Any, SimpleNamespace]] = []
 
     def find_class(self, module: str, name: str) -> Any:
         if module.split(".")[0] != "jaxfly":
@@ -62,12 +65,13 @@ class _Unpickler(pickle.Unpickler):
         if name in _KEPT:
             return _KEPT[name]
 
-        def remember(old: _Old, state: dict) -> None:
-            vars(old).update(state)
-            self.roots.append(old)
+        if name not in _ROOTS:
+            return type(name, (_Old,), {})
 
-        is_root = name in ("Operator", "Scatterer", "Solution")
-        return type(name, (_Old,), {"__setstate__": remember} if is_root else {})
+        def remember(root: Any, state: dict) -> None:
+            self.roots.append((root, SimpleNamespace(**state)))
+
+        return type(name, (_ROOTS[name],), {"__setstate__": remember})
 
 
 def unpickled(data: bytes) -> Any:
@@ -83,21 +87,20 @@ def unpickled(data: bytes) -> Any:
         ) from error
     except (pickle.UnpicklingError, EOFError, IndexError, ValueError) as error:
         raise Damaged(f"it is cut short or damaged ({error}).") from error
-    inner = [getattr(vars(old).get("_matrix"), "spectra", None) for old in unpickler.roots]
-    for old in unpickler.roots:
-        if not any(old is spectra for spectra in inner):
-            new = _migrated(old)
-            vars(old).clear()
-            vars(old).update(vars(new))
-            old.__class__ = type(new)
+    inner = [getattr(vars(old).get("_matrix"), "spectra", None) for _, old in unpickler.roots]
+    for root, old in unpickler.roots:
+        if not any(root is spectra for spectra in inner):
+            new = _migrated(type(root).__name__, old)
+            vars(root).update(vars(new))
+            object.__setattr__(root, "__class__", type(new))
     return whole
 
 
-def _migrated(old: Any) -> Operator | Scatterer | Solution:
-    if type(old).__name__ == "Solution":
-        fields, at = {k: v for k, v in vars(old).items() if k != "args"}, old._planned
+def _migrated(kind: str, old: Any) -> Operator | Scatterer | Solution:
+    if kind == "Solution":
+        at = old._planned
         rules = layer_rules(at.mesh, old._layer, [at.wavenumber], layer_settings(at.tol))
-        return Solution(**fields, _cover=jax.device_put(rules.cover))
+        return Solution(**vars(old), _cover=jax.device_put(rules.cover))
     build, sample = {
         "KernelSum": (_kernel_sum, lambda m: m.clouds[0].points),
         "Radon": (_radon_transform, lambda m: m.params["offsets"]),
@@ -110,7 +113,7 @@ def _migrated(old: Any) -> Operator | Scatterer | Solution:
         )
     with jax.enable_x64(dtype == np.float64):
         matrix = build(old._matrix)
-    if type(old).__name__ == "Operator":
+    if kind == "Operator":
         return Operator(matrix, View(old._transposed, old._conjugated))
     mesh = Mesh(old._matrix.surface.vertices, old._matrix.surface.triangles)
     wavenumber = max(old._planned.wavenumber, abs(complex(old._matrix.params)))
