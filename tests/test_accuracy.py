@@ -55,6 +55,7 @@ def test_error_is_within_tol(name):
     assert op.info.error <= tol
 
 
+@pytest.mark.slow
 def test_looser_tol_is_cheaper():
     phase, kernel, x, y, _ = problem("fresnel")
     costs = []

@@ -146,6 +146,7 @@ def test_error_shows_a_wavenumber_far_from_the_plan(small):
 
 
 @pytest.mark.parametrize("name", ["single_layer", "double_layer"])
+@pytest.mark.slow
 def test_against_bempp(data, name):
     reference = np.load(data / "reference" / "cube_bempp.npz")
     mesh = bem.Mesh(reference["vertices"], reference["triangles"])

@@ -54,6 +54,7 @@ def test_second_order_at_an_interior_resonance():
     np.testing.assert_allclose(np.log2(np.divide(*errors)), 2, atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_field_jumps_by_the_density(ball):
     mesh, scatterer = ball
     solution = scatterer.solve(wave(1.5))

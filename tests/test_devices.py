@@ -65,6 +65,7 @@ def test_block_partition_on_three_devices(blocks):
     assert_equal(results(blocks.shard(mesh(3))), results(blocks))
 
 
+@pytest.mark.slow
 def test_two_devices_with_moved_points(single):
     sharded = single.shard(mesh(2))
     assert_equal(results(sharded), results(single))
@@ -133,6 +134,7 @@ def test_the_memory_limit_counts_the_platforms_scratch(single, monkeypatch):
         jaxfly.butterfly(smooth, X, Y, 300.0, memory_limit=0.9 * limit)
 
 
+@pytest.mark.slow
 def test_memory_and_exchange_fall_with_the_devices():
     x, f = uniform(50001), gaussian(50001)
     op = jaxfly.butterfly(smooth, x, x[::-1], 2 * np.pi * 50001, tol=1e-7)
@@ -219,6 +221,7 @@ def run_example(*flags):
     )
 
 
+@pytest.mark.slow
 def test_two_processes():
     done = run_example()
     differences = re.findall(r"difference (\S+)", done.stdout)

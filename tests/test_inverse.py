@@ -39,6 +39,7 @@ def descend(loss, start, rate, steps):
     return np.asarray(p)
 
 
+@pytest.mark.slow
 def test_autofocus_recovers_the_track():
     sight, truth = TRACK[32] / np.linalg.norm(TRACK[32]), np.array([9.0, -2.5, 1.5])  # mm
 
