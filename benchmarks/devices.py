@@ -9,6 +9,8 @@ import sys
 import jax
 import numpy as np
 
+from jaxfly._base.sealed import as_numpy
+
 from .workloads import fourier_1d
 
 BYTES = {"f32": 4, "f64": 8, "c64": 8, "c128": 16}
@@ -33,7 +35,7 @@ def main(power=18):
         if devices > 1:
             op = whole.shard(jax.sharding.Mesh(jax.devices()[:devices], ("devices",)))
             f = jax.device_put(f, jax.NamedSharding(op._matrix.plan.mesh, jax.P("devices")))
-            parts = jax.tree.map(lambda a: np.asarray(a)[0], op._matrix.plan.parts)
+            parts = jax.tree.map(lambda a: np.asarray(a)[0], as_numpy(op._matrix.plan.parts))
             work = sum(part.evaluations for part in parts)
         program = jax.jit(lambda op, f: op @ f).lower(op, f).compile()
         m, text = program.memory_analysis(), program.as_text()

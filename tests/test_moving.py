@@ -126,7 +126,7 @@ def test_random_walks_have_no_miss_and_few_false_alarms(name):
     rng, outcomes = np.random.default_rng(0), []
     for walk in range(6):
         now, size = [k, x, y], 0.05 if walk % 3 == 0 else 1e-6
-        for _ in range(7):
+        for _ in range(9 if power else 7):  # that plan holds for longer
             which = walk % 3
             now[which] = now[which] + size * (
                 k * rng.random()
