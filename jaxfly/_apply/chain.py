@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from .._base.programs import compiled
 from .._kernel.program import Features
 from .coupling import CouplingStage
 from .leaf import LeafStage
@@ -16,14 +17,15 @@ from .tables import Leaf, PointLevel, Transfer
 from .transfer import TransferStage
 
 Vectors = Complex[Array, "points columns"]
+Levels = dict[Key, Values]
 
 
 class Chain:
     """The values on the levels of one plan. `columns` counts those of each side."""
 
-    def __init__(self, sites: Sites, columns: tuple[int, int]):
+    def __init__(self, sites: Sites, columns: tuple[int, int], values: Levels | None = None):
         self.sites, self.plan, self.columns = sites, sites.plan, columns
-        self.values: dict[Key, Values] = {}
+        self.values = dict(values or {})
 
     def product(self, side: int, f: Vectors) -> Vectors:
         """From the points of the other side to those of `side`."""
@@ -33,32 +35,18 @@ class Chain:
 
     def up(self, side: int, f: Vectors) -> None:
         """Fills every level of `side`, from its points."""
-        basis = self.plan.bases[side]
-        for number, level in basis.levels.items():
-            if isinstance(level, PointLevel):
-                self.values[side, number] = self.sites.platform.isolated(_entered, level, f)
-        for stage in reversed(basis.stages):
-            parent, child = ((side, number) for number in stage.levels)
-            self._run(_name(stage), self._stage(side, stage).up, child, parent)
+        self.values |= _up(side, self.columns[side], self.sites.plain, self._of(side), f)
 
     def across(self, side: int) -> None:
         """The couplings and the near field, towards `side`."""
         for coupling in self.plan.couplings:
             stage = CouplingStage(self.sites, coupling, self.columns[0] // self.columns[1])
             name, run = "near" if stage.near else "couplings", functools.partial(stage.across, side)
-            self._run(name, run, stage.keys[1 - side], stage.keys[side])
+            self.run(name, run, stage.keys[1 - side], stage.keys[side])
 
     def down(self, side: int) -> Vectors:
         """Carries every level of `side` to its points."""
-        basis = self.plan.bases[side]
-        for stage in basis.stages:
-            parent, child = ((side, number) for number in stage.levels)
-            self._run(_name(stage), self._stage(side, stage).down, parent, child)
-        u = jnp.zeros((basis.size, self.columns[side]), self.sites.complex)
-        for number, level in basis.levels.items():
-            if isinstance(level, PointLevel):
-                u += _left(level, self[side, number], basis.size)
-        return u
+        return _down(side, self.columns[side], self.sites.plain, self._of(side))
 
     def gradient(self, tangent: int) -> Float[Array, " p"]:
         """Of `Re(g^T K f)` for one of the kernel's tangents, after `up` on both sides."""
@@ -88,15 +76,45 @@ class Chain:
         level, zero = self.sites.level(key), (latest < 0) & (latest > 0)
         return jnp.full((level.rows, self.columns[key[0]], level.width), zero, self.sites.complex)
 
-    def _stage(self, side: int, stage: Transfer | Leaf) -> TransferStage | LeafStage:
-        if isinstance(stage, Leaf):
-            return LeafStage(self.sites, side, stage)
-        return TransferStage(self.sites, side, stage)
+    def _of(self, side: int) -> Levels:
+        return {key: values for key, values in self.values.items() if key[0] == side}
 
-    def _run(self, name: str, stage: Callable[[Values, Values], Values], of: Key, to: Key) -> None:
+    def run(self, name: str, stage: Callable[[Values, Values], Values], of: Key, to: Key) -> None:
         values = self[of], self[to]
         with jax.named_scope(name):  # for the profiler
             self.values[to] = stage(*values)
+
+
+# Both ways are traced once for a plan, and then serve its product and all derivatives.
+@compiled(2)
+def _up(side: int, columns: int, sites: Sites, values: Levels, f: Vectors) -> Levels:
+    chain, basis = Chain(sites, (columns, columns), values), sites.plan.bases[side]
+    for number, level in basis.levels.items():
+        if isinstance(level, PointLevel):
+            chain.values[side, number] = sites.platform.isolated(_entered, level, f)
+    for stage in reversed(basis.stages):
+        parent, child = ((side, number) for number in stage.levels)
+        chain.run(_name(stage), _stage(sites, side, stage).up, child, parent)
+    return chain.values
+
+
+@compiled(2)
+def _down(side: int, columns: int, sites: Sites, values: Levels) -> Vectors:
+    chain, basis = Chain(sites, (columns, columns), values), sites.plan.bases[side]
+    for stage in basis.stages:
+        parent, child = ((side, number) for number in stage.levels)
+        chain.run(_name(stage), _stage(sites, side, stage).down, parent, child)
+    u = jnp.zeros((basis.size, columns), sites.complex)
+    for number, level in basis.levels.items():
+        if isinstance(level, PointLevel):
+            u += _left(level, chain[side, number], basis.size)
+    return u
+
+
+def _stage(sites: Sites, side: int, stage: Transfer | Leaf) -> TransferStage | LeafStage:
+    if isinstance(stage, Leaf):
+        return LeafStage(sites, side, stage)
+    return TransferStage(sites, side, stage)
 
 
 def _name(stage: Transfer | Leaf) -> str:

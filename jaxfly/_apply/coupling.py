@@ -55,9 +55,9 @@ class CouplingStage:
 
     def across(self, side: int, values: Values, out: Values) -> Values:
         """Adds to `out`, a level of `side`, from the `values` of the other side."""
-        (m, n), platform = (self.levels[s].width for s in (side, 1 - side)), self.sites.platform
+        m, n = (self.levels[s].width for s in (side, 1 - side))
         # A matrix that serves one column is not worth writing down: docs/internals.md.
-        streamed = platform.cpu and out.shape[1] == 1
+        streamed = self.sites.platform.cpu and out.shape[1] == 1
 
         def step(out: Values, values: Values, tiles: Rows, _: None) -> Values:
             to, of = tiles[side], tiles[1 - side]
@@ -75,7 +75,7 @@ class CouplingStage:
             if streamed
             else 4 * max(m * n * self.channels, columns * max(m, n))
         )
-        return over_tiles(step, out, values, self.stage.rows, None, platform.step // size)
+        return over_tiles(step, out, values, self.stage.rows, None, self.sites.step // size)
 
     def _places(self, side: int, rows: Array) -> Array:
         level = self.levels[side]
@@ -199,9 +199,7 @@ class CouplingStage:
             default=1,
         )
         size = 4 * max(m * n * max(self.channels, largest), values[0].shape[1] * max(m, n))
-        sums = over_tiles(
-            step, start, list(values), self.stage.rows, None, self.sites.platform.step // size
-        )
+        sums = over_tiles(step, start, list(values), self.stage.rows, None, self.sites.step // size)
         return total | dict(zip(keys, sums, strict=True))
 
     def _gradients(

@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from .._kernel.program import Inputs, Program
+from .._kernel.program import Inputs
 from .chain import Chain, Vectors
 from .platform import Platform
-from .sites import Points, Sites
+from .sites import Derivative, Points, Sites
 from .tables import Plan
 
 # Right-hand sides go through in groups, whose levels take at most this many bytes together.
@@ -28,10 +28,10 @@ class Engine:
     """Products and gradients on one device."""
 
     def __init__(
-        self, plan: Plan, points: Points, program: Program, inputs: Inputs, platform: Platform
+        self, plan: Plan, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), program.channels
-        self.parts = [Sites(plan, points, program, inputs, platform)]
+        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), kernel.program.channels
+        self.parts = [Sites.of(plan, points, inputs, kernel, platform)]
 
     def multiply(self, side: int, f: Factor) -> Factor:
         """The product that ends on `side`."""
@@ -128,5 +128,5 @@ def level_bytes(plan: Plan, itemsize: int) -> int:
 def scratch_bytes(plan: Plan, platform: Platform) -> int:
     """An estimate of the memory that an apply takes beside the plan, the input and the result."""
     itemsize = 4 if plan.precision.single else 8
-    step = min(platform.step, 4 * plan.evaluations)
-    return level_bytes(plan, 2 * itemsize) + STEP_ARRAYS * itemsize * step
+    step = min(platform.step, 4 * itemsize * plan.evaluations)
+    return level_bytes(plan, 2 * itemsize) + STEP_ARRAYS * step

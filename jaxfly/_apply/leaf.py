@@ -69,7 +69,7 @@ class LeafStage:
     def _loop(self, step: Callable[..., Values], values: Values, given: Values) -> Values:
         stage, width, nodes = self.stage, self.child.width, self.grid.size
         sums = 2 * stage.parents[0].size * values.shape[1]
-        most = self.sites.platform.step // max(width * nodes, width * sums, sums * nodes)
+        most = self.sites.step // max(width * nodes, width * sums, sums * nodes)
         return over_tiles(step, values, given, (stage.parents, stage.children), self.tiles, most)
 
     def _change(self, tiles: Tiles) -> Change:

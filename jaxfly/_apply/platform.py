@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Platform:
-    """`step` is the number of real values in the largest array of one step of a loop.
+    """`step` is the size in bytes of the largest array of one step of a loop.
 
     On a CPU that stays in cache, yet XLA shares each operation among the cores. An accelerator
     wants few steps, and `step` only bounds its memory.
@@ -75,8 +75,8 @@ class Platform:
         return lax.cond(jnp.isnan(first[(0,) * first.ndim]), invalid, function, *args)
 
 
-CPU = Platform(cpu=True, step=1 << 20)
-ACCELERATOR = Platform(cpu=False, step=1 << 24)
+CPU = Platform(cpu=True, step=1 << 22)
+ACCELERATOR = Platform(cpu=False, step=1 << 26)
 
 
 def on_platform(function: Callable[..., T], *args: PyTree) -> T:

@@ -32,6 +32,7 @@ from .._base.sealed import opened
 from .._kernel.kernel import PARAMS, Formula, Slope
 from .engine import Engine, Factor
 from .platform import ACCELERATOR, CPU, Platform
+from .sites import Derivative
 from .tables import Coordinates
 
 
@@ -87,12 +88,12 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
     missing, (g, f, *tangents) = _missing(operands), operands.factors
     if not (given := f if missing == 0 else g).size:
         return jnp.zeros(_result_shape(form, operands), _result_type(operands))
-    program = form.formula.program(form.slopes, missing - 2 if missing >= 2 else None)
+    kernel = Derivative(form.formula, form.slopes, missing - 2 if missing >= 2 else None)
     tangents = [jnp.zeros_like(operands.theta) if v is None else v for v in tangents]
     inputs = (operands.theta, operands.fixed, tangents)
     # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
     plan, points = lax.optimization_barrier((operands.plan, operands.points))
-    engine = form.engine(opened(plan), points, program, inputs, form.platform or platform)
+    engine = form.engine(opened(plan), points, inputs, kernel, form.platform or platform)
     return engine.gradient(g, f, missing - 2) if missing >= 2 else engine.multiply(missing, given)
 
 
@@ -168,8 +169,13 @@ def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef) -> lis
         raise TypeError(
             "An operator is linear in `f` only. Use `jax.vjp` for its parameters and points."
         )
-    swapped = _with_factor(_with_factor(operands, _missing(operands), cotangent), linear[0], None)
-    out = evaluate(form, swapped)
+    if linear[0] >= 2 and operands.theta.size == 1:
+        # The derivative for a single parameter shares its cluster bases with the product itself.
+        slope = evaluate(form, _with_factor(operands, linear[0], jnp.ones_like(operands.theta)))
+        out = jnp.sum((cotangent * slope).real).astype(operands.theta.dtype)[None]
+    else:
+        swapped = _with_factor(operands, _missing(operands), cotangent)
+        out = evaluate(form, _with_factor(swapped, linear[0], None))
     return [out if ad.is_undefined_primal(leaf) else None for leaf in leaves]
 
 

@@ -2,12 +2,15 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.pytree import pytree, static
+from .._kernel.kernel import Formula, Slope
 from .._kernel.program import Features, Inputs, Program
 from .platform import Platform
 from .rows import Parts, einsum, look_up
@@ -18,6 +21,19 @@ Key = tuple[int, int]  # a level's side and number
 SHARED = (-1, -1)  # stands for the features that depend on neither point
 
 
+class Derivative(NamedTuple):
+    """The kernel differentiated along `slopes`, if any. `linear` is as in `Formula.program`."""
+
+    formula: Formula
+    slopes: tuple[Slope, ...] = ()
+    linear: int | None = None
+
+    @property
+    def program(self) -> Program:
+        return self.formula.program(self.slopes, self.linear)
+
+
+@pytree
 class Sites:
     """The features of a level are computed once, when a stage first asks for them.
 
@@ -25,17 +41,54 @@ class Sites:
     or a row of points.
     """
 
-    def __init__(
-        self, plan: Plan, points: Points, program: Program, inputs: Inputs, platform: Platform
-    ):
-        self.plan, self.points, self.program = plan, points, program
-        self.inputs, self.platform = inputs, platform
-        self.wide = inputs[0].dtype
-        self.real = np.dtype(np.float32) if plan.precision.single else self.wide
-        self.complex = np.result_type(self.real, np.complex64)
-        self.coordinates = functools.cache(self._coordinates)
-        self.features = functools.cache(lambda key: self.features_for(key, inputs))
-        self.shared = self.features(SHARED)
+    plan: Plan
+    points: Points
+    inputs: Inputs
+    shared: Features
+    kernel: Derivative = static()
+    platform: Platform = static()
+
+    @staticmethod
+    def of(
+        plan: Plan, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
+    ) -> "Sites":
+        shared = kernel.program.features(None, (), inputs, plan.precision.mode, platform.cpu)
+        return Sites(plan, points, inputs, shared, kernel, platform)
+
+    @property
+    def program(self) -> Program:
+        return self.kernel.program
+
+    @property
+    def wide(self) -> np.dtype:
+        return self.inputs[0].dtype
+
+    @property
+    def real(self) -> np.dtype:
+        return np.dtype(np.float32) if self.plan.precision.single else self.wide
+
+    @property
+    def complex(self) -> np.dtype:
+        return np.result_type(self.real, np.complex64)
+
+    @property
+    def step(self) -> int:
+        """The number of real values in the largest array of one step of a loop."""
+        return self.platform.step // self.real.itemsize
+
+    @property
+    def plain(self) -> "Sites":
+        """Without slopes, on which no cluster basis depends."""
+        inputs, kernel = (*self.inputs[:2], []), Derivative(self.kernel.formula)
+        return Sites.of(self.plan, self.points, inputs, kernel, self.platform)
+
+    @functools.cached_property
+    def coordinates(self) -> Callable[[Key], Coordinates]:
+        return functools.cache(self._coordinates)
+
+    @functools.cached_property
+    def features(self) -> Callable[[Key], Features]:
+        return functools.cache(lambda key: self.features_for(key, self.inputs))
 
     def level(self, key: Key) -> Level:
         return self.plan.bases[key[0]].levels[key[1]]

@@ -53,7 +53,7 @@ class TransferStage:
 
     def _loop(self, step: Callable[..., Values], values: Values, given: Values) -> Values:
         stage, nodes = self.stage, max(map(math.prod, (self.layout.coarse, self.layout.joint)))
-        most = self.sites.platform.step // (2 * stage.parents.shape[1] * values.shape[1] * nodes)
+        most = self.sites.step // (2 * stage.parents.shape[1] * values.shape[1] * nodes)
         rows, tiles = (stage.parents, stage.children), (stage.box, self.directions)
         return over_tiles(step, values, given, rows, tiles, most)
 

@@ -23,7 +23,7 @@ from .._base.sealed import opened
 from .._kernel.lift import Lift
 from .._kernel.program import Entry, Inputs
 from .platform import ACCELERATOR, CPU, Platform
-from .rows import look_up
+from .rows import einsum, look_up
 from .tables import Array, Coordinates, Precision
 
 HUGE = 1e15  # stands for what is not finite; its square fits float32
@@ -126,35 +126,52 @@ def drift(lift: Lift, watch: Watch, points: Sequence[Array], inputs: Sequence[Ar
     return opaque(_Estimate(lift), like, watch, list(points), list(inputs))
 
 
+class _Tables(NamedTuple):
+    """The rows of `Watch.values` and `Watch.boxes` for some trials. They are taken apart where
+    they are used, since each array that enters a loop takes a loop to make.
+    """
+
+    values: Float[Array, "4+k trials"]
+    boxes: Float[Array, "3+k k trials"]
+
+    @property
+    def trial(self) -> Trial:
+        return Trial._make([None, None, *self.values[:4], self.values[4:]])
+
+    def own(self, pairs: Sequence[Coordinates]) -> Coordinates:
+        """The point of each pair that lies in the box."""
+        x, y = ([*axes, *[0.0] * (self.boxes.shape[1] - len(axes))] for axes in pairs)
+        return tuple(jnp.where(self.trial.side == 1, b, a)[None] for a, b in zip(x, y, strict=True))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Estimate:
     lift: Lift
 
     def __call__(self, is_cpu: bool, watch: Watch, points: list[Array], inputs: list) -> Drift:
-        watch, platform, picks = opened(watch), CPU if is_cpu else ACCELERATOR, watch.picks.shape[1]
+        platform, picks = CPU if is_cpu else ACCELERATOR, watch.picks.shape[1]
         at = [self.lift.coordinates(s, points[s][:n], inputs) for s, n in enumerate(watch.shape)]
         suspects, lost = zip(*(_suspects(platform, watch, s, at[s]) for s in (0, 1)), strict=True)
         own = [jnp.concatenate([watch.picks[s], suspects[s].index]) for s in (0, 1)]
         pieces = jnp.concatenate([look_up(watch.piece[s].ravel(), own[s]) for s in (0, 1)])
+        watch = opened(watch)
         numbers, values = (look_up(table, pieces) for table in (watch.numbers, watch.values))
         is_target = (np.arange(len(pieces)) < len(own[0]))[:, None]
         x, y = (
             jnp.where(is_target ^ side, jnp.concatenate(own)[:, None], numbers[..., 0]).ravel()
             for side in (False, True)
         )
-        fields = (*numbers.reshape(-1, 2).T, *(values := values.reshape(len(x), -1).T)[:4])
-        trial = Trial(*fields, values[4:])  # type: ignore[call-arg]
         pairs = [tuple(look_up(axis, i) for axis in at[s]) for s, i in enumerate((x, y))]
-        miss, size = self._tried(platform, watch, trial, pairs, (*self.lift.inputs(inputs), []))
+        tables = _Tables(
+            values.reshape(len(x), -1).T, look_up(watch.boxes, numbers[..., 1].ravel()).T
+        )
+        miss, size = self._tried(platform, watch, tables, pairs, (*self.lift.inputs(inputs), []))
 
         evenly = np.concatenate([np.arange(len(v)) < picks for v in own]).astype(size.dtype) / picks
         shares = [jnp.pad(suspects[s].count / n, (picks, 0)) for s, n in enumerate(watch.shape)]
-        weights = jnp.stack([evenly, jnp.concatenate(shares)])
-        found = trial.share[None] * jnp.stack([trial.stages * miss, size])
-        found = found.reshape(2, len(pieces), -1)
-        (even, far), (outside, _) = jnp.einsum(
-            "wp,fpt->wft", weights, found, precision="highest"
-        ).sum(2)
+        weights = jnp.repeat(jnp.stack([evenly, jnp.concatenate(shares)]), numbers.shape[1], 1)
+        miss, size = tables.trial.share * tables.trial.stages * miss, tables.trial.share * size
+        (even, outside), (far, _) = (einsum("wt,t->w", weights, v) for v in (miss, size))
         start, far = Start(*watch.start), far / 2
         # The near field is taken to shrink with the far field, but not to grow with it.
         norm = far + start.near * jnp.where(far < start.far, far / start.far, 1)
@@ -165,21 +182,19 @@ class _Estimate:
         return Drift(start.error, added, start.limit, suspects, Sums(even, far))
 
     def _tried(
-        self, platform: Platform, watch: Watch, trial: Trial, pairs: list, inputs: Inputs
+        self, platform: Platform, watch: Watch, tables: _Tables, pairs: list, inputs: Inputs
     ) -> tuple[Float[Array, " trials"], Float[Array, " trials"]]:
         """The squares of each trial's error, and of its entry."""
-        middle, radius, order, *frame = look_up(watch.boxes, trial.box).T
+        middle, radius, order, *frame = tables.boxes
         nodes, weights = look_up(watch.rules, order.astype(np.int32)).transpose(2, 3, 0, 1)
         real = np.float32 if watch.precision.single else inputs[0].dtype
-        x, y = ([*axes, *[0.0] * (len(frame) - len(axes))] for axes in pairs)
-        own = [jnp.where(trial.side == 1, b, a)[None] for a, b in zip(x, y, strict=True)]
-        offset = sum(map(jnp.multiply, frame, own)) - middle
+        offset = sum(map(jnp.multiply, frame, tables.own(pairs))) - middle
         gap = (offset / jnp.where(radius > 0, radius, 1))[None] - nodes
         poles = (weights / jnp.where(gap == 0, 1e-12, gap)).astype(real)
         # Slots beyond the order, of which there is at least one, hold the point itself.
         steps = jnp.where(weights == 0, 0, radius[None] * nodes - offset[None])
         on_lines = functools.partial(self._on_lines, platform, watch.precision)
-        given = steps, frame, own, pairs, trial, inputs, 1 / watch.magnitude
+        given = steps, tables, pairs, inputs, 1 / watch.magnitude
         values, total = platform.isolated(on_lines, *given), poles.sum(0)
         miss = jnp.sum(jnp.sum(poles[None] * (values - values[:, -1:]), 1) / total[None], 1)
         size = jnp.sum(_squared(values[:, -1, 0]), 0)
@@ -194,15 +209,14 @@ class _Estimate:
         platform: Platform,
         precision: Precision,
         steps: Float[Array, "q k trials"],
-        frame: Coordinates,
-        own: Coordinates,
+        tables: _Tables,
         pairs: Sequence[Coordinates],
-        trial: Trial,
         inputs: Inputs,
         unit: Float[Array, ""],
     ) -> Array:
         """The demodulated kernel, `(channels, q, k, trials)`, rounded as the plan rounds it."""
         program, cpu = self.lift.formula.program(), platform.cpu
+        trial, own, frame = tables.trial, tables.own(pairs), tables.boxes[3:]
         lines = [v[None] + steps * along[None] for v, along in zip(own, frame, strict=True)]
 
         def entry(others: Sequence[Coordinates]) -> Entry:
@@ -235,7 +249,7 @@ def _suspects(
 
     def marked(homes: Homes, piece: Array, at: Coordinates) -> Float[Array, "rows groups"]:
         def own(table: Array) -> Array:
-            return look_up(table, piece)
+            return look_up(opened(table), piece)
 
         at = tuple(jnp.pad(v, (0, piece.size - n)).reshape(rows, groups) for v in at)
         along = sum(map(jnp.multiply, map(own, homes.frame), at)) if homes.frame else at[0]
@@ -251,11 +265,15 @@ def _suspects(
         best.append(beyond.max(0))
         # Where it begins to matter, the squared error grows like the fourth power.
         counts.append(jnp.sum(jnp.square(jnp.square(beyond / best[-1][None])), 0))
-    most = jnp.concatenate(best)
-    count = jnp.where(most > 1e-15, jnp.concatenate(counts), 0).astype(at[0].dtype)
-    group = np.arange(len(most), dtype=np.int32) % groups
-    index = jnp.minimum((lax.bitcast_convert_type(most, np.int32) & low) * groups + group, n - 1)
-    return Suspects(index, count), jnp.sum(jnp.where(most > HUGE**2 / 4, count, 0)) / n
+
+    def named(most: Array, count: Array) -> tuple[Suspects, Array]:
+        count = jnp.where(most > 1e-15, count, 0).astype(at[0].dtype)
+        group = np.arange(len(most), dtype=np.int32) % groups
+        index = (lax.bitcast_convert_type(most, np.int32) & low) * groups + group
+        return Suspects(jnp.minimum(index, n - 1), count), jnp.where(most > HUGE**2 / 4, count, 0)
+
+    suspects, lost = platform.isolated(named, jnp.concatenate(best), jnp.concatenate(counts))
+    return suspects, lost.sum() / n
 
 
 def _squared(z: Array) -> Array:

@@ -98,7 +98,7 @@ def _lowered(is_cpu: bool, *leaves: Array, function: Callable, tree: Any, shapes
     return _traced(is_cpu, function, tree, leaves)
 
 
-@compiled(1)
+@compiled(1, xla_backend_optimization_level=1)
 def _eager(params: tuple, leaves: Sequence[Array]) -> list[Array]:
     return _bind(leaves, **dict(params))
 

@@ -1,8 +1,9 @@
 """Plans a kernel sum, verifies it against exact sums, and tries again where it misses."""
 
-import concurrent.futures
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ from .._plan.tree import Elements
 from .._plan.trials import watch_for
 from .finite import coincidences, not_finite
 from .kernel_sum import KernelSum
-from .verify import Verdict, Verifier
+from .verify import Interpolated, Verdict, Verifier
 
 ATTEMPTS = 4
 # With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
@@ -55,6 +56,8 @@ class Job:
     ):
         self.direct, self.settings, self.realise = direct, settings, realise
         self.attempts = 0
+        # It works while the other thread compiles. More of them would fight for the interpreter.
+        self._helper = ThreadPoolExecutor(1)
         checks.concrete(**{"a value that the kernel reads": direct.captured})
         self.values = [checks.like_params(v, direct.params, "valid_for") for v in values]
         if not all(direct.formula.takes(v) for v in self.values):
@@ -133,24 +136,22 @@ class Job:
         watch = placed(watch_for(draft, magnitude, (dx, dy)))
         matrix = self.built(draft, watch)
         progress.stage("compiling and verifying")
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            found = pool.submit(self._sums, watch)
-            verdict = earlier and self._by_trials(draft, found, earlier)
-            verdict = verdict or self._verdict(self.realise(self, matrix, watch), draft, adjoint)
+        found = self._helper.submit(self._sums, watch)
+        pointwise = functools.cache(lambda: self.verifier.pointwise(draft, self._limit()))
+        verdict = earlier and self._by_trials(pointwise(), found, earlier)
+        verdict = verdict or self._verdict(self.realise(self, matrix, watch), pointwise, adjoint)
         (miss, far), error = found.result(), verdict.error
         near = np.maximum((verdict.entry / magnitude) ** 2 - far, 0)
         start = Start(miss, far, near, error, max(matrix.info.tol or 0, error, self._floor()))
         watch = dataclasses.replace(watch, start=placed(np.array(start, float)))
         return self.realise(self, _reporting(matrix, error), watch), verdict
 
-    def _by_trials(
-        self, draft: Draft, sums: concurrent.futures.Future, earlier: Start
-    ) -> Verdict | None:
+    def _by_trials(self, pointwise: Interpolated, sums: Future, earlier: Start) -> Verdict | None:
         """A verdict without compiling the product, if there is no doubt.
 
         The earlier plan shows how far trials flatter this kernel, and how large its near field is.
         """
-        (found, sources), slope = self.verifier.pointwise(draft, self._limit())
+        (found, sources), slope = pointwise
         miss, far = map(float, sums.result())
         if found or sources.any() or not min(far, earlier.far, earlier.miss) > 0:
             return None
@@ -165,8 +166,15 @@ class Job:
         settings, (m, n) = self.settings, self.direct.shape
         if not m * n:
             return self.direct
-        if m * n < SMALLEST and settings.degree is None and settings.eta is None:
-            return self._fall_back()
+        with self._helper:
+            if m * n < SMALLEST and settings.degree is None and settings.eta is None:
+                return self._fall_back()
+            if earlier is None:
+                self.verifier.prepare(0, self._helper)
+            return self._attempts(travel, earlier)
+
+    def _attempts(self, travel: Travel | None, earlier: Start | None) -> KernelSum:
+        settings, (m, n) = self.settings, self.direct.shape
         best, last, for_slope = None, np.inf, True
         for attempt in range(ATTEMPTS):
             draft = self.draft(settings, None if attempt or settings.degree is not None else travel)
@@ -249,10 +257,12 @@ class Job:
         )
         return matrix
 
-    def _verdict(self, matrix: KernelSum, draft: Draft | None, adjoint: bool = False) -> Verdict:
+    def _verdict(
+        self, matrix: KernelSum, pointwise: Callable[[], Interpolated] | None, adjoint: bool = False
+    ) -> Verdict:
         precision = self.settings.precision
         dtype = np.result_type(matrix.dtype if precision is None else precision, np.complex64)
-        return self.verifier.verdict(matrix, dtype, draft, self._limit(), adjoint)
+        return self.verifier.verdict(matrix, dtype, pointwise, self._limit(), adjoint, self._helper)
 
 
 def _surveyed(formula: Formula, points: Points, inputs: tuple) -> Survey:

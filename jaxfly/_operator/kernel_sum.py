@@ -96,8 +96,9 @@ class KernelSum:
     def exact_rows(
         self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "... r"], transpose: bool
     ) -> Inexact[Array, "k ... r"]:
-        some = self.on_points(transpose, self.points[transpose][rows])
-        return some.multiply(f.astype(self.dtype), transpose)
+        exact = self.exact()  # without the plan's `info`, one program serves every plan
+        exact = dataclasses.replace(exact, info=_direct_info(exact.points))
+        return _exact_rows(transpose, exact, rows, f)
 
     def on_points(self, side: int, points: Float[Array, "n d"]) -> "KernelSum":
         """The direct sum with other points on one side."""
@@ -187,6 +188,12 @@ def on_one_host(array: Array | np.ndarray) -> np.ndarray:
 
         return process_allgather(array, tiled=True)
     return np.asarray(array)
+
+
+@compiled(1, xla_cpu_prefer_vector_width=512)
+def _exact_rows(transpose: bool, matrix: KernelSum, rows: Array, f: Array) -> Array:
+    some = matrix.on_points(transpose, matrix.points[transpose][rows])
+    return some.multiply(f.astype(matrix.dtype), transpose)
 
 
 @compiled(2)

@@ -1,6 +1,7 @@
 """What every kind of operator provides, and what is computed from that alone."""
 
-from typing import NamedTuple, Protocol
+import functools
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from .._apply.watch import Drift, Suspects
+from .._base.checks import is_traced
 from .._base.info import Info
 from .._base.modes import own_rules
 from .._base.programs import compiled
@@ -89,7 +91,7 @@ def _product(view: View, matrix: Matrix, f: Array, gate: Array | None) -> Array:
 _compiled_product = compiled(1, held=True, xla_cpu_prefer_vector_width=512)(_product)
 
 
-def _columns(view: View, matrix: Matrix, f: Array) -> Inexact[Array, "... r"]:
+def _columns(view: View, matrix: Matrix, f: Any) -> Inexact[Array, "... r"]:
     f = f.conj() if view.conjugated else f
     return f[..., None] if f.ndim == 1 + view.transposed * len(matrix.channels) else f
 
@@ -105,31 +107,46 @@ def _drift_on(mesh: jax.sharding.Mesh, matrix: Matrix) -> Drift | None:
 
 
 def sampled_rows(size: int) -> Int[np.ndarray, " rows"]:
-    return np.sort(np.random.default_rng(0).choice(size, min(size, SAMPLED_ROWS), replace=False))
+    rows = np.random.default_rng(0).choice(size, min(size, SAMPLED_ROWS), replace=False)
+    return np.sort(rows).astype(np.int32)
 
 
-@compiled(1, xla_cpu_prefer_vector_width=512)
 def sampled_error(
     view: View, matrix: Matrix, f: Flat, u: Array, suspects: Suspects | None
 ) -> Float[Array, ""]:
     """The relative error of the product `u`, on random rows or on the suspects if that is more."""
-
-    def error(matrix: Matrix, f: Array, u: Array, suspects: Suspects | None) -> Array:
-        rows, n = sampled_rows(len(u)), min(len(u), SAMPLED_ROWS)
-        index = rows if suspects is None else jnp.append(rows.astype(np.int32), suspects.index)
-        exact = matrix.exact_rows(index, _columns(view, matrix, f), view.transposed)
-        exact = (exact.conj() if view.conjugated else exact).reshape(len(index), -1)
-        # Squares of very large or small values would leave the floating-point range.
-        scale = jnp.max(jnp.abs(exact[:n]), initial=0.0)
-        scale = jnp.where(scale > 0, scale, 1.0)
-        miss = jnp.abs((u[index].reshape(exact.shape) - exact) / scale) ** 2
-        total = miss[:n].sum()
-        if suspects is not None:
-            total = jnp.maximum(total, jnp.sum(suspects.count * miss[n:].sum(1)) * n / len(u))
-        return jnp.where(
-            total == 0, 0.0, jnp.sqrt(total / jnp.sum(jnp.abs(exact[:n] / scale) ** 2))
-        )
-
     if not u.size:
         return jnp.zeros((), np.finfo(u.dtype).dtype)
-    return on_users_mesh(view.mesh, error, matrix, f, u, suspects)
+    return (_error_on_mesh if view.mesh else _error)(view, matrix, f, u, suspects)
+
+
+def _error(view: View, matrix: Matrix, f: Flat, u: Array, suspects: Suspects | None) -> Array:
+    """Rows go in batches of one size, so that the program which verified the plan serves."""
+    batches, counts, xp = [sampled_rows(len(u))], None, jnp if is_traced(suspects) else np
+    if suspects is not None and (xp is jnp or np.asarray(suspects.count).any()):
+        index, counts = (xp.pad(v, (0, -len(v) % len(batches[0]))) for v in suspects)
+        batches += list(index.reshape(-1, len(batches[0])))
+    columns = _columns(view, matrix, f)
+    exact = [matrix.exact_rows(rows, columns, view.transposed) for rows in batches]
+    return _compared(view.conjugated, u, batches, exact, counts)
+
+
+@compiled(1)
+def _error_on_mesh(view: View, *args: PyTree) -> Array:
+    return on_users_mesh(view.mesh, functools.partial(_error, view), *args)
+
+
+@compiled(1, xla_backend_optimization_level=0)
+def _compared(
+    conjugated: bool, u: Array, batches: list, values: list[Array], counts: Array | None
+) -> Float[Array, ""]:
+    n, index, exact = len(batches[0]), jnp.concatenate(batches), jnp.concatenate(values)
+    exact = (exact.conj() if conjugated else exact).reshape(len(index), -1)
+    # Squares of very large or small values would leave the floating-point range.
+    scale = jnp.max(jnp.abs(exact[:n]), initial=0.0)
+    scale = jnp.where(scale > 0, scale, 1.0)
+    miss = jnp.abs((u[index].reshape(exact.shape) - exact) / scale) ** 2
+    total = miss[:n].sum()
+    if counts is not None:
+        total = jnp.maximum(total, jnp.sum(counts * miss[n:].sum(1)) * n / len(u))
+    return jnp.where(total == 0, 0.0, jnp.sqrt(total / jnp.sum(jnp.abs(exact[:n] / scale) ** 2)))

@@ -19,7 +19,6 @@ from .._shard.mesh import automatic
 from .alarm import alarm
 from .algebra import MEMORY_LIMIT, Flat, Linear, in_precision
 from .display import summary
-from .kernel_sum import KernelSum
 from .matrix import Matrix, View, drift_of, product, sampled_error
 from .space import Space
 from .structure import Structure
@@ -165,10 +164,7 @@ class Operator(Linear):
         with own_rules():
             drift, flat = self._drift(), self._typed(flat)
             suspects = drift.suspects[self._view.transposed] if drift and drift.suspects else None
-            matrix = self._matrix
-            if isinstance(matrix, KernelSum) and matrix.mesh is None:
-                matrix = matrix.exact()  # its program serves every plan
-            error = sampled_error(self._view, matrix, flat, self._multiply(flat), suspects)
+            error = sampled_error(self._view, self._matrix, flat, self._multiply(flat), suspects)
             return error if suspects or not drift else jnp.maximum(error, drift.added)
 
     def __repr__(self) -> str:

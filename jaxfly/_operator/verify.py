@@ -6,31 +6,36 @@ at each of them, which is far quicker than compiling the adjoint. A random deriv
 parameters is interpolated along with that.
 """
 
-import concurrent.futures
-import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
+from .._base.programs import compiled
+from .._kernel.exponential import cis
+from .._kernel.kernel import Formula
+from .._kernel.program import Features
 from .._plan.host import on_host
 from .._plan.planner import Draft
-from .._plan.points import blocks_plan
 from .._plan.pointwise import Pointwise
-from .._plan.survey import Survey
+from .._plan.survey import Points, Survey
 from .finite import not_finite
 from .kernel_sum import KernelSum
-from .matrix import View, product
+from .matrix import SAMPLED_ROWS, View, product
 
-ROWS, SPIKES = 256, 32
+SPIKES = 32
 FAR_OFF = 30  # times the limit, for one row
 FAR_OFF_ALONE = 100  # for single entries, which scatter more
 SLOPE_TARGETS = 8192  # nodes and points in each round
 
-Points = Sequence[Float[np.ndarray, "n d"]]
 Finding = tuple[float, Bool[np.ndarray, " n"]]  # an error, and the odd points of one side
+Interpolated = tuple[Finding, float]  # of the sources, and the error of the derivative
 
 
 class Verdict(NamedTuple):
@@ -64,23 +69,32 @@ class Verifier:
         self.truths, self.values, self.lifted, self.surveys = truths, values, lifted, surveys
         self.magnitude = max(s.magnitude for s in surveys)
         self.points = [np.asarray(p) for p in truths[0].points]
-        self._known: dict[int, tuple[Input, concurrent.futures.Future]] = {}
+        self._known: dict[int, tuple[Input, Future]] = {}
+
+    def prepare(self, side: int, pool: Executor) -> None:
+        """Starts on the exact values, which are then computed while the plan is made."""
+        if side not in self._known:
+            given = self._input(side)
+            self._known[side] = given, pool.submit(self._exact, side, given)
 
     def verdict(
-        self, matrix: KernelSum, dtype: np.dtype, draft: Draft | None, limit: float, adjoint: bool
+        self,
+        matrix: KernelSum,
+        dtype: np.dtype,
+        pointwise: Callable[[], Interpolated] | None,
+        limit: float,
+        adjoint: bool,
+        pool: Executor,
     ) -> Verdict:
         """Checks the product with data of `dtype`, which should be within `limit`."""
         error, rough = 0.0, [np.zeros(n, bool) for n in matrix.shape]
-        # The exact values are computed while the plan compiles.
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            for side in {0, int(adjoint)} - self._known.keys():
-                given = self._input(side)
-                self._known[side] = given, pool.submit(self._exact, side, given)
-            pointwise = pool.submit(self.pointwise, draft, limit) if draft else None
-            for side in range(1 + adjoint):
-                found, rough[side] = self._compared(matrix, dtype, side, limit)
-                error = max(error, found)
-            (found, sources), slope = pointwise.result() if pointwise else ((0.0, rough[1]), 0.0)
+        for side in range(1 + adjoint):
+            self.prepare(side, pool)
+        tried = pool.submit(pointwise) if pointwise else None
+        for side in range(1 + adjoint):
+            found, rough[side] = self._compared(matrix, dtype, side, limit)
+            error = max(error, found)
+        (found, sources), slope = tried.result() if tried else ((0.0, rough[1]), 0.0)
         if not adjoint:
             error, rough[1] = max(error, found), sources
         rows = self._known[0][1].result()[0][0] / self.magnitude
@@ -99,8 +113,7 @@ class Verifier:
             error, rough = max(error, found, _relative(u[rows] - exact_u, exact_u)), rough | worst
         return error, rough
 
-    def pointwise(self, draft: Draft, limit: float) -> tuple[Finding, float]:
-        """The odd sources, and the error of the derivative."""
+    def pointwise(self, draft: Draft, limit: float) -> Interpolated:
         off, size = np.zeros((2, len(self.points[1])))
         slopes = np.zeros((2, 2))  # of each side: the squares of the errors and the values
         with on_host():
@@ -127,7 +140,8 @@ class Verifier:
         rng, truth = np.random.default_rng(side), self.truths[0]
         shape = truth.shape[1 - side], *(truth.channels if side else ())
         f = rng.standard_normal((*shape, 2)).view(complex)[..., 0]
-        return Input(f, self._spread(rng, side, ROWS), self._spread(rng, 1 - side, SPIKES))
+        rows = self._spread(rng, side, SAMPLED_ROWS).astype(np.int32)
+        return Input(f, rows, self._spread(rng, 1 - side, SPIKES))
 
     def _spread(self, rng: np.random.Generator, side: int, count: int) -> Int[np.ndarray, " k"]:
         """Random points, among them the outermost, where bands are widest."""
@@ -137,22 +151,15 @@ class Verifier:
         return np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
 
     def _exact(self, side: int, given: Input) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The sampled rows, and all rows for the spikes. One program computes both."""
-        (f, rows, spikes), flip = given, -1 if side else 1
-        own, other = self.points[::flip]
-        ranges = (
-            [[len(own), 0], [len(rows), len(own)]],
-            [[0, len(other)], [len(other), len(spikes)]],
-        )
-        out = []
+        """The sampled rows, and all rows for the spikes."""
+        (f, rows, spikes), out = given, []
         with on_host():
-            plan = blocks_plan(np.array(ranges[::flip]), (ROWS, SPIKES)[::flip])
-            points = [np.concatenate([p, p[k]]) for p, k in ((own, rows), (other, spikes))]
-            x, y = jax.device_put(points[::flip])
             for truth in self.truths:
-                both = dataclasses.replace(truth, points=(x, y), plan=plan)
-                v, u = np.split(_product(both, side, np.concatenate([f, f[spikes]])), [len(own)])
+                column = jax.device_put(f[..., None])
+                u = np.asarray(truth.exact_rows(rows, column, side == 1))[..., 0]
                 self._check_finite(truth, side, rows, u)
+                points = truth.points[side], self.points[1 - side][spikes]
+                v = np.asarray(_spiked(truth.formula, side, points, truth.inputs, f[spikes]))
                 self._check_finite(truth, side, np.arange(len(v)), v)
                 out.append((u, v))
         return out
@@ -167,6 +174,30 @@ class Verifier:
             column = np.argmin(np.isfinite(entries).reshape(len(entries), -1).all(1))
             i, j = (column, row) if side else (row, column)
             raise not_finite(self.points[0][i], self.points[1][j])
+
+
+@compiled(2)
+def _spiked(
+    formula: Formula, side: int, points: tuple[Array, Array], inputs: list[Array], f: Array
+) -> Complex[Array, "n ..."]:
+    """The product at the first `points`, which are on `side`, from the few second ones."""
+    program, (theta, fixed) = formula.program(), formula.inputs(inputs)
+    where = [(side, list(points[0].T)), (1 - side, list(points[1].T)), (None, [])]
+    own, few, shared = (program.features(*w, (theta, fixed, []), "full", True) for w in where)
+
+    def add(u: list[Array], spike: tuple[Features, Array]) -> tuple[list[Array], None]:
+        other, weights = {key: v[None] for key, v in spike[0].items()}, spike[1].ravel()
+        e = program.entries(u[0].shape, (own, other), shared, "full", True)
+        turn, imag = lax.complex(*cis(e.phase, float)), e.imag or [jnp.zeros(())] * len(e.real)
+        terms = [
+            jnp.where(e.apart, (a + 1j * b) * turn, 0) * weights[k * side]
+            for k, (a, b) in enumerate(zip(e.real, imag, strict=True))
+        ]
+        return list(map(jnp.add, u, [sum(terms)] if side else terms)), None
+
+    channels = () if side else formula.channels
+    u = lax.scan(add, [jnp.zeros(len(points[0]), complex)] * math.prod(channels), (few, f))[0]
+    return jnp.stack(u, 1).reshape(-1, *channels)
 
 
 def _product(matrix: KernelSum, side: int, f: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._apply.tables import padded
+from .._kernel.elementary import VECTORISED
 from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
 
@@ -20,8 +21,9 @@ PROBING = 120  # of one axis of one pair of boxes, spread over 20 applies
 Orders = Sequence[int]
 
 MOST_MERGED = 8  # directions in one transfer tile; more would only lengthen compilation
-_SLOW = {"sqrt": 4, "rsqrt": 4, "div": 3, "exp": 15, "log": 20, "sin": 15, "cos": 15, "tanh": 20}
-_SCALAR = "pow atan2 atan asin acos tan sinh cosh asinh acosh atanh cbrt rem".split()
+_SLOW = {"sqrt": 4, "rsqrt": 4, "div": 3, "exp": 15, "sin": 15, "cos": 15, "tanh": 20}
+_SLOW |= dict.fromkeys(VECTORISED, 25) | {"log": 20}
+_SCALAR = "pow tan sinh cosh asinh acosh atanh cbrt rem".split()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,4 +120,4 @@ def stage_overhead(total: float) -> float:
 
     A long apply has the time for it back within a dozen calls.
     """
-    return 3e5 + min(0.03 * total, 8e7)
+    return 6e5 + min(0.05 * total, 8e7)

@@ -18,6 +18,8 @@ def on_host() -> Iterator[None]:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # `JAX_PLATFORMS` names only an accelerator
         device = jax.local_devices()[0]
+    if device == jax.local_devices()[0] and jax.config.values["jax_default_device"] is None:
+        device = None  # to name it would keep these programs apart from the user's
     with jax.enable_x64(True), jax.default_device(device), planning():
         yield
 

@@ -11,7 +11,7 @@ Only the coarsest is carried out, on every pair, and then the choice is made ane
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ MOST_ROUNDS = 16
 HEDGE = 0.08
 UPWARD = 1.25  # stages are slower from the points than towards them
 SIDES = ((0,), (1,), (0, 1))
+FINER = ((0, 0), (0, 1), (1, 0))  # a like problem may be a little harder
 
 
 class Option(NamedTuple):
@@ -40,14 +41,18 @@ class Option(NamedTuple):
     stages: float
 
 
-def partition(problem: Problem, coarsest: Levels) -> tuple[Partition, float]:
-    """The partition, and an estimate of the time of an apply."""
+def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> tuple[Partition, float]:
+    """The partition, and an estimate of the time of an apply.
+
+    The search starts from the rounds of a `like` problem, if there are any.
+    """
     frontier, rounds, spent = problem.refined(ROOT, coarsest), [], 0.0
     tried: set[tuple] = set()
     smooth = True
     while frontier.n and len(tried) < MOST_ROUNDS:
         sample = _Sample(problem, frontier, spent, tried)
-        chosen = sample.choose()
+        start = [r.pairs.levels for r in like[len(rounds) :]]
+        chosen = (start and sample.choose(start)) or sample.choose()
         if not chosen:
             break
         tried.add(_kind(chosen[0]))
@@ -166,10 +171,19 @@ class _Sample:
                     if np.any(cost < self.direct) and _kind(option) not in self.tried:
                         yield option
 
-    def choose(self) -> list[Option]:
-        """The cheapest nested rounds, coarsest first: on every other level, then beside those."""
+    def choose(self, start: Sequence[Levels] = ()) -> list[Option]:
+        """The cheapest nested rounds, coarsest first.
+
+        It tries the levels nearest to `start`, or every other level; then those beside the best.
+        """
         ladders = [self.levels(side) for side in (0, 1)]
+
+        def nearest(side: int, level: int) -> int:
+            return min(ladders[side], key=lambda own: abs(own - level))
+
         lattice: set = set(itertools.product(*({*v[::2], v[-1]} for v in ladders)))
+        if start:
+            lattice = {(nearest(0, x + i), nearest(1, y + j)) for x, y in start for i, j in FINER}
         options = list(self.options(lattice))
         chosen = self.cheapest(options)
         for _ in range(2):
@@ -221,8 +235,8 @@ class _Sample:
         broad = np.isfinite(cost).mean(1) > 0.4
         starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
         best = min(map(improved, [[], *starts]), key=total)
-        # Refining far is only worth it for a clear gain over the direct sum, which is exact.
-        if total(best) > 0.8 * self.direct.sum():
+        # The first round is only worth it for a clear gain over the direct sum, which is exact.
+        if not self.spent and total(best) > 0.8 * self.direct.sum():
             return []
         return sorted((options[i] for i in best), key=lambda o: (o.levels, o.cost.min()))
 

@@ -94,10 +94,11 @@ class Planner:
     def noise(self, mode: Mode) -> float:
         return max(s.noise[mode] for s in self.surveys)
 
-    def draft(self, settings: Settings) -> Draft:
+    def draft(self, settings: Settings, like: Sequence[Round] = ()) -> Draft:
+        """The rounds of a `like` draft shorten the search."""
         mode, single = self._precision(settings)
         problem = self._problem(settings, mode, single)
-        (rounds, near_pairs, smooth), choose, time = self._partition(problem, settings)
+        (rounds, near_pairs, smooth), choose, time = self._partition(problem, settings, like)
         problem = dataclasses.replace(problem, smooth=smooth and settings.margin < 3)
 
         bases, fixed = [Basis(problem, side) for side in (0, 1)], settings.degree is not None
@@ -152,7 +153,9 @@ class Planner:
         budget = int(max(Problem.line_budget, self.points / 10) * min(settings.margin, 30))
         return Problem(trees, probe, scheme, costs, settings.memory_limit, budget, rough)
 
-    def _partition(self, problem: Problem, settings: Settings) -> tuple[Partition, Any, float]:
+    def _partition(
+        self, problem: Problem, settings: Settings, like: Sequence[Round]
+    ) -> tuple[Partition, Any, float]:
         """The blocks, the rule that picks each transfer, and the time if that is estimated."""
         degree, eta, depth = settings.degree, settings.eta, settings.depth
         if eta is not None:
@@ -163,7 +166,7 @@ class Planner:
         elif degree is not None:
             blocks = paper.probed_partition(problem, depth)
         else:
-            found, time = partition(problem, settings.coarsest)
+            found, time = partition(problem, settings.coarsest, like)
             # Each round brings stages of its own, which makes further ones dearer to compile.
             return found, functools.partial(cheapest_step, total=time * len(found.rounds)), time
         if degree is None:

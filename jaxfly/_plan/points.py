@@ -79,23 +79,20 @@ def by_counts(coupling: Coupling, ends: Sequence[Level]) -> Coupling:
     )
 
 
-def near_field(
-    sides: Sequence[Levels], ranges: Ranges, costs: Costs | None, widths: Sequence[int] = ()
-) -> Coupling:
-    """Sums these blocks directly, in tiles of the given `widths` or of those that cost least."""
+def near_field(sides: Sequence[Levels], ranges: Ranges, costs: Costs) -> Coupling:
+    """Sums these blocks directly, in the tiles that cost least."""
     pieces = [Pieces(*r) for r in ranges]
-    if costs:
-        x, y = ({width: _slots(p, width) for width in WIDTHS} for p in pieces)
+    x, y = ({width: _slots(p, width) for width in WIDTHS} for p in pieces)
 
-        def cost(widths: tuple[int, int]) -> float:
-            (m, n), (rows_x, summed_x), (rows_y, summed_y) = widths, x[widths[0]], y[widths[1]]
-            return rows_x * rows_y * (2 * costs.tile(m, n, summed_y) + costs.tile(n, m, summed_x))
+    def cost(widths: tuple[int, int]) -> float:
+        (m, n), (rows_x, summed_x), (rows_y, summed_y) = widths, x[widths[0]], y[widths[1]]
+        return rows_x * rows_y * (2 * costs.tile(m, n, summed_y) + costs.tile(n, m, summed_x))
 
-        widths = min(itertools.product(WIDTHS, WIDTHS), key=cost)
-        # Tiles grow with the problem, so that their number stays within bounds.
-        if (tiles := np.dot(ranges[0, 1] / widths[0], ranges[1, 1] / widths[1])) > 1 << 20:
-            scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
-            widths = widths[0] * scale, widths[1] * scale
+    widths = min(itertools.product(WIDTHS, WIDTHS), key=cost)
+    # Tiles grow with the problem, so that their number stays within bounds.
+    if (tiles := np.dot(ranges[0, 1] / widths[0], ranges[1, 1] / widths[1])) > 1 << 20:
+        scale = min(math.ceil(math.sqrt(tiles / (1 << 20))), 16) if min(widths) > 128 else 1
+        widths = widths[0] * scale, widths[1] * scale
     (first_x, count_x), (first_y, count_y) = (
         p.rows(w) for p, w in zip(pieces, widths, strict=True)
     )
@@ -104,14 +101,6 @@ def near_field(
     a, b = (s.points(p.first, p.count, w) for s, p, w in zip(sides, pieces, widths, strict=True))
     ends = sides[0].levels[a], sides[1].levels[b]
     return by_counts(Coupling((rows_x[strip], rows_y), (a, b)), ends)
-
-
-def blocks_plan(ranges: Ranges, widths: Sequence[int]) -> Plan:
-    """Some direct blocks, which reach the last point of both sides."""
-    sides = [Levels(np.arange(n)) for n in ranges.sum(1).max(1)]
-    coupling = near_field(sides, ranges, None, widths)
-    x, y = (ClusterBasis(side.levels, (), len(side.order)) for side in sides)
-    return Plan((x, y), (coupling,))
 
 
 def direct_plan(m: int, n: int) -> Plan:

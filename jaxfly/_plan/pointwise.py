@@ -14,13 +14,12 @@ from .._kernel.kernel import EVERYTHING, Formula
 from .._kernel.program import Entry
 from .interpolation import tensor_grid
 from .problem import Pairs, Problem
-from .survey import Survey
+from .survey import Points, Survey
 from .tree import expand
 
 PARTNERS = 4  # points of the other side, for each cluster
 _CHUNK, _TILE = 1 << 14, 256
 
-Points = Sequence[Float[np.ndarray, "n d"]]
 # For each value of the parameters: the channels of the kernel, then those of a derivative.
 Values = Complex[np.ndarray, "*s partners values 2 channels"]
 

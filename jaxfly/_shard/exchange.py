@@ -18,10 +18,10 @@ from .._apply.chain import Chain, Vectors
 from .._apply.engine import Engine
 from .._apply.platform import Platform
 from .._apply.rows import add, take
-from .._apply.sites import Key, Points, Sites
+from .._apply.sites import Derivative, Key, Points, Sites
 from .._apply.tables import Plan
 from .._base.pytree import pytree, static
-from .._kernel.program import Inputs, Program
+from .._kernel.program import Inputs
 
 
 @pytree
@@ -57,14 +57,16 @@ class SharedEngine(Engine):
     """`points` and all factors are this device's even share of the user's arrays."""
 
     def __init__(
-        self, share: Share, points: Points, program: Program, inputs: Inputs, platform: Platform
+        self, share: Share, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), program.channels
+        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), kernel.program.channels
         self.share, self.axes = share, share.mesh.axis_names
         held = self._fetched({side: jnp.stack(axes, 1) for side, axes in enumerate(points)})
         platform = platform.shared_by(share.mesh.size)
         self.parts = [
-            Sites(plan, (tuple(held[part, 0].T), tuple(held[part, 1].T)), program, inputs, platform)
+            Sites.of(
+                plan, (tuple(held[part, 0].T), tuple(held[part, 1].T)), inputs, kernel, platform
+            )
             for part, plan in enumerate(share.parts)
         ]
 
