@@ -17,7 +17,7 @@ from ._base.info import AccuracyWarning, Info, warn
 from ._base.modes import own_rules, planning
 from ._base.programs import compiled
 from ._base.pytree import nbytes, pytree, static
-from ._base.sealed import Bits, opened, placed, sealed
+from ._base.sealed import Bits, as_numpy, opened, placed, sealed
 from ._kernel.kernel import Kernel, Slope
 from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
@@ -73,6 +73,7 @@ __all__ = [
     "off_mesh",
     "on_each",
     "on_platform",
+    "as_numpy",
     "opened",
     "operator_of",
     "own_rules",

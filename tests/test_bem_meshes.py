@@ -80,6 +80,13 @@ def test_removing_a_flat_triangle_leaves_no_slit():
     assert volume(mesh) == pytest.approx(volume(BALL))
 
 
+def test_a_stray_flat_triangle_does_not_open_a_mesh():
+    (a, b, _), new = BALL.triangles[0], len(BALL.vertices)
+    vertices = [*BALL.vertices, BALL.vertices[[a, b]].mean(0)]
+    mesh = bem.Mesh(vertices, [*BALL.triangles, [a, b, new]]).repaired()
+    assert mesh.is_closed and len(mesh.triangles) == len(BALL.triangles)
+
+
 def test_an_open_surface_keeps_its_side():
     inwards = BALL.triangles[BALL.centres[:, 2] > 0, ::-1].copy()
     inwards[0] = inwards[0, ::-1]

@@ -125,6 +125,10 @@ class CouplingStage:
         kernel = self.isolated(functools.partial(self._kernel, (tiles, n, m)), *features)
         inputs, results = jnp.split(g, self.channels, 1) if side else [g] * self.channels, []
         for matrices, f in zip(kernel, inputs, strict=True):
+            if f.shape[1] == 1 and not self.sites.platform.cpu:  # fuses with the kernel
+                terms = sum_of_products([(matrices, parts(f[:, 0, :, None]))])
+                results.append(terms.sum(1, keepdims=True))
+                continue
             f = planes(*parts(f), 1).reshape(tiles, -1, n)
             a, b = (einsum("tcn,tnm->tcm", f, k).reshape(tiles, 2, -1, m) for k in matrices)
             results.append(lax.complex(a[:, 0] - b[:, 1], a[:, 1] + b[:, 0]))

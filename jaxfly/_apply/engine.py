@@ -14,9 +14,10 @@ from .platform import Platform
 from .sites import Derivative, Points, Sites
 from .tables import Plan
 
-# Right-hand sides go through in groups, whose levels take at most this many bytes together.
-GROUP_BYTES = 1 << 28
-LARGEST_GROUP = 32
+# Right-hand sides go through in groups, whose levels take so many bytes together. A group that
+# would be too small to share the kernel's values may take more.
+GROUP_BYTES, MOST_GROUP_BYTES = 1 << 28, 3 << 28
+SMALL_GROUP, LARGEST_GROUP = 7, 32
 STEP_ARRAYS = 4  # about how many arrays of a step's size are alive at once
 
 # Side 0 has the channels of the amplitude, and side 1 has one.
@@ -92,7 +93,8 @@ class Engine:
     def _in_groups(self, group: Callable[[P, Array | int, int], P], carry: P, columns: int) -> P:
         """Folds `group(carry, first, size)`. The last group may overlap the one before."""
         each = self.channels * sum(level_bytes(p.plan, p.complex.itemsize) for p in self.parts)
-        count = -(-columns // min(max(GROUP_BYTES // each, 1), LARGEST_GROUP))
+        most = max(GROUP_BYTES // each, min(MOST_GROUP_BYTES // each, SMALL_GROUP), 1)
+        count = -(-columns // min(most, LARGEST_GROUP))
         size = -(-columns // count)
         if count == 1:
             return group(carry, 0, size)

@@ -46,8 +46,8 @@ class LeafStage:
         def step(children: Values, parents: Values, rows: Rows, tiles: Tiles) -> Values:
             g = take(parents, rows[0])[..., : self.grid.size]
             g = self.sites.platform.written(planes(*parts(jnp.swapaxes(g, 2, 3)), 1))
-            v = einsum("tcq,tqw->tcw", g.reshape(len(g), -1, g.shape[-1]), self._lagrange(tiles))
-            u = merge(self.sites, self._change(tiles), v.reshape(*g.shape[:-1], -1))
+            v = einsum("t...q,tqw->t...w", g, self._lagrange(tiles))
+            u = merge(self.sites, self._change(tiles), v)
             return add(
                 children, jnp.broadcast_to(rows[1], rows[0][:, 0].shape), jnp.swapaxes(u, 1, 2)
             )
@@ -60,8 +60,7 @@ class LeafStage:
         def step(parents: Values, children: Values, rows: Rows, tiles: Tiles) -> Values:
             u = jnp.swapaxes(take(children, rows[1]), 1, 2)
             v = split(self.sites, self._change(tiles), u, rows[0].shape[1:])
-            g = einsum("tcw,tqw->tcq", v.reshape(len(v), -1, v.shape[-1]), self._lagrange(tiles))
-            g = g.reshape(*v.shape[:-1], -1)
+            g = einsum("t...w,tqw->t...q", v, self._lagrange(tiles))
             return add(parents, rows[0], jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3))
 
         return self._loop(step, parents, children)

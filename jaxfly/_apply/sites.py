@@ -79,8 +79,8 @@ class Sites:
     @property
     def plain(self) -> "Sites":
         """Without slopes, on which no cluster basis depends."""
-        inputs, kernel = (*self.inputs[:2], []), Derivative(self.kernel.formula)
-        return Sites.of(self.plan, self.points, inputs, kernel, self.platform)
+        (theta, fixed, _), kernel = self.inputs, Derivative(self.kernel.formula)
+        return Sites.of(self.plan, self.points, (theta, fixed, []), kernel, self.platform)
 
     @functools.cached_property
     def coordinates(self) -> Callable[[Key], Coordinates]:

@@ -190,6 +190,12 @@ def on_one_host(array: Array | np.ndarray) -> np.ndarray:
     return np.asarray(array)
 
 
+def on_one_device(array: Array) -> Array:
+    """An optimiser may leave a parameter on a mesh, where planning and saving do not run."""
+    on_mesh = isinstance(getattr(array, "sharding", None), jax.sharding.NamedSharding)
+    return jax.device_put(on_one_host(array)) if on_mesh else array
+
+
 @compiled(1, xla_cpu_prefer_vector_width=512)
 def _exact_rows(transpose: bool, matrix: KernelSum, rows: Array, f: Array) -> Array:
     some = matrix.on_points(transpose, matrix.points[transpose][rows])

@@ -12,7 +12,7 @@ from .._apply.watch import Drift, Start, Watch, drift
 from .._base import progress
 from .._base.modes import planning
 from .._base.pytree import pytree, static
-from .._base.sealed import as_numpy, opened, sealed
+from .._base.sealed import as_numpy, opened, placed
 from .._kernel.kernel import Kernel
 from .._kernel.lift import Lift
 from .._plan.planner import Settings
@@ -22,7 +22,7 @@ from .._plan.survey import Points
 from .._plan.tree import Elements
 from .._shard.mesh import off_mesh
 from .attempts import Job
-from .kernel_sum import KernelSum, direct_sum, on_one_host
+from .kernel_sum import KernelSum, direct_sum, on_one_device, on_one_host
 
 LANDMARKS = 512  # points of each side whose way is followed
 
@@ -61,7 +61,7 @@ class PlannedSum(KernelSum):
             with off_mesh():
                 points = [on_one_host(p)[:n] for p, n in zip(self.points, self.shape, strict=True)]
                 x, y = jax.device_put([p.astype(dtype) for p in points])
-                params = jax.tree.map(_unplaced, self.params)
+                params = jax.tree.map(on_one_device, self.params)
                 direct = dataclasses.replace(self, points=(x, y), params=params, plan=None).exact()
                 wide = [p.astype(float) for p in points]
                 job = Job(direct, wide, [opened(params)], settings, _realised)
@@ -78,13 +78,8 @@ class PlannedSum(KernelSum):
             return new.shard(self.mesh) if self.mesh else new
 
 
-def _unplaced(leaf: Array) -> Array:
-    """A parameter may live on a mesh, where planning does not run."""
-    return jax.device_put(on_one_host(leaf)) if len(jax.typeof(leaf).sharding.mesh.shape) else leaf
-
-
 def _realised(job: Job, matrix: KernelSum, watch: Watch) -> PlannedSum:
-    origin = jax.device_put(sealed(Origin.of(job.lifted, job.inputs, matrix.formula.dtype)))
+    origin = placed(Origin.of(job.lifted, job.inputs, matrix.formula.dtype))
     return PlannedSum(
         **vars(matrix),
         watch=watch,

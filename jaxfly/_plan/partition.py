@@ -46,7 +46,8 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> tupl
 
     The search starts from the rounds of a `like` problem, if there are any.
     """
-    frontier, rounds, spent = problem.refined(ROOT, coarsest), [], 0.0
+    frontier, spent = problem.refined(ROOT, coarsest), 0.0
+    rounds: list[Round] = []
     tried: set[tuple] = set()
     smooth = True
     while frontier.n and len(tried) < MOST_ROUNDS:

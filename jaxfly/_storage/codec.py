@@ -15,7 +15,7 @@ from .._base.dtypes import real_dtype
 from .._base.sealed import Constant, opened
 from .._kernel.kernel import Kernel
 from .._kernel.trace import Traced, retraced
-from .._operator.kernel_sum import KernelSum, on_one_host
+from .._operator.kernel_sum import KernelSum, on_one_device, on_one_host
 from .._shard.mesh import spread
 from .container import Damaged
 from .fingerprint import alike, fingerprint
@@ -86,15 +86,11 @@ class Encoder:
             "fingerprint": self(fingerprint(matrix)) if own else None,
         }
         # Parameters come back whole on one device, wherever an optimiser left them.
-        params = jax.tree.map(_gathered, matrix.params)
+        params = jax.tree.map(on_one_device, matrix.params)
         if _is_plain(params):
             return found | {"params": self(params)}
         leaves = jax.tree.leaves(params, lambda v: isinstance(v, Constant))
         return found | {"leaves": self([v if _is_plain(v) else None for v in leaves])}
-
-
-def _gathered(leaf: jax.Array) -> jax.Array:
-    return jax.device_put(on_one_host(leaf)) if isinstance(leaf.sharding, NamedSharding) else leaf
 
 
 def _fields(value: Any) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .._toolkit import (
     Info,
     KernelSum,
     Structure,
+    as_numpy,
     checks,
     compiled,
     nbytes,
@@ -99,11 +100,7 @@ class Galerkin:
 
     @property
     def info(self) -> Info:
-        error = (
-            np.nan
-            if checks.is_traced(self.error)
-            else float(opened(jax.tree.map(np.asarray, self.error)))
-        )
+        error = np.nan if checks.is_traced(self.error) else float(np.asarray(as_numpy(self.error)))
         return dataclasses.replace(self.summary, error=error)
 
     def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Complex[Array, "n r"]:

@@ -96,7 +96,8 @@ def _without_flat(vertices: Vertices, triangles: Triangles) -> Triangles:
             longest = np.argmax(np.linalg.norm(np.roll(p, -1, 0) - p, axis=1))
             a, b, middle = np.roll(triangles[k], -longest)
             across = (triangles == a).any(1) & (triangles == b).any(1) & ~is_flat
-            for other in np.flatnonzero(across)[:1]:
+            # An edge whose triangles pair up has no slit, so there the flat one is a stray.
+            for other in np.flatnonzero(across)[: across.sum() % 2]:
                 halves = [
                     np.where(triangles[other] == end, middle, triangles[other]) for end in (a, b)
                 ]
