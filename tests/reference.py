@@ -36,9 +36,9 @@ def green(kappa):
     return kernel
 
 
-def errors(op, kernel, x, y, rows=200):
+def errors(op, kernel, x, y, rows=200, columns=()):
     """Errors of `op @ f` on some rows, for a random `f`."""
-    f = gaussian(len(y))
+    f = gaussian(len(y), *columns)
     some = np.random.default_rng(1).permutation(len(x))[:rows]
     return relative(np.asarray(op @ f)[some], kernel(x[some, None], y[None]) @ f)
 

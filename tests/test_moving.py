@@ -115,7 +115,7 @@ WALKS = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(WALKS, "flat", "singular"))
+@pytest.mark.parametrize("name", with_slow(WALKS, "line", "flat", "singular"))
 def test_random_walks_have_no_miss_and_few_false_alarms(name):
     phase, x, y, k, tol = WALKS[name]
     power = float(name == "singular")
@@ -140,13 +140,34 @@ def test_random_walks_have_no_miss_and_few_false_alarms(name):
             def kernel(a, b, k=now[0]):
                 return np.exp(1j * phase(a, b, k)) / distance(a, b) ** power
 
-            # Moved targets spoil single rows, which only the transpose shows in every entry.
-            found = errors(moved, kernel, *now[1:], rows=100)
-            back = errors(moved.T, lambda b, a: kernel(a, b), now[2], now[1], rows=100)
-            outcomes.append(((back if which == 1 else found) / tol, bool(warned)))
+            # On the line, a few rows and columns hold all the error.
+            some = dict(rows=N, columns=(8,)) if name == "line" else dict(rows=100)
+            if which == 1:  # moved targets spoil single rows, which the transpose shows everywhere
+                found = errors(moved.T, lambda b, a: kernel(a, b), now[2], now[1], **some)
+            else:
+                found = errors(moved, kernel, *now[1:], **some)
+            outcomes.append((found / tol, bool(warned)))
     low, high = [w for e, w in outcomes if e < 1], [w for e, w in outcomes if e > 3]
     assert len(low) > 5 and len(high) > 3
     assert all(high) and sum(low) <= 1
+
+
+@pytest.mark.parametrize("powers", with_slow([(3, 2), (1, 4), (5, 1)], (3, 2), (5, 1)))
+def test_error_that_grows_in_one_corner_is_seen(powers):
+    def phase(x, y, k):
+        return k * (x ** powers[0] * y ** powers[1]).sum(-1)
+
+    x, y, seen = uniform(3000, 1), uniform(3000, 1, seed=1), 0
+    op = jaxfly.butterfly(phase, x, y, 2e3, tol=1e-8)
+    assert_fast(op)
+    for k in 2e3 * 1.08 ** np.arange(1, 10):
+        moved = op.with_params(k, check=False)
+        error = errors(moved, lambda a, b, k=k: np.exp(1j * phase(a, b, k)), x, y, 3000, (8,))
+        seen += error > 3e-8
+        assert 1e-8 < error < 3e-8 or bool(warnings_of(op.with_params, k)) == (error > 3e-8)
+        if seen == 2:
+            break
+    assert seen == 2
 
 
 def test_replan_keeps_a_plan_that_holds(op, caplog):

@@ -128,8 +128,16 @@ def test_files_of_every_format_open(file, path):
     assert relative(got, expected) < 1e-6
 
 
+@pytest.mark.parametrize("file", [v for v in FILES if v.stem == "butterfly"])
+def test_a_plan_of_every_format_watches_its_parameters(file):
+    op = jaxfly.load(file, MAKE["phase"])
+    op.with_params(op.params | {"k": 40.001})
+    with pytest.warns(jaxfly.AccuracyWarning):
+        op.with_params(op.params | {"k": 400.0})
+
+
 def test_the_stored_files_are_found():
-    assert len(FILES) >= 9
+    assert len(FILES) >= 18
 
 
 @settings(
@@ -150,8 +158,8 @@ def test_any_cut_or_changed_byte_is_refused(whole, path, where, flip):
 
 
 def test_a_newer_format_is_named(whole, path):
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
-        jaxfly.load(rewritten(whole, path, lambda header, _: header.update(format=2)), wave)
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        jaxfly.load(rewritten(whole, path, lambda header, _: header.update(format=99)), wave)
 
 
 def test_a_file_cannot_name_other_code(whole, path):

@@ -164,3 +164,14 @@ def test_planning_compiles_the_first_call(caplog):
         u, v = op @ F, op @ F.real
     assert not [r for r in caplog.records if "Compiling" in r.message and "_product" in r.message]
     assert relative(u - v, 1j * np.exp(80j * np.outer(Y, Y)) @ F.imag) <= TOL
+
+
+def test_the_gradient_for_a_single_parameter():
+    """It is computed as a product with the kernel's derivative, unlike all others."""
+    x, f, g = X[:, 0], gaussian(M, 2), gaussian(N, 2, seed=1)
+    op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, Y, 60.0, tol=TOL)
+    assert_fast(op)
+    got = jax.jit(jax.grad(lambda k: jnp.sum(jnp.abs(op.with_params(k).H @ f - g) ** 2)))(60.0)
+    dense = np.exp(-60j * np.outer(Y, x))
+    expected = 2 * np.vdot(dense @ f - g, (-1j * np.outer(Y, x) * dense) @ f).real
+    assert relative(got, expected) < 10 * TOL

@@ -1,7 +1,7 @@
 """Estimates how much error a plan has gained since its parameters or points moved.
 
-Every point is compared with its own box. Those furthest outside, and some picked evenly, then
-undergo *trials*. A trial repeats one stage of the chain for one entry of the matrix: it
+Every point is compared with its own box. Those furthest outside, and a fixed sample of the matrix,
+then undergo *trials*. A trial repeats one stage of the chain for one entry: it
 interpolates the demodulated kernel along each axis of that stage's box, and compares the result
 with the kernel. Errors of stages add like independent ones. docs/method.md has the details.
 """
@@ -82,6 +82,7 @@ class Watch:
     Attributes:
         piece: That of each point. Each column is a *group*, and padding has a boundless home.
         numbers, values: The fields of `Trial`, for a point of each piece.
+        sample: Trials that stand for the whole matrix: target, source and box, then their values.
         boxes: For each axis its middle, radius and order, and its row of the frame.
         rules: For each order, the barycentric nodes and weights, filled up with zeros.
         start: The fields of `Start`.
@@ -89,9 +90,9 @@ class Watch:
 
     piece: tuple[Int[Array, "rows groups"], Int[Array, "rows groups"]]
     homes: tuple[tuple[Homes, ...], tuple[Homes, ...]]
-    picks: Int[Array, "2 picks"]
     numbers: Int[Array, "pieces trials 2"]
     values: Float[Array, "pieces trials 4+k"]
+    sample: tuple[Int[Array, "3 n"], Float[Array, "4+k n"]]
     boxes: Float[Array, "boxes k 3+k"]
     rules: Float[Array, "orders 2 q"]
     magnitude: Float[Array, ""]
@@ -149,10 +150,10 @@ class _Estimate:
     lift: Lift
 
     def __call__(self, is_cpu: bool, watch: Watch, points: list[Array], inputs: list) -> Drift:
-        platform, picks = CPU if is_cpu else ACCELERATOR, watch.picks.shape[1]
+        platform = CPU if is_cpu else ACCELERATOR
         at = [self.lift.coordinates(s, points[s][:n], inputs) for s, n in enumerate(watch.shape)]
         suspects, lost = zip(*(_suspects(platform, watch, s, at[s]) for s in (0, 1)), strict=True)
-        own = [jnp.concatenate([watch.picks[s], suspects[s].index]) for s in (0, 1)]
+        own = [v.index for v in suspects]
         pieces = jnp.concatenate([look_up(watch.piece[s].ravel(), own[s]) for s in (0, 1)])
         watch = opened(watch)
         numbers, values = (look_up(table, pieces) for table in (watch.numbers, watch.values))
@@ -161,15 +162,16 @@ class _Estimate:
             jnp.where(is_target ^ side, jnp.concatenate(own)[:, None], numbers[..., 0]).ravel()
             for side in (False, True)
         )
+        fixed, sampled = watch.sample
+        x, y, box = (jnp.append(*v) for v in zip(fixed, (x, y, numbers[..., 1]), strict=True))
         pairs = [tuple(look_up(axis, i) for axis in at[s]) for s, i in enumerate((x, y))]
-        tables = _Tables(
-            values.reshape(len(x), -1).T, look_up(watch.boxes, numbers[..., 1].ravel()).T
-        )
+        values = jnp.concatenate([sampled, values.reshape(-1, len(sampled)).T], 1)
+        tables = _Tables(values, look_up(watch.boxes, box).T)
         miss, size = self._tried(platform, watch, tables, pairs, (*self.lift.inputs(inputs), []))
 
-        evenly = np.concatenate([np.arange(len(v)) < picks for v in own]).astype(size.dtype) / picks
-        shares = [jnp.pad(suspects[s].count / n, (picks, 0)) for s, n in enumerate(watch.shape)]
-        weights = jnp.repeat(jnp.stack([evenly, jnp.concatenate(shares)]), numbers.shape[1], 1)
+        shares = jnp.concatenate([v.count / n for v, n in zip(suspects, watch.shape, strict=True)])
+        shares = jnp.pad(jnp.repeat(shares, numbers.shape[1]), (fixed.shape[1], 0))
+        weights = jnp.stack([(np.arange(len(x)) < fixed.shape[1]).astype(size.dtype), shares])
         miss, size = tables.trial.share * tables.trial.stages * miss, tables.trial.share * size
         (even, outside), (far, _) = (einsum("wt,t->w", weights, v) for v in (miss, size))
         start, far = Start(*watch.start), far / 2

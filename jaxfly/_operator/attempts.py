@@ -133,7 +133,9 @@ class Job:
         """With the start of an `earlier` plan that needed one attempt, trials may do."""
         lift, magnitude = self.direct.traced.lift, self.verifier.magnitude
         dx, dy = (d - len(own) for d, own in zip(lift.formula.kernel.dims, lift.axes, strict=True))
-        watch = placed(watch_for(draft, magnitude, (dx, dy)))
+        with on_host():
+            watch = watch_for(draft, self.lifted, magnitude, (dx, dy))
+        watch = placed(watch)
         matrix = self.built(draft, watch)
         progress.stage("compiling and verifying")
         found = self._helper.submit(self._sums, watch)

@@ -81,13 +81,14 @@ class Probe:
             for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
                 hope = np.flatnonzero(out[some, 0] < NEVER)
                 chosen = pairs.lines(self._rngs[side], hope, k, count)
-                need = self._along(side, chosen, near is not None, guess[k] if guess else 0)
+                need = self.along(side, chosen, near is not None, guess[k] if guess else 0)
                 need = need.reshape(count, -1).max(0)
                 out[some[hope], k] = need
                 out[some[hope[need == NEVER]]] = NEVER  # one axis that fails settles a box
         return out
 
-    def _along(self, side: int, lines: Lines, directed: bool, guess: int) -> Int[np.ndarray, " n"]:
+    def along(self, side: int, lines: Lines, directed: bool, guess: int) -> Int[np.ndarray, " n"]:
+        """The nodes that each line needs."""
         need = self._run(side, lines, directed, guess)
         if guess:
             again = np.flatnonzero(need == NEVER)

@@ -1,5 +1,8 @@
 """Draws the trials with which `_apply.watch` follows a plan."""
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,17 +12,25 @@ from .basis import Basis, Name, Table, row_keys
 from .planner import Draft
 from .points import int32
 from .ranges import Indices
+from .survey import Points
 
 FEWEST, MOST = 4, 12  # trials for each piece
+SAMPLE = 512  # trials that stand for the whole matrix, from each side
+CANDIDATES = 1 << 14  # for those, shared among the axes
+STEEP = 10.0  # about how much the squared error grows with each node that is missing
 REACH = 3  # times the half diagonal of a point's box
 
+Weights = Float[np.ndarray, " n"]
+# An index from each range, with a weight that makes up for its odds.
+Draw = Callable[[Indices, Indices], tuple[Indices, Weights]]
 
-def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
+
+def watch_for(draft: Draft, points: Points, magnitude: float, lifted: tuple[int, int]) -> Watch:
     """A watch that has seen nothing yet. `lifted` counts the axes of tables on each side.
 
     Sizes are rounded up, so that like plans share a compiled program.
     """
-    maker, trees = _Maker(draft), draft.problem.trees
+    maker, trees = _Maker(draft, points), draft.problem.trees
     # Trials may take a small part of the work of an apply.
     groups = 16 << int(np.clip(np.log2(draft.plan.evaluations / 1e7), 0, 2))
     edges = [maker.edges(side) for side in (0, 1)]
@@ -28,20 +39,19 @@ def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
     trials = 2 * int(
         np.clip(max(sum(draft.plan.shape), 1e5) / sum(counts) / 8, FEWEST / 2, MOST / 2)
     )
-    pieces, picks, homes = [], [], []
+    pieces, homes, drawn = [], [], []
     for side, (tree, first) in enumerate(zip(trees, (0, counts[0]), strict=True)):
         order, sizes = tree.point_order, np.diff(edges[side]) * tree.group
         piece = np.full(padded(len(order), groups), sum(counts), np.int32)
         piece[order] = first + np.repeat(np.arange(counts[side]), sizes)
         pieces.append(piece.reshape(-1, groups))
-        places = (np.arange(2 * groups) + maker.rng.random(2 * groups)) / (2 * groups)
-        picks.append(order[(places * len(order)).astype(int)])
         homes.append(maker.homes(side, edges[side][:-1], lifted[side], first, sum(counts)))
-    drawn = [maker.trials(side, edges[side][:-1], trials) for side in (0, 1)]
+        drawn.append(maker.trials(side, edges[side][:-1], trials, maker.evenly))
     numbers, values = (
         _rounded(np.concatenate([np.column_stack(v[part]) for v in drawn]), trials)
         for part in (slice(2), slice(2, None))
     )
+    sample = np.concatenate([maker.sample(side, edges[side]) for side in (0, 1)]).T
     tables = [table for basis in draft.bases for table in basis.tables.values()]
     most = padded(1 + max(max(table.orders) for table in tables))
     rules = np.zeros((most, 2, most))
@@ -50,9 +60,9 @@ def watch_for(draft: Draft, magnitude: float, lifted: tuple[int, int]) -> Watch:
     return Watch(
         (pieces[0], pieces[1]),
         (homes[0], homes[1]),
-        int32(np.array(picks)),
         numbers.reshape(-1, trials, 2),
         values.reshape(-1, trials, values.shape[1]),
+        (int32(sample[:3]), np.ascontiguousarray(sample[3:])),
         _rounded(np.concatenate(maker.boxes)),
         rules,
         np.array(magnitude),
@@ -73,8 +83,9 @@ def _rounded(table: np.ndarray, unit: int = 1) -> np.ndarray:
 
 
 class _Maker:
-    def __init__(self, draft: Draft):
-        self.draft, self.trees, self.rng = draft, draft.problem.trees, np.random.default_rng(0)
+    def __init__(self, draft: Draft, points: Points):
+        self.draft, self.trees, self.points = draft, draft.problem.trees, points
+        self.rng = np.random.default_rng(0)
         self.k = max(len(tree.room) for tree in self.trees)
         self.boxes: list[Float[np.ndarray, "boxes k 3+k"]] = []
         self._first: dict[tuple[int, Name], tuple[int, Indices]] = {}
@@ -143,7 +154,16 @@ class _Maker:
         first, used = self._first[side, table.name]
         return first + np.searchsorted(used, clusters)
 
-    def trials(self, side: int, first: Indices, trials: int) -> Trial:
+    def evenly(self, low: Indices, high: Indices) -> tuple[Indices, Weights]:
+        return self.rng.integers(low, high), np.ones(len(low))
+
+    def outwards(self, low: Indices, high: Indices) -> tuple[Indices, Weights]:
+        """Favours the ends of each range: in a tree's order, those are corners of a cluster."""
+        angle = np.pi * self.rng.random(len(low))
+        place = low + ((high - low) * np.sin(angle / 2) ** 2).astype(int)
+        return np.minimum(place, high - 1), np.pi / 2 * np.sin(angle)
+
+    def trials(self, side: int, first: Indices, trials: int, draw: Draw) -> Trial:
         """The rounds that hold a piece take turns, since each scale adds about as much error."""
         tree, other, rounds = self.trees[side], self.trees[1 - side], self.draft.rounds
         n, order = len(first) * trials, other.point_order
@@ -159,13 +179,14 @@ class _Maker:
             at = np.flatnonzero(held[r][:, None] & (turn == rank[r][:, None]))
             piece = at // trials
             begin, end = spans[r][:, piece]
-            block = blocks[r][self.rng.integers(begin, end)]
+            place, weight = draw(begin, end)
+            block = blocks[r][place]
             starts, theirs = other.starts(pairs.levels[1 - side]), pairs.clusters[1 - side][block]
-            partner = self.rng.integers(starts[theirs], starts[theirs + 1])
+            partner, more = draw(starts[theirs], starts[theirs + 1])
             out.partner[at] = order[
                 partner * other.group + self.rng.integers(other.group, size=len(at))
             ]
-            size = (starts[theirs + 1] - starts[theirs]) / other.size
+            size = (starts[theirs + 1] - starts[theirs]) / other.size * weight * more
             out.share[at] = (end - begin) * size * count[piece] / trials
             # A side that takes part with its points tries the other's stages, and so does that one.
             tried, elements = (side, first[piece]) if rows[side] else (1 - side, partner)
@@ -173,6 +194,45 @@ class _Maker:
             self._stages(out, at, self.draft.bases[tried], name, keys[block], elements)
             out.stages[at] /= 1 if all(rows) else 2
         return out
+
+    def sample(self, side: int, edges: Indices) -> Float[np.ndarray, "trials 7+k"]:
+        """Trials that stand for the whole matrix, as in `Watch.sample`.
+
+        At a high order, one entry in 100,000 can hold nearly all the error. So candidates favour
+        corners, and half of those that are kept have the fewest nodes to spare.
+        """
+        tree, n = self.trees[side], CANDIDATES // self.k // 2
+        place, weight = self.outwards(np.zeros(n, int), np.full(n, tree.size))
+        piece = np.searchsorted(edges, place, "right") - 1
+        element, more = self.outwards(edges[piece], edges[piece + 1])
+        drawn = self.trials(side, element, 2, self.outwards)
+        own = tree.point_order[element * tree.group + self.rng.integers(tree.group, size=n)]
+        pairs = [np.repeat(own, 2), drawn.partner][:: -1 if side else 1]
+        share = drawn.share * np.repeat(weight * more, 2) / n
+        error = share * drawn.stages * STEEP ** self._missing(drawn, pairs)
+        error, floor = error + HUGE**-4, share + HUGE**-4
+        odds = (error / error.sum() + floor / floor.sum()) * SAMPLE / 2
+        # Even steps through the candidates, easiest first, leave no kind out.
+        order = np.argsort(error / floor, kind="stable")
+        steps = np.arange(SAMPLE) + self.rng.random(SAMPLE)
+        kept = order[np.searchsorted(np.cumsum(odds[order])[:-1], steps)]
+        return np.column_stack([*pairs, *drawn._replace(share=share / odds)[1:]])[kept]
+
+    def _missing(self, drawn: Trial, pairs: list[Indices]) -> Float[np.ndarray, " n"]:
+        """How many more nodes each trial needs than it has, on its worst axis."""
+        boxes, worst = np.concatenate(self.boxes), np.full(len(drawn.box), -np.inf)
+        for side, directed in itertools.product((0, 1), (False, True)):
+            at = np.flatnonzero((drawn.side == side) & (drawn.directed == directed))
+            own, partner = (self.points[s][pairs[s][at]].T for s in (side, 1 - side))
+            reference = drawn.direction[at, : len(partner)].T
+            for k in range(len(own)):
+                (middle, radius, order), frame = np.split(boxes[drawn.box[at], k].T, [3])
+                along = frame[: len(own)]
+                centre = own + (middle - (along * own).sum(0)) * along
+                lines = np.concatenate([centre, radius * along, partner, reference])
+                need = self.draft.problem.probe.along(side, lines, directed, 0)
+                worst[at] = np.maximum(worst[at], np.where(radius > 0, need - order, -np.inf))
+        return np.minimum(worst, 2)
 
     def _stages(
         self, out: Trial, at: Indices, basis: Basis, name: Name, keys: Indices, elements: Indices

@@ -19,6 +19,7 @@ from .._operator.kernel_sum import KernelSum, on_one_device, on_one_host
 from .._shard.mesh import spread
 from .container import Damaged
 from .fingerprint import alike, fingerprint
+from .format_1 import upgraded
 from .names import name_of, named
 
 ROLES = ("phase", "amplitude")
@@ -149,7 +150,7 @@ class Decoder:
             case {"function": str(name)} if not isinstance(named(name), type):
                 return named(name)
             case {"class": str(name), "fields": dict(fields)} if isinstance(named(name), type):
-                made = named(name)(**{k: self(v) for k, v in fields.items()})
+                made = named(name)(**upgraded(name, {k: self(v) for k, v in fields.items()}))
                 made = self._with_kernel(made, value["kernel"]) if "kernel" in value else made
                 self.check(made)
                 return made

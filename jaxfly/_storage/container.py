@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-FORMAT = 1
+FORMAT = 2
 HEADER = "header"
 # The archive's comment, which ends the file: this, and the SHA-256 of all bytes before that.
 MARK, DIGITS = b"sha256:", 64
@@ -87,7 +87,7 @@ def _content(text: np.ndarray) -> Any:
     header = json.loads(text.tobytes())
     if not isinstance(header, dict) or header.get("jaxfly") != "operator":
         raise Damaged("it is an archive, but not one that `jaxfly.save` wrote.")
-    if header["format"] != FORMAT:
+    if header["format"] not in range(1, FORMAT + 1):
         raise Damaged(
             f"it has format {header['format']!r:.20}, and this version reads up to format "
             f"{FORMAT}. Upgrade to a newer jaxfly."

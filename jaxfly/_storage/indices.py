@@ -97,6 +97,7 @@ def _check_share(share: Share) -> None:
 def _check_watch(watch: Watch) -> None:
     for side, size in enumerate(watch.shape):
         _within("piece", watch.piece[side], 0, len(watch.numbers))
-        _within("picks", watch.picks[side], 0, size)
+        _within("sample", watch.sample[0][side], 0, size)
     _within("partner", watch.numbers[..., 0], 0, max(watch.shape))
-    _within("box", watch.numbers[..., 1], 0, len(watch.boxes))
+    for boxes in (watch.numbers[..., 1], watch.sample[0][2]):
+        _within("box", boxes, 0, len(watch.boxes))
