@@ -36,14 +36,22 @@ def result_like(operand: Any, shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def lower_as(primitive: Primitive, function: Callable, platform: str | None = None) -> None:
-    def lowering(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, **params: Any) -> Any:
-        # Lowering sees one device's arrays, so what varies across devices no longer matters.
-        avals: Any = ctx.avals_in
-        plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
-        lower = mlir.lower_fun(function, multiple_results=primitive.multiple_results)
-        return lower(ctx.replace(avals_in=plain), *args, **params)
+    rule = functools.partial(lowered, function, primitive.multiple_results)
+    mlir.register_lowering(primitive, rule, platform=platform)
 
-    mlir.register_lowering(primitive, lowering, platform=platform)
+
+def lowered(
+    function: Callable,
+    many: bool,
+    ctx: mlir.LoweringRuleContext,
+    /,
+    *args: mlir.ir.Value,
+    **params: Any,
+) -> Any:
+    # Lowering sees one device's arrays, so what varies across devices no longer matters.
+    avals: Any = ctx.avals_in
+    plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
+    return mlir.lower_fun(function, many)(ctx.replace(avals_in=plain), *args, **params)
 
 
 def one_by_one(function: Callable[[list], T], leaves: Sequence[Array], axes: Sequence[Any]) -> T:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 
 from .._apply.watch import Drift
 from .._base.info import warn
-from .._base.primitives import alike_varying, one_by_one, result_like, without_derivative
+from .._base.primitives import alike_varying, lowered, one_by_one, result_like, without_derivative
 
 # In units of `tol`: no warning is due below 1, and one is from 3, so this lies between.
 THRESHOLD = 1.7
@@ -71,10 +71,7 @@ def _lowering(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, moved: str) -
     def either(*errors: Array) -> Array:
         return lax.cond(_is_due(*errors), ring, silence, *errors)
 
-    function = either if _can_call_python(ctx.module_context) else silence
-    avals: Any = ctx.avals_in
-    plain = [jax.core.ShapedArray((), a.dtype) for a in avals]
-    return mlir.lower_fun(function, multiple_results=False)(ctx.replace(avals_in=plain), *args)
+    return lowered(either if _can_call_python(ctx.module_context) else silence, False, ctx, *args)
 
 
 def _can_call_python(module: mlir.ModuleContext) -> bool:
