@@ -152,22 +152,30 @@ def test_random_walks_have_no_miss_and_few_false_alarms(name):
     assert all(high) and sum(low) <= 1
 
 
-@pytest.mark.parametrize("powers", with_slow([(3, 2), (1, 4), (5, 1)], (3, 2), (5, 1)))
-def test_error_that_grows_in_one_corner_is_seen(powers):
-    def phase(x, y, k):
-        return k * (x ** powers[0] * y ** powers[1]).sum(-1)
+def cornered(x, y, p):
+    return 50 * (x * y).sum(-1) + p * (x[..., 0] * (1 - x[..., 1]) * y[..., 0] * y[..., 1]) ** 2
 
-    x, y, seen = uniform(3000, 1), uniform(3000, 1, seed=1), 0
-    op = jaxfly.butterfly(phase, x, y, 2e3, tol=1e-8)
-    assert_fast(op)
-    for k in 2e3 * 1.08 ** np.arange(1, 10):
-        moved = op.with_params(k, check=False)
-        error = errors(moved, lambda a, b, k=k: np.exp(1j * phase(a, b, k)), x, y, 3000, (8,))
-        seen += error > 3e-8
-        assert 1e-8 < error < 3e-8 or bool(warnings_of(op.with_params, k)) == (error > 3e-8)
-        if seen == 2:
+
+CORNERS = {
+    "hard already": (lambda x, y, k: k * (x * y**4).sum(-1), 1, 2e3, 160, 1e-8),
+    "on a line": (lambda x, y, p: (2e3 * x * y + p * x**4 * y**3).sum(-1), 1, 0, 8, 1e-7),
+    "in a plane": (cornered, 2, 0, 4, 1e-5),
+}
+
+
+@pytest.mark.parametrize("name", with_slow(CORNERS, "on a line", "in a plane"))
+def test_error_that_grows_in_one_corner_is_seen(name):
+    phase, d, p, step, tol = CORNERS[name]
+    x, y = uniform(3000, d), uniform(3000, d, seed=1)
+    op = jaxfly.butterfly(phase, x, y, float(p), tol=tol)
+    assert op.info.blocks
+    for _ in range(20):
+        moved = op.with_params(p := float(p + step), check=False)
+        error = errors(moved, lambda a, b, p=p: np.exp(1j * phase(a, b, p)), x, y, 3000, (8,))
+        if error > 3 * tol:
             break
-    assert seen == 2
+        assert error > tol or not warnings_of(op.with_params, p)
+    assert 3 * tol < error < 300 * tol and warnings_of(op.with_params, p)
 
 
 def test_replan_keeps_a_plan_that_holds(op, caplog):

@@ -1,7 +1,6 @@
 """Draws the trials with which `_apply.watch` follows a plan."""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -9,20 +8,17 @@ from jaxtyping import Float
 from .._apply.tables import padded
 from .._apply.watch import HUGE, Homes, Start, Trial, Watch
 from .basis import Basis, Name, Table, row_keys
+from .odds import Odds
 from .planner import Draft
 from .points import int32
 from .ranges import Indices
 from .survey import Points
 
 FEWEST, MOST = 4, 12  # trials for each piece
-SAMPLE = 512  # trials that stand for the whole matrix, from each side
-CANDIDATES = 1 << 14  # for those, shared among the axes
+SAMPLE = 768  # trials that stand for the whole matrix, from each side
+CANDIDATES = 1 << 13  # for those, shared among the axes
 STEEP = 10.0  # about how much the squared error grows with each node that is missing
 REACH = 3  # times the half diagonal of a point's box
-
-Weights = Float[np.ndarray, " n"]
-# An index from each range, with a weight that makes up for its odds.
-Draw = Callable[[Indices, Indices], tuple[Indices, Weights]]
 
 
 def watch_for(draft: Draft, points: Points, magnitude: float, lifted: tuple[int, int]) -> Watch:
@@ -46,7 +42,7 @@ def watch_for(draft: Draft, points: Points, magnitude: float, lifted: tuple[int,
         piece[order] = first + np.repeat(np.arange(counts[side]), sizes)
         pieces.append(piece.reshape(-1, groups))
         homes.append(maker.homes(side, edges[side][:-1], lifted[side], first, sum(counts)))
-        drawn.append(maker.trials(side, edges[side][:-1], trials, maker.evenly))
+        drawn.append(maker.trials(side, edges[side][:-1], trials))
     numbers, values = (
         _rounded(np.concatenate([np.column_stack(v[part]) for v in drawn]), trials)
         for part in (slice(2), slice(2, None))
@@ -86,6 +82,10 @@ class _Maker:
     def __init__(self, draft: Draft, points: Points):
         self.draft, self.trees, self.points = draft, draft.problem.trees, points
         self.rng = np.random.default_rng(0)
+        self.corners = [
+            Odds.of_corners(own[tree.order * tree.group])
+            for own, tree in zip(points, self.trees, strict=True)
+        ]
         self.k = max(len(tree.room) for tree in self.trees)
         self.boxes: list[Float[np.ndarray, "boxes k 3+k"]] = []
         self._first: dict[tuple[int, Name], tuple[int, Indices]] = {}
@@ -154,16 +154,7 @@ class _Maker:
         first, used = self._first[side, table.name]
         return first + np.searchsorted(used, clusters)
 
-    def evenly(self, low: Indices, high: Indices) -> tuple[Indices, Weights]:
-        return self.rng.integers(low, high), np.ones(len(low))
-
-    def outwards(self, low: Indices, high: Indices) -> tuple[Indices, Weights]:
-        """Favours the ends of each range: in a tree's order, those are corners of a cluster."""
-        angle = np.pi * self.rng.random(len(low))
-        place = low + ((high - low) * np.sin(angle / 2) ** 2).astype(int)
-        return np.minimum(place, high - 1), np.pi / 2 * np.sin(angle)
-
-    def trials(self, side: int, first: Indices, trials: int, draw: Draw) -> Trial:
+    def trials(self, side: int, first: Indices, trials: int, corners: bool = False) -> Trial:
         """The rounds that hold a piece take turns, since each scale adds about as much error."""
         tree, other, rounds = self.trees[side], self.trees[1 - side], self.draft.rounds
         n, order = len(first) * trials, other.point_order
@@ -172,22 +163,20 @@ class _Maker:
         for (pairs, _), own in zip(rounds, blocks, strict=True):
             cluster = tree.containing(pairs.levels[side], first)
             spans.append(np.searchsorted(pairs.clusters[side][own], [cluster, cluster + 1]))
+        odds = self.corners[1 - side] if corners else Odds.even(other.size)
         held = np.array([end > begin for begin, end in spans])
         rank, count = np.cumsum(held, 0) - 1, np.maximum(held.sum(0), 1)
         turn = (np.arange(trials) // 2 + self.rng.integers(count)[:, None]) % count[:, None]
         for r, ((pairs, _), rows) in enumerate(zip(rounds, self.draft.rows, strict=True)):
             at = np.flatnonzero(held[r][:, None] & (turn == rank[r][:, None]))
             piece = at // trials
-            begin, end = spans[r][:, piece]
-            place, weight = draw(begin, end)
-            block = blocks[r][place]
-            starts, theirs = other.starts(pairs.levels[1 - side]), pairs.clusters[1 - side][block]
-            partner, more = draw(starts[theirs], starts[theirs + 1])
-            out.partner[at] = order[
-                partner * other.group + self.rng.integers(other.group, size=len(at))
-            ]
-            size = (starts[theirs + 1] - starts[theirs]) / other.size * weight * more
-            out.share[at] = (end - begin) * size * count[piece] / trials
+            theirs = pairs.clusters[1 - side][blocks[r]]
+            low, high = other.starts(pairs.levels[1 - side])[np.stack([theirs, theirs + 1])]
+            place, weight = odds.of_ranges(low, high).draw(self.rng, *spans[r][:, piece])
+            partner, more = odds.draw(self.rng, low[place], high[place], corners)
+            block, member = blocks[r][place], self.rng.integers(other.group, size=len(at))
+            out.partner[at] = order[partner * other.group + member]
+            out.share[at] = weight * more / other.size * count[piece] / trials
             # A side that takes part with its points tries the other's stages, and so does that one.
             tried, elements = (side, first[piece]) if rows[side] else (1 - side, partner)
             name, keys = rows[tried] or ((0, 0), block)
@@ -198,25 +187,24 @@ class _Maker:
     def sample(self, side: int, edges: Indices) -> Float[np.ndarray, "trials 7+k"]:
         """Trials that stand for the whole matrix, as in `Watch.sample`.
 
-        At a high order, one entry in 100,000 can hold nearly all the error. So candidates favour
-        corners, and half of those that are kept have the fewest nodes to spare.
+        At a high order, one entry in 100,000 can hold nearly all the error. So a third of the
+        trials lie evenly, a third near corners, and a third where the fewest nodes are to spare.
         """
-        tree, n = self.trees[side], CANDIDATES // self.k // 2
-        place, weight = self.outwards(np.zeros(n, int), np.full(n, tree.size))
-        piece = np.searchsorted(edges, place, "right") - 1
-        element, more = self.outwards(edges[piece], edges[piece + 1])
-        drawn = self.trials(side, element, 2, self.outwards)
+        tree, odds, n = self.trees[side], self.corners[side], CANDIDATES // self.k // 2
+        every = np.zeros(n, int), np.full(n, len(edges) - 1)
+        piece, weight = odds.of_ranges(edges[:-1], edges[1:]).draw(self.rng, *every)
+        element, more = odds.draw(self.rng, edges[piece], edges[piece + 1], True)
+        drawn = self.trials(side, element, 2, True)
         own = tree.point_order[element * tree.group + self.rng.integers(tree.group, size=n)]
         pairs = [np.repeat(own, 2), drawn.partner][:: -1 if side else 1]
-        share = drawn.share * np.repeat(weight * more, 2) / n
-        error = share * drawn.stages * STEEP ** self._missing(drawn, pairs)
-        error, floor = error + HUGE**-4, share + HUGE**-4
-        odds = (error / error.sum() + floor / floor.sum()) * SAMPLE / 2
+        share = drawn.share * np.repeat(weight * more, 2) / tree.size / n
+        hardness = drawn.stages * STEEP ** self._missing(drawn, pairs)
+        thirds = np.array([share, share > 0, share * hardness]) + HUGE**-4
+        chance = (thirds / thirds.sum(1, keepdims=True)).mean(0) * SAMPLE
         # Even steps through the candidates, easiest first, leave no kind out.
-        order = np.argsort(error / floor, kind="stable")
-        steps = np.arange(SAMPLE) + self.rng.random(SAMPLE)
-        kept = order[np.searchsorted(np.cumsum(odds[order])[:-1], steps)]
-        return np.column_stack([*pairs, *drawn._replace(share=share / odds)[1:]])[kept]
+        order, steps = np.argsort(hardness), np.arange(SAMPLE) + self.rng.random(SAMPLE)
+        kept = order[np.searchsorted(np.cumsum(chance[order])[:-1], steps)]
+        return np.column_stack([*pairs, *drawn._replace(share=share / chance)[1:]])[kept]
 
     def _missing(self, drawn: Trial, pairs: list[Indices]) -> Float[np.ndarray, " n"]:
         """How many more nodes each trial needs than it has, on its worst axis."""
