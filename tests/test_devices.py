@@ -18,6 +18,7 @@ from jaxfly._apply.platform import ACCELERATOR, CPU, Platform
 from jaxfly._apply.tables import NodeLevel
 from jaxfly._base.sealed import as_numpy
 from jaxfly._operator import attempts
+from jaxfly._shard.owners import owners
 
 M, N = 2003, 2111
 X, Y, F, G = uniform(M), uniform(N, seed=1), gaussian(N), gaussian(M, seed=1)
@@ -63,6 +64,14 @@ def assert_equal(got, expected):
 
 def test_block_partition_on_three_devices(blocks):
     assert_equal(results(blocks.shard(mesh(3))), results(blocks))
+
+
+def test_an_exchange_between_two_stages_of_one_basis():
+    op = jaxfly.butterfly(smooth, X, Y, 12000.0)
+    stages = owners(as_numpy(op._matrix.plan), 3)
+    assert {part for link, part, _ in stages if link.side == 0} == {0, 1}
+    sharded, dense = op.shard(mesh(3)), np.exp(12000j * np.outer(X, Y))
+    assert relative(sharded @ F, dense @ F) < 1e-6 and relative(G @ sharded, G @ dense) < 1e-6
 
 
 @pytest.mark.slow

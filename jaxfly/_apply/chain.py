@@ -45,8 +45,10 @@ class Chain:
             self.run(name, run, stage.keys[1 - side], stage.keys[side])
 
     def down(self, side: int) -> Vectors:
-        """Carries every level of `side` to its points."""
-        return _down(side, self.columns[side], self.sites.plain, self._of(side))
+        """Carries every level of `side` to its points. Another device may go on from a level."""
+        u, levels = _down(side, self.columns[side], self.sites.plain, self._of(side))
+        self.values |= levels
+        return u
 
     def gradient(self, tangent: int) -> Float[Array, " p"]:
         """Of `Re(g^T K f)` for one of the kernel's tangents, after `up` on both sides."""
@@ -99,7 +101,7 @@ def _up(side: int, columns: int, sites: Sites, values: Levels, f: Vectors) -> Le
 
 
 @compiled(2)
-def _down(side: int, columns: int, sites: Sites, values: Levels) -> Vectors:
+def _down(side: int, columns: int, sites: Sites, values: Levels) -> tuple[Vectors, Levels]:
     chain, basis = Chain(sites, (columns, columns), values), sites.plan.bases[side]
     for stage in basis.stages:
         parent, child = ((side, number) for number in stage.levels)
@@ -108,7 +110,7 @@ def _down(side: int, columns: int, sites: Sites, values: Levels) -> Vectors:
     for number, level in basis.levels.items():
         if isinstance(level, PointLevel):
             u += _left(level, chain[side, number], basis.size)
-    return u
+    return u, chain.values
 
 
 def _stage(sites: Sites, side: int, stage: Transfer | Leaf) -> TransferStage | LeafStage:
