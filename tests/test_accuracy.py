@@ -149,3 +149,14 @@ def test_units_of_the_two_sides_do_not_change_the_plan():
     plain, scaled = (jaxfly.butterfly(phase, x * s, y / s, tol=1e-3) for s in (1, 2.0**20))
     assert_fast(scaled)
     assert scaled.info.orders == plain.info.orders
+
+
+def test_a_bright_outermost_row_does_not_flatter_the_verification():
+    x, y = np.append(uniform(8000), 30.0), uniform(2000, seed=1)
+    op = jaxfly.butterfly(
+        lambda x, y: 900 * x * y, x, y, amplitude=lambda x, y: jnp.where(x > 9, 90.0, 1.0), tol=1e-4
+    )
+    assert_fast(op)
+    f = gaussian(2000)
+    exact = np.where(x > 9, 90, 1) * (np.exp(900j * np.outer(x, y)) @ f)
+    assert op.info.error > 0.8 * relative(op @ f, exact)

@@ -50,6 +50,7 @@ class Input(NamedTuple):
 
     f: Complex[np.ndarray, "n ..."]
     rows: Int[np.ndarray, " rows"]
+    drawn: Bool[np.ndarray, " rows"]  # at random; the others are outermost, and may be untypical
     spikes: Int[np.ndarray, " spikes"]
 
 
@@ -97,12 +98,13 @@ class Verifier:
         (found, sources), slope = tried.result() if tried else ((0.0, rough[1]), 0.0)
         if not adjoint:
             error, rough[1] = max(error, found), sources
-        rows = self._known[0][1].result()[0][0] / self.magnitude
+        given, future = self._known[0]
+        rows = future.result()[0][0][given.drawn] / self.magnitude
         entry = np.linalg.norm(rows) / np.sqrt(2 * len(rows) * matrix.shape[1])
         return Verdict(error, rough, slope, self.magnitude * float(entry))
 
     def _compared(self, matrix: KernelSum, dtype: np.dtype, side: int, limit: float) -> Finding:
-        (f, rows, spikes), future = self._known[side]
+        (f, rows, drawn, spikes), future = self._known[side]
         error, rough, sparse = 0.0, np.zeros(matrix.shape[side], bool), np.zeros_like(f)
         sparse[spikes] = f[spikes]
         for i, value in enumerate(self.values):
@@ -110,7 +112,9 @@ class Verifier:
             u, v = (_product(moved, side, given.astype(dtype)) for given in (f, sparse))
             exact_u, exact_v = future.result()[i]
             found, worst = _far_off(_largest(v - exact_v), _largest(exact_v), FAR_OFF, limit)
-            error, rough = max(error, found, _relative(u[rows] - exact_u, exact_u)), rough | worst
+            miss = u[rows] - exact_u
+            typical = _estimate(miss[drawn], exact_u[drawn], len(u))
+            error, rough = max(error, found, typical, _relative(miss, exact_u)), rough | worst
         return error, rough
 
     def pointwise(self, draft: Draft, limit: float) -> Interpolated:
@@ -140,19 +144,22 @@ class Verifier:
         rng, truth = np.random.default_rng(side), self.truths[0]
         shape = truth.shape[1 - side], *(truth.channels if side else ())
         f = rng.standard_normal((*shape, 2)).view(complex)[..., 0]
-        rows = self._spread(rng, side, SAMPLED_ROWS).astype(np.int32)
-        return Input(f, rows, self._spread(rng, 1 - side, SPIKES))
+        rows, drawn = self._spread(rng, side, SAMPLED_ROWS)
+        return Input(f, rows.astype(np.int32), drawn, self._spread(rng, 1 - side, SPIKES)[0])
 
-    def _spread(self, rng: np.random.Generator, side: int, count: int) -> Int[np.ndarray, " k"]:
-        """Random points, among them the outermost, where bands are widest."""
+    def _spread(
+        self, rng: np.random.Generator, side: int, count: int
+    ) -> tuple[Int[np.ndarray, " k"], Bool[np.ndarray, " k"]]:
+        """The outermost points, where bands are widest, and random ones; and which are random."""
         points = self.lifted[side]
         extremes = np.unique([points.argmin(0), points.argmax(0)])[: count // 8]
         rest = rng.choice(len(points), min(count, len(points)), replace=False)
-        return np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
+        index = np.concatenate([extremes, rest[~np.isin(rest, extremes)]])[: len(rest)]
+        return index, np.isin(index, rest)
 
     def _exact(self, side: int, given: Input) -> list[tuple[np.ndarray, np.ndarray]]:
         """The sampled rows, and all rows for the spikes."""
-        (f, rows, spikes), out = given, []
+        (f, rows, _, spikes), out = given, []
         with on_host():
             for truth in self.truths:
                 column = jax.device_put(f[..., None])
@@ -217,6 +224,16 @@ def _far_off(off: np.ndarray, size: np.ndarray, factor: float, limit: float) -> 
     if worst.mean() < 0.02:
         return 0.0, worst
     return max(_relative(off, size), 2 * limit), np.zeros_like(worst)
+
+
+def _estimate(miss: np.ndarray, exact: np.ndarray, size: int) -> float:
+    """From random rows among `size`, plus a standard error, which is large if a few dominate."""
+    error = _relative(miss, exact)
+    if not (0 < error < np.inf and exact.any()):
+        return error
+    a, b = ((v / v.max()) ** 2 for v in (_largest(miss), _largest(exact)))
+    scatter = np.linalg.norm(a / a.sum() - b / b.sum()) / 2 * np.sqrt(1 - len(miss) / size)
+    return error * (1 + float(scatter))
 
 
 def _relative(miss: np.ndarray, exact: np.ndarray) -> float:

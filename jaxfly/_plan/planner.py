@@ -213,11 +213,13 @@ class Planner:
         roots = self.roots
         if roots[0].lo.shape != roots[1].lo.shape or roots[0].distance(roots[1])[0] > 0:
             return False
-        # Each side stays within its own extent, since their units may have nothing in common.
         targets = self.elements[0].boxes
         centres = targets.take(np.arange(8) * len(targets.lo) // 8).centre
         centres = np.clip(centres, roots[1].lo, roots[1].hi)
-        x, y = (Boxes(centres - 1e-4 * r.radius, centres + 1e-4 * r.radius) for r in roots)
+        # The units of the sides may have nothing in common, so both boxes are small in either.
+        size = 1e-4 * min(r.radius.max() for r in roots)
+        halves = (size * r.radius / (r.radius.max() or 1.0) for r in roots)
+        x, y = (Boxes(centres - half, centres + half) for half in halves)
         rough = probe.orders(0, x, y, y.hi).max(1) == NEVER
         return self.elements[0].clearance is not None or bool(rough.mean() > 0.5)
 
