@@ -107,8 +107,9 @@ def growth(name):
     for scale in (1, 10):
         w = WORKLOADS[name](scale)
         row[f"plan_time_{scale}"], op = timed(w.make)
-        row[f"peak_bytes_{scale}"], row[f"error_{scale}"] = peak_bytes(), op.info.error
         calls[f"time_{scale}"] = functools.partial(op.__matmul__, vector(op, w.complex_input))
+        timed(calls[f"time_{scale}"])  # may compile
+        row[f"peak_bytes_{scale}"], row[f"error_{scale}"] = peak_bytes(), op.info.error
     return row | interleaved(calls)
 
 
