@@ -33,8 +33,9 @@ from .turned import TurnedTree, is_flat
 # Below this many points on both sides together, float32 saves too little time to be worth its
 # rounding errors in dot tests, finite differences and tight solves.
 SINGLE_FROM = 1 << 15
-# Beside a singularity, the nearest corners of the nearest boxes set the orders. The matrix as a
-# whole does 7 to 30 times better, so the probes may be off by this many times `tol`.
+# Beside a singularity, the nearest corners of the nearest boxes set the orders. In space the matrix
+# as a whole does 7 to 30 times better, so the probes may be off by this many times `tol`. With
+# fewer axes a corner is less of an exception, and the slack shrinks in proportion.
 SLACK = 4
 # The same for any kernel: an interpolation's mean error is a sixth of that at the edge of its band.
 EDGE = 1.3
@@ -138,7 +139,8 @@ class Planner:
                 self._trees = both_sides(functools.partial(self._tree, settings))
         trees = self._trees[0].with_room(self.room[0]), self._trees[1].with_room(self.room[1])
         if self._at_diagonal and settings.degree is None:
-            slack = SLACK * min(settings.tol, 0.01) / settings.margin
+            share = min(self.formula.kernel.dims[0] / 3, 1)
+            slack = share * SLACK * min(settings.tol, 0.01) / settings.margin
             probe = Probe(self.formula, self.probed, max(probe.eps, slack))
         operations = self.formula.program().operations
         costs = Costs.of(operations, mode if settings.x64 else "single", single)
