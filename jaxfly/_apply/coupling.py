@@ -35,8 +35,10 @@ from .tables import Coupling, NodeLevel, PointLevel
 
 # Terms of a sum that one pass over its accumulator adds. It divides `LANES`.
 UNROLL = 4
+# Large direct sums take twice as many, which saves 15%. Others would only compile for longer.
+LONG_ROW, MANY_TILES = 256, 1024
 # A streamed sum passes over its accumulator many times, so that takes this part of a step.
-STREAMED = 32
+STREAMED = 16
 
 Block = Complex[Array, "tiles columns width"]
 
@@ -138,22 +140,24 @@ class CouplingStage:
         self, own: Features, other: Features, g: Block, m: int, filled: Array | np.int32
     ) -> Block:
         """The same sum for one column, with each value of the kernel used as it is computed."""
+        large = g.shape[2] >= LONG_ROW and len(self.stage.rows[0]) >= MANY_TILES
+        unroll = UNROLL * (2 if large else 1)
 
         def body(k: Array, total: Array) -> Array:
             def some(v: Array, axis: int = 1) -> Array:
                 return lax.dynamic_slice_in_dim(
-                    v, k * UNROLL, UNROLL, axis, allow_negative_indices=False
+                    v, k * unroll, unroll, axis, allow_negative_indices=False
                 )
 
             features, f, terms = each(other, some), some(g, 2), []
-            for j in range(UNROLL):
+            for j in range(unroll):
                 one = {key: v[:, j, None] for key, v in features.items()}
                 kernel = self._kernel(total.shape, own, one)
                 terms += [(z, parts(f[:, c, j, None])) for c, z in enumerate(kernel)]
             return sum_of_products(terms, total)
 
         zero = jnp.zeros((len(g), m), g.dtype)
-        return lax.fori_loop(np.int32(0), -(-filled // UNROLL), body, zero)[:, None]
+        return lax.fori_loop(np.int32(0), -(-filled // unroll), body, zero)[:, None]
 
     def _filled(self, side: int, rows: Array) -> Int[Array, ""] | np.int32:
         """The most sites in these rows. Tiles are sorted by it, so little padding is summed."""
