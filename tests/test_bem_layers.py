@@ -217,6 +217,7 @@ def test_bad_input(small):
             call()
 
 
+@pytest.mark.slow
 def test_sharding(paper, small):
     devices = jax.make_mesh((jax.device_count(),), ("devices",))
     op, f = paper[1], gaussian(512)

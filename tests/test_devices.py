@@ -62,6 +62,7 @@ def assert_equal(got, expected):
         assert relative(a, b) < 1e-11
 
 
+@pytest.mark.slow
 def test_block_partition_on_three_devices(blocks):
     assert_equal(results(blocks.shard(mesh(3))), results(blocks))
 

@@ -73,6 +73,7 @@ def test_one_point_among_all_is_seen(op):
         assert 1 / 3 < moved.error(F) / relative(moved @ F, expected(**points)) < 3
 
 
+@pytest.mark.slow
 def test_a_long_loop_warns_a_few_times(op):
     step = jax.jit(lambda k: op.with_params(k))
     assert 1 <= len(warnings_of(lambda: [step(K * (1 + n / 500)) for n in range(1000)])) <= 6
@@ -188,6 +189,7 @@ def test_replan_keeps_a_plan_that_holds(op, caplog):
     assert relative(u, expected(1.0005 * K, X + 1e-7)) < TOL
 
 
+@pytest.mark.slow
 def test_replan_follows_a_long_way_with_few_plans(op):
     plans, op = set(), op.H
     for step in range(1, 41):
@@ -249,6 +251,7 @@ def layer():
     return bem.single_layer(bem.sphere(4), 0.5, tol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_galerkin_operator_follows(layer):
     mesh, f = bem.sphere(4), gaussian(128)
     squeezed = mesh.vertices * [[1, 1, 0.1]]
