@@ -87,6 +87,28 @@ def test_a_stray_flat_triangle_does_not_open_a_mesh():
     assert mesh.is_closed and len(mesh.triangles) == len(BALL.triangles)
 
 
+# A tetrahedron whose edge from 0 to 1 has the point 4 on one side, so a flat triangle fills a slit.
+SLIT = [[0, 2, 4], [4, 2, 1], [0, 4, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]]
+POINTS = [[0, 0, 0], [3, 0, 0], [0, 2, 0], [0, 0, 1], [1, 0, 0], [2, 0, 0], [1e7, 0, 0]]
+
+
+@pytest.mark.parametrize("stray", [[0, 0, 2], [2, 2, 2], [0, 1, 5], [0, 4, 1], [0, 5, 6]], ids=str)
+def test_a_stray_of_any_kind_leaves_a_mesh_closed(stray):
+    mesh = bem.Mesh(POINTS, [stray, *SLIT])
+    assert mesh.is_closed and mesh.repaired().is_closed
+    assert len(mesh.repaired().triangles) == 6 and volume(mesh.repaired()) == pytest.approx(1)
+    assert not bem.Mesh(POINTS, [stray, *SLIT[:-1]]).is_closed
+    assert not bem.Mesh(POINTS, [stray]).is_closed
+
+
+def test_a_stray_that_is_flat_only_to_the_digits_of_its_file(tmp_path):
+    ends = BALL.vertices[BALL.triangles[:, :2]]
+    strays = np.concatenate([ends, 0.3 * ends[:, :1] + 0.7 * ends[:, 1:]], 1)
+    soup = np.concatenate([strays[::9], BALL.vertices[BALL.triangles]]).reshape(-1, 3)
+    solid = trimesh.Trimesh(soup, np.arange(len(soup)).reshape(-1, 3), process=False)
+    assert is_ball(load(tmp_path, "a.stl", solid.export(file_type="stl")))
+
+
 def test_an_open_surface_keeps_its_side():
     inwards = BALL.triangles[BALL.centres[:, 2] > 0, ::-1].copy()
     inwards[0] = inwards[0, ::-1]

@@ -74,7 +74,7 @@ class Mesh:
     @property
     def is_closed(self) -> bool:
         """Whether every edge belongs to exactly two triangles."""
-        return _repair.is_closed(_repair.identified(self.vertices, self.triangles))
+        return _repair.is_closed(self.vertices, self.triangles)
 
     def repaired(self) -> "Mesh":
         """The same surface, fit for boundary elements.

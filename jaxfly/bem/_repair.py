@@ -14,6 +14,8 @@ Triangles = Int[np.ndarray, "n 3"]
 WELD = 1e-6
 # A triangle has no area if its height is below this fraction of its longest edge.
 FLAT = 1e-10
+# Below this fraction, the height may come from the rounding of a file's digits alone.
+THIN = 1e-3
 
 
 def identified(vertices: Vertices, triangles: Triangles) -> Triangles:
@@ -25,7 +27,7 @@ def identified(vertices: Vertices, triangles: Triangles) -> Triangles:
 def _edges(triangles: Triangles) -> tuple[Int[np.ndarray, " 3n"], ...]:
     """For each side of each triangle: its edge, how many share that, and whether it ascends."""
     start, end = triangles.ravel().astype(np.int64), np.roll(triangles, -1, 1).ravel()
-    keys = np.minimum(start, end) * (int(triangles.max()) + 1) + np.maximum(start, end)
+    keys = np.minimum(start, end) * (int(triangles.max(initial=0)) + 1) + np.maximum(start, end)
     _, edge, count = np.unique(keys, return_inverse=True, return_counts=True)
     return edge, count[edge], start < end
 
@@ -43,8 +45,10 @@ def _components(size: int, a: np.ndarray, b: np.ndarray) -> Int[np.ndarray, " si
     return connected_components(graph, directed=False)[1]
 
 
-def is_closed(triangles: Triangles) -> bool:
-    return bool(np.all(_edges(triangles)[1] == 2))
+def is_closed(vertices: Vertices, triangles: Triangles) -> bool:
+    """Flat triangles count only where they fill a slit."""
+    triangles = _without_strays(vertices, identified(vertices, triangles))
+    return bool(len(triangles) and np.all(_edges(triangles)[1] == 2))
 
 
 def disagreements(triangles: Triangles) -> int:
@@ -52,38 +56,56 @@ def disagreements(triangles: Triangles) -> int:
     return int(_neighbours(triangles)[2].sum())
 
 
-def flat(vertices: Vertices, triangles: Triangles) -> Bool[np.ndarray, " n"]:
+def flat(vertices: Vertices, triangles: Triangles, rounding: float = 0) -> Bool[np.ndarray, " n"]:
     p = vertices[triangles]
     sides = np.roll(p, -1, 1) - p
     doubled_area = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
-    return doubled_area <= FLAT * (sides**2).sum(2).max(1)
+    longest = np.sqrt((sides**2).sum(2).max(1))
+    return doubled_area <= longest * np.clip(rounding, FLAT * longest, THIN * longest)
 
 
 def repaired(vertices: Vertices, triangles: Triangles) -> tuple[Vertices, Triangles]:
     triangles = _distinct(identified(vertices, triangles))
-    triangles = _distinct(_welded(vertices, triangles))
+    solid = _distinct(triangles[~flat(vertices, triangles)])
+    reach = WELD * np.ptp(vertices[np.unique(solid)], axis=0).max()
+    triangles = _distinct(_welded(vertices, triangles, reach))
+    triangles = _without_strays(vertices, triangles, reach)
     triangles = _distinct(_without_flat(vertices, triangles))
     used, index = np.unique(oriented(vertices, triangles), return_inverse=True)
     return vertices[used], index.reshape(-1, 3)
 
 
-def _distinct(triangles: Triangles) -> Triangles:
+def _firsts(triangles: Triangles) -> Int[np.ndarray, " m"]:
+    """The first triangle with each set of three different corners."""
     ordered = np.sort(triangles, axis=1)
     first = np.sort(np.unique(ordered, axis=0, return_index=True)[1])
-    kept = triangles[first[np.diff(ordered[first], axis=1).all(1)]]
+    return first[np.diff(ordered[first], axis=1).all(1)]
+
+
+def _distinct(triangles: Triangles) -> Triangles:
+    kept = triangles[_firsts(triangles)]
     if not len(kept):
         raise ValueError("Every triangle has zero area. Check the coordinates of the vertices.")
     return kept
 
 
-def _welded(vertices: Vertices, triangles: Triangles) -> Triangles:
+def _welded(vertices: Vertices, triangles: Triangles, reach: float) -> Triangles:
     """Only open edges are welded, so bodies that nearly touch stay apart."""
     rim = (_edges(triangles)[1] == 1).reshape(-1, 3)
     loose = np.unique(triangles[rim | np.roll(rim, 1, 1)])
-    reach = WELD * np.ptp(vertices[np.unique(triangles)], axis=0).max()
     a, b = loose[KDTree(vertices[loose]).query_pairs(reach, output_type="ndarray").T]
     group = _components(len(vertices), a, b)
     return np.unique(group, return_index=True)[1][group][triangles]
+
+
+def _without_strays(vertices: Vertices, triangles: Triangles, rounding: float = 0) -> Triangles:
+    """Drops the flat triangles that no chain of neighbours joins to a triangle with area."""
+    kept = ~(is_flat := flat(vertices, triangles, rounding))
+    if kept.all():
+        return triangles
+    kept[np.flatnonzero(is_flat)[_firsts(triangles[is_flat])]] = True
+    sheet = _components(kept.sum(), *_neighbours(triangles[kept])[:2])
+    return triangles[kept][np.isin(sheet, sheet[~is_flat[kept]])]
 
 
 def _without_flat(vertices: Vertices, triangles: Triangles) -> Triangles:
