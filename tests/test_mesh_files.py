@@ -149,6 +149,10 @@ TECPLOT = (
     'VARIABLES = "X", "Y", "Z"\nZONE NODES = 8, ELEMENTS = 6,\n'
     f"DATAPACKING = POINT, ZONETYPE = FEQUADRILATERAL\n{rows(BOX)}{rows(from_one(QUADS))}"
 )
+ANSYS = (
+    f"(2 3)\n(10 (1 1 8 1 3)(\n{rows(BOX)}))\n"
+    f"(13 (3 1 6 3 4)(\n{rows(from_one(QUADS), after=' 1 0')}))\n"
+)
 
 
 def by_meshio(module, **options):
@@ -323,12 +327,53 @@ BOXES = {
     "pieces.vtp": vtp(*[(BOX[q], [range(4)]) for q in QUADS]),
     "bulk_data_alone.bdf": NASTRAN,
     "a.tec": TECPLOT,
+    "nastran.dat": NASTRAN,
+    "lower_case.bdf": NASTRAN.replace("CHEXA", "chexa"),
+    "avs.inp": f"8 1 0 0 0\n{rows(numbered(BOX))}1 0 hex 5 6 7 8 1 2 3 4\n",
+    "ansys.msh": ANSYS,
+    "case.ply": ply_header("ascii", 8, 6).replace("double x", "double Z\nproperty double X")
+    + rows(BOX, "7 ")
+    + rows(counted(QUADS)),
+    "two_face_elements.ply": PLY.replace(
+        "element face 6", "element face 2\nproperty list uchar int vertex_index\nelement Face 4"
+    ),
+    "statements.obj": "g a \\\n b\nvn 0 0 \\\n 1\nl 1 2\ns off\no C:\\\n" + OBJ,
+    "faces_after_results.vtk": legacy_vtk(BOX, QUADS[1:])
+    + f"POINT_DATA 8\nSCALARS a int\nLOOKUP_TABLE cells\n{'1 ' * 8}\n"
+    + "TRIANGLE_STRIPS 1 5\n4 0 1 3 2\n",
 }
 
 
 @pytest.mark.parametrize("name", BOXES)
 def test_ways_to_write_a_box(name, tmp_path):
     assert_box(load(tmp_path, name, BOXES[name]))
+
+
+@pytest.mark.parametrize("word", ["-nan(ind)", "nan(snan)", "-1.#IND00", "1.#QNAN0", "n/a", "0,5"])
+def test_what_is_skipped_cannot_fail(word, tmp_path):
+    three = f" {word}" * 3
+    header = ply_header("ascii", 8, 6, "property float quality\n")
+    header = header.replace("element face", rows("abc", "property float ") + "element face")
+    ply = header + rows(BOX, after=three) + rows(counted(QUADS), f"{word} ")
+    (tmp_path / "a.ele").write_text(f"5 4 1\n{rows(numbered(TETRAHEDRA + 1), after=f' {word}')}")
+    for name, content in {
+        "a.ply": ply,
+        "one_line.ply": header + ply.removeprefix(header).replace("\n", " "),
+        "a.obj": rows(BOX, "v ", three) + f"vn{three}\n" + rows(from_one(QUADS), "f "),
+        "a.off": f"NOFF 8 6 0\n{rows(BOX, after=three)}{rows(QUADS, '4 ', three)}",
+        "a.stl": text_stl(BOX, TRIANGLES).replace(" 0 0 0\nouter loop\n", f"{three} outer loop "),
+        "a.node": f"8 3 3 0\n{rows(numbered(BOX), after=three)}",
+        "a.mesh": MEDIT.replace("End", f"Normals\n1\n{three}\nEnd"),
+        "a.vtk": legacy_vtk(BOX, QUADS) + f"POINT_DATA 8\nNORMALS n float\n{three * 8}\n",
+    }.items():
+        assert_box(load(tmp_path, name, content))
+    with pytest.raises(ValueError, match="not finite|where a number belongs"):
+        load(tmp_path, "a.obj", OBJ.replace("3.0", word))
+
+
+def test_results_that_windows_printed_do_not_stop_meshio(tmp_path):
+    content = TECPLOT.replace('"Z"', '"Z", "P"').replace(rows(BOX), rows(BOX, after=" -1.#IND00"))
+    assert_box(load(tmp_path, "a.tec", content))
 
 
 def test_a_sheet_beside_a_solid_stays_and_an_inner_wall_goes(tmp_path):
@@ -413,6 +458,20 @@ REFUSED = {
     "element.inp": (ABAQUS.replace("S4", "U99"), "meshio can read.*U99"),
     "local.bdf": (NASTRAN.replace("GRID,2,,", "GRID,2,7,"), "local coordinates"),
     "zones.tec": (TECPLOT + TECPLOT, "several zones"),
+    "cut.msh": (ANSYS[:-3], "ends inside a block"),
+    "inner.msh": (ANSYS.replace("6 3 4)", "6 2 4)"), "inner faces"),
+    "call.obj": (OBJ + "call rest.obj\n", "statement 'call'"),
+    "unknown.obj": (OBJ + "face 1 2 7\n", "'face' is no known statement"),
+    "unknown.ply": (PLY.replace("element face", "element patch"), "element 'patch'"),
+    "unknown.mesh": (MEDIT.replace("End", "Quads 1 1 2 3 4 0"), "section 'quads'"),
+    "unknown.bdf": (NASTRAN.replace("ENDD", "CQUAD,2,1,1,2,3,4\nENDD"), "unknown type.*CQUAD"),
+    "input.inp": (ABAQUS + "*Element, type=S3, input=rest.inp\n", "another file.*rest.inp"),
+    "undeclared.vtp": (vtp((BOX, QUADS)).replace('Polys="6"', 'Polys="0"'), "0 cells but holds 6"),
+    "points.ply": (ply_header("ascii", 8, 0) + rows(BOX), "no triangles"),
+    "no_lists.ply": (PLY.replace("element face 6\n", "")[:-60], "1 of its vertex.* incomplete"),
+    "surplus.ply": (PLY.replace("face 6", "face 5"), "declares 5 face records but holds 6"),
+    "surplus.mesh": (MEDIT.replace("hedra\n5", "hedra\n4"), "more than the 4 tetrahedra"),
+    "total.msh": (GMSH4.replace("1 8 10 80", "1 90 10 80"), "90 nodes but has room for 8\\."),
     "cut.tec": (TECPLOT[:-20], "ends inside a block"),
 }
 
@@ -431,6 +490,19 @@ def test_a_cut_never_gives_part_of_the_surface(name, tmp_path):
     for part in rng.uniform(0, 0.95, 20):
         with pytest.raises(ValueError, match=f"{name}.*(truncated|empty|no triangles)"):
             load(tmp_path, name, content[: int(part * len(content))])
+
+
+@pytest.mark.parametrize("colour", ["", " 1 1 1"])
+@pytest.mark.parametrize(
+    ("name", "header"), [("a.ply", ply_header("ascii", 8, 6)), ("a.off", "OFF\n8 6 0\n")]
+)
+def test_a_cut_gives_the_counts_of_the_file(name, header, colour, tmp_path):
+    records = (rows(BOX, after=colour) + rows(counted(QUADS), after=colour)).splitlines(True)
+    for kept, record in enumerate(records):
+        counts = f"8 vert.* holds {kept}" if kept < 8 else f"6 face.* holds {kept - 8}"
+        for part in (0, 3):
+            with pytest.raises(ValueError, match=rf"declares {counts}\."):
+                load(tmp_path, name, header + "".join(records[:kept]) + record[:part])
 
 
 def test_threads_leave_the_standard_streams_alone(tmp_path, capfd):

@@ -32,4 +32,5 @@ _READERS = {
 
 def read_surface(path: pathlib.Path) -> Surface:
     source = opened(path)
-    return surface(*_READERS.get(source.suffix, others.read)(source))
+    read = others.read if others.namesake(source) else _READERS.get(source.suffix, others.read)
+    return surface(*read(source))

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 from .errors import damaged, unsupported
 from .stream import runs
-from .text import integers
+from .text import Numbers, integers
 
 # Each row holds the corners of a cell, counted from 0. Kinds are "polygon" and those of `FACES`.
 Blocks = list[tuple[str, Int[np.ndarray, "cells corners"]]]
@@ -53,7 +53,7 @@ def block(kind: str, nodes: np.ndarray) -> Blocks:
 
 def ragged(
     kind: str,
-    values: np.ndarray,
+    values: np.ndarray | Numbers,
     starts: Int[np.ndarray, " n"] | None,
     sizes: Int[np.ndarray, " n"],
 ) -> Blocks:

@@ -9,7 +9,7 @@ from .cells import Blocks, Contents, block, by_label, ragged
 from .errors import Unreadable, check_count, check_room, damaged, foreign, unsupported
 from .source import Source
 from .stream import Stream, runs
-from .text import Rows, lines, plain, unmarked
+from .text import Numbers, Rows, lines, plain, unmarked
 
 # The number of nodes of each type of element.
 _NODES = {
@@ -100,12 +100,7 @@ def _type(code: int) -> tuple[str, int]:
 def _counted(body: bytes) -> tuple[int, bytes]:
     """A section of format 2 begins with a count, which is text in binary files too."""
     count, _, rest = body.lstrip().partition(b"\n")
-    return int(count), rest
-
-
-def _finish(stream: Stream, body: bytes, layout: _Layout, what: str) -> None:
-    if not layout.order or body[stream.position :].strip():
-        check_count(stream.position, stream.end, f"{'bytes' if layout.order else 'numbers'} {what}")
+    return Stream(count).header("i8")[0], rest
 
 
 def _nodes_2(body: bytes, layout: _Layout, is_parametric: bool) -> Nodes:
@@ -118,15 +113,16 @@ def _nodes_2(body: bytes, layout: _Layout, is_parametric: bool) -> Nodes:
         raise Unreadable("it has parametric nodes in binary format 2", "Save it in format 4.1.")
     stream = Stream(body, layout.order)
     labels, vertices = stream.table(count, [("i4", 1), ("f8", 3)], "nodes")
-    _finish(stream, body, layout, "of nodes")
+    stream.finish()
     return [(labels[:, 0], vertices)]
 
 
 def _elements_2(body: bytes, layout: _Layout) -> Blocks:
     count, body = _counted(body)
+    values: np.ndarray | Numbers
     if layout.order:
         values = np.frombuffer(body, layout.order + "i4", len(body) // 4).astype(np.int32)
-        codes, starts, ends = _binary_elements_2(values, count)
+        codes, starts, ends = _binary_elements_2(values)
     else:
         rows = Rows(lines(body), "elements")
         values, starts, tags = rows.lists(2)
@@ -141,9 +137,8 @@ def _elements_2(body: bytes, layout: _Layout) -> Blocks:
     return blocks
 
 
-def _binary_elements_2(values: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+def _binary_elements_2(values: np.ndarray) -> tuple[np.ndarray, ...]:
     """The type of each element, and where its nodes start and end."""
-    check_room(count, len(values) // 2, "elements")
     words, position, groups = values.data, 0, []
     while position + 3 <= len(words):  # gmsh may write a header for every element
         code, length, tags = words[position : position + 3]
@@ -158,38 +153,41 @@ def _binary_elements_2(values: np.ndarray, count: int) -> tuple[np.ndarray, ...]
     return np.repeat(codes, lengths), ends - np.repeat(sizes, lengths), ends
 
 
-def _opened_4(body: bytes, layout: _Layout, what: str) -> tuple[Stream, int]:
-    """The stream after a section's header, and its number of blocks."""
+def _opened_4(body: bytes, layout: _Layout) -> tuple[Stream, int, int]:
+    """The stream after a section's header, its number of blocks, and their total length."""
     stream = Stream(body, layout.order)
     groups, total, *_ = stream.header(*[layout.size] * (4 if layout.version == (4, 1) else 2))
-    check_room(total, stream.end - stream.position, what)
-    check_room(groups, stream.end - stream.position, f"blocks of {what}")
-    return stream, groups
+    return stream, groups, total
 
 
 def _nodes_4(body: bytes, layout: _Layout) -> Nodes:
-    (stream, groups), nodes = _opened_4(body, layout, "nodes"), []
+    (stream, groups, total), nodes = _opened_4(body, layout), []
     for _ in range(groups):
         first, second, is_parametric, count = stream.header("i4", "i4", "i4", layout.size)
         dimension = first if layout.version == (4, 1) else second
         check_room(dimension, 3, "dimensions")
         coordinates = "f8", 3 + dimension * bool(is_parametric)
         if layout.version == (4, 1):
+            each = stream.size(layout.size) + stream.size("f8") * coordinates[1]
+            check_room(count, (stream.end - stream.position) // each, "nodes")
             (labels,) = stream.table(count, [(layout.size, 1)], "nodes")
             (vertices,) = stream.table(count, [coordinates], "nodes")
         else:
             labels, vertices = stream.table(count, [("i4", 1), coordinates], "nodes")
         nodes.append((labels[:, 0], vertices[:, :3]))
-    _finish(stream, body, layout, "of nodes")
+    check_room(total, sum(len(labels) for labels, _ in nodes), "nodes")
+    stream.finish()
     return nodes
 
 
 def _elements_4(body: bytes, layout: _Layout) -> Blocks:
-    (stream, groups), blocks = _opened_4(body, layout, "elements"), []
+    (stream, groups, total), blocks, held = _opened_4(body, layout), [], 0
     label = layout.size if layout.version == (4, 1) else "i4"
     for _ in range(groups):
         _, _, code, count = stream.header("i4", "i4", "i4", layout.size)
         kind, size = _type(code)
         blocks += block(kind, stream.table(count, [(label, 1), (label, size)], "elements")[1])
-    _finish(stream, body, layout, "of elements")
+        held += count
+    check_room(total, held, "elements")
+    stream.finish()
     return blocks

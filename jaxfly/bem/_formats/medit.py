@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .cells import Contents, block, shifted
-from .errors import check_count, damaged, foreign, unsupported
+from .errors import damaged, foreign, unsupported
 from .source import Source
 from .stream import Stream
 from .text import COMMENT, plain, sections
@@ -24,7 +24,7 @@ _CELLS = {
     "hexaedra": ("hexahedron", 8),
     "hexahedraq2": ("hexahedron", 27),
 }
-_OTHER_CELLS = r"(triangles|quadrilaterals|tetrahedra|pyramids|prisms|hexahedra)[pq]\d\w*|poly\w+"
+_OTHER_CELLS = r"(tri|quad|tet|pyr|prism|penta|wedge|hex|poly)(?!\w*reference)\w*|vertices"
 
 
 def read(source: Source) -> Contents:
@@ -34,14 +34,14 @@ def read(source: Source) -> Contents:
         raise foreign("Medit", "it lacks 'MeshVersionFormatted' or 'Dimension'")
     vertices, blocks = None, []
     for name, body in found:
-        if name == "vertices":
-            dimension = 2 if int(dict(found)["dimension"]) == 2 else 3
+        if name == "vertices" and vertices is None:
+            dimension = 2 if Stream(dict(found)["dimension"]).header("i8") == [2] else 3
             vertices = _table(body, ("f8", dimension), name)
         elif name in _CELLS:
             kind, size = _CELLS[name]
             blocks += block(kind, _table(body, ("i8", size), name))
         elif re.fullmatch(_OTHER_CELLS, name):
-            raise unsupported(f"the section {name!r}")
+            raise unsupported(f"a further section {name!r}")
     if vertices is None:
         raise damaged("it has no 'Vertices'")
     return vertices, shifted(blocks, -1)
@@ -50,6 +50,6 @@ def read(source: Source) -> Contents:
 def _table(body: bytes, columns: tuple[str, int], what: str) -> np.ndarray:
     """A count, then that many rows, each of which ends in a reference number."""
     stream = Stream(body)
-    values, _ = stream.table(stream.header("i8")[0], [columns, ("f8", 1)], what)
-    check_count(stream.position, stream.end, f"numbers of {what}")
+    (values,) = stream.table(stream.header("i8")[0], [columns, ("x1", 1)], what)
+    stream.finish()
     return values

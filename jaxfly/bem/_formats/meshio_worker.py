@@ -9,22 +9,23 @@ from typing import Any
 _open = builtins.open
 
 
-class _Text(io.TextIOWrapper):
-    """Stops a reader that keeps asking for lines after the last."""
+class _File(io.FileIO):
+    """Stops a reader that keeps asking for more after the end."""
 
     _ends = 0
 
-    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
-        line = super().readline(size)
-        self._ends += not line
+    def readinto(self, buffer: Any, /) -> int:
+        size = super().readinto(buffer) or 0
+        self._ends += not size
         if self._ends > 100:
             raise EOFError("the file ends inside a block")
-        return line
+        return size
 
 
 def _guarded_open(file: Any, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
-    if mode == "r" and not args and not kwargs:
-        return _Text(_open(file, "rb"), errors="replace")
+    if mode in ("r", "rb") and not args and not kwargs:
+        stream = io.BufferedReader(_File(file))
+        return stream if mode == "rb" else io.TextIOWrapper(stream, errors="replace")
     return _open(file, mode, *args, **kwargs)
 
 

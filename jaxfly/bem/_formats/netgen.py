@@ -5,6 +5,7 @@ import numpy as np
 from .cells import Contents, ragged, shifted
 from .errors import check_count, damaged, foreign
 from .source import Source
+from .stream import Stream
 from .text import Rows, lines, plain, sections
 
 # The kind of a cell, by its number of nodes.
@@ -22,6 +23,8 @@ def read(source: Source) -> Contents:
     vertices, blocks = None, []
     for name, body in found:
         if name == "points":
+            if vertices is not None:
+                raise damaged("it has 'points' twice")
             rows = _rows(body, name)
             vertices = rows.columns(0, min(3, rows.widths.max(initial=2)))
         elif name.startswith(("surfaceelements", "volumeelements")):
@@ -36,6 +39,6 @@ def read(source: Source) -> Contents:
 
 
 def _rows(body: bytes, what: str) -> Rows:
-    count, *rows = lines(body)
-    check_count(int(count), len(rows), what)
+    count, *rows = lines(body) or [b""]
+    check_count(Stream(count).header("i8")[0], len(rows), what)
     return Rows(rows, what)

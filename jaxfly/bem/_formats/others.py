@@ -32,6 +32,12 @@ _COMMENTS = {
     "su2": rb"(?m)^[ \t]*%.*\n?|%.*",
     "tecplot": rb"(?m)^[ \t]*#.*\n?",
 }
+# Formats that share a suffix with a more common one, and the sign by which they are known.
+_NAMESAKES = {
+    ".dat": ("nastran", rb"(?im)^(BEGIN BULK|GRID[ ,*]+\d)"),
+    ".inp": ("avsucd", rb"\A(\s*#.*\n)*+\s*\d+([ \t]+\d+){4}\s"),
+    ".msh": ("ansys", rb"\A\s*\(\s*\d"),
+}
 # What meshio passes over without a word, though it changes the surface.
 _AFTER = rb"\A(?>(?s:.*?)%s)(?s:.*?)%s"  # one pattern after another, in linear time
 _MISREAD = {
@@ -42,20 +48,35 @@ _MISREAD = {
         "several instances": _AFTER % (rb"^\*INSTANCE\b", rb"^\*INSTANCE\b"),
         "a moved instance or coordinate system": rb"^\*(INSTANCE|SYSTEM)\b.*\n[^*]*[1-9]",
         "generated nodes or elements": rb"^\*(NGEN|NFILL|NCOPY|NMAP|ELGEN|ELCOPY)\b",
+        "a generated model": rb"^\*SYMMETRIC MODEL\b",
+        "a mesh in another file": rb"^\*(IMPORT\b(?! CONTROLS)|(NODE|ELEMENT)\s*,.*INPUT\s*=)",
         "nodes in curved coordinates": rb"^\*NODE\s*,.*SYSTEM\s*=\s*[CS]",
     },
+    "ansys": {"inner faces": rb"^[ \t]*\([23]?0?13\s*\(\s*(?!0\s)(\w+\s+){3}2\s"},
     "nastran": {
         "bulk data in another file": _AFTER % (rb"BEGIN BULK", rb"^INCLUDE\b"),
         "elements in large-field form": rb"^C(TRIA|QUAD|TETRA|PYRA|PENTA|HEXA)\w*\*",
+        "elements of an unknown type or layout": (
+            rb"^(?!C(TRIA[R36]|TRI?AX6|QUAD[R489]|TETRA|PYRAM?|PENTA|HEXA)[ ,])"
+            rb"[ \t]*C(TR[IA]|QUAD|TETRA|PYRA|PENTA|HEXA|PLST)\w*"
+        ),
+        "generated nodes or elements": rb"^(=|(CGEN|EGRID|GRIDG)\b)",
         # The third field is not zero, in free, small-field or large-field form.
         "nodes in local coordinates": (
             rb"^GRID(,[^,]*, *|[^,*\n][^,\n]{11} {0,7}|\*[^,\n]{19} {0,15})[1-9]"
         ),
     },
+    "su2": {"several zones": _AFTER % (rb"^[ \t]*NDIME\b", rb"^[ \t]*NDIME\b")},
     "tecplot": {"several zones": _AFTER % (rb"^[ \t]*ZONE\b", rb"^[ \t]*ZONE\b")},
 }
 # The other files that hold part of a mesh.
 _LINKS = {"abaqus": rb"(?i)INPUT\s*=\s*(.*\S)", "xdmf": rb">\s*([^<>:\n]+\.(?:h5|hdf5?|bin))\b"}
+
+
+def namesake(source: Source) -> str | None:
+    """The format of a file whose suffix usually names another."""
+    name, sign = _NAMESAKES.get(source.suffix, (None, b""))
+    return name if name and re.search(sign, unmarked(source.content)) else None
 
 
 def read(source: Source) -> Contents:
@@ -65,14 +86,18 @@ def read(source: Source) -> Contents:
             f"the suffix {source.suffix!r} names no known format",
             "Use .msh, .stl, .obj, .ply, .off, .vtk or another format of meshio.",
         )
-    name, content = meshio.extension_to_filetypes[source.suffix][0], unmarked(source.content)
+    name = namesake(source) or meshio.extension_to_filetypes[source.suffix][0]
+    content = unmarked(source.content)
     if name in _COMMENTS:
         content = plain(content, _COMMENTS[name])
-    if name == "nastran" and b"BEGIN BULK" not in content:  # gmsh writes the bulk data alone
-        content = b"BEGIN BULK\n" + content
+    if name == "nastran":
+        content = content.upper()  # meshio skips entries in lower case
+        if b"BEGIN BULK" not in content:  # gmsh writes the bulk data alone
+            content = b"BEGIN BULK\n" + content
     for feature, pattern in _MISREAD.get(name, {}).items():
-        if re.search(pattern, content, re.I | re.M):
-            raise unsupported(feature)
+        if found := re.search(pattern, content, re.I | re.M):
+            line = content[content.rfind(b"\n", 0, found.end() - 1) + 1 :][:40].splitlines()[0]
+            raise unsupported(f"{feature} (at {line.decode(errors='replace')!r})")
     with tempfile.TemporaryDirectory() as folder:
         # The whole name is kept, since UGRID's says how its bytes are laid out.
         stem = source.path.name.lower().rpartition(source.suffix)[0]

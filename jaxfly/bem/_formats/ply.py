@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import Blocks, Contents, ragged
-from .errors import check_count, damaged, foreign
+from .errors import damaged, foreign, unsupported
 from .source import Source
-from .stream import Field, Stream
+from .stream import Field, Stream, text_records
 from .text import COMMENT, integers, lines, plain, unmarked
 
 _ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
@@ -17,8 +17,8 @@ _TYPES = {
     "long": "i8", "ulong": "u8", "float": "f4", "double": "f8",
 }  # fmt: skip
 _END = re.compile(rb"([\r\n])[ \t]*end_header[ \t]*(\r\n|\n|\r)", re.I)
-# For each property: all values, and how many each record has.
-Properties = dict[str, tuple[np.ndarray, np.ndarray]]
+_WORDS = rb"[A-Za-z]"  # may follow the data
+_CORNERS = ("vertex_indices", "vertex_index")
 
 
 class _Element(NamedTuple):
@@ -27,46 +27,86 @@ class _Element(NamedTuple):
     names: list[str]
     fields: list[Field]
 
+    def find(self, *names: str) -> int | None:
+        """Which property has one of these names. Another case will do if none has it exactly."""
+        spellings = self.names, [name.lower() for name in self.names]
+        return next((own.index(n) for own in spellings for n in names if n in own), None)
+
+    def values(self, stream: Stream, starts: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
+        """All values of a property, and how many each record has."""
+        for field in self.fields[:index]:
+            starts = stream.spans(starts, field)[2]
+        return stream.field(starts, self.fields[index])
+
 
 def read(source: Source) -> Contents:
     content = unmarked(source.content)
     end = _END.search(content)
-    header = lines(plain(content[: end.start()]).lower()) if end else []
-    if not end or not header or not header[0].startswith(b"ply"):
+    header = lines(plain(content[: end.start()])) if end else []
+    if not end or not header or not header[0].lower().startswith(b"ply"):
         raise foreign("PLY", "it has no header from 'ply' to 'end_header'")
     order, elements = _parsed(header)
     # Where lines end in CR alone, an LF after the last is the first byte of the data.
     body = content[end.end() - (end[1] + end[2] == b"\r\r\n") :]
-    found = _binary(body, order, elements) if order else _text(body, elements)
-    if not {"x", "y"} <= set(vertex := found.get("vertex", {})):
+    if not elements:
+        raise damaged("its header has no element with properties")
+    groups = [(e.length, e.fields, f"{e.name} records") for e in elements]
+    if order:
+        stream = Stream(body, order)
+        starts = [stream.records(*group) for group in groups]
+        stream.finish()
+    else:
+        rows = lines(plain(body, COMMENT + rb"|comment.*"))
+        while rows and re.match(_WORDS, rows[-1]) and len(rows) != sum(g[0] for g in groups):
+            rows.pop()
+        stream, starts = text_records(rows, groups, ignored=_WORDS)
+    vertices, blocks = None, []
+    for element, at in zip(elements, starts, strict=True):
+        if element.name != "vertex":
+            blocks += _cells(stream, at, element)
+        elif vertices is not None:
+            raise unsupported("several elements 'vertex'")
+        elif None not in (axes := [element.find(axis) for axis in "xyz"])[:2]:
+            vertices = np.stack(
+                [element.values(stream, at, k)[0] for k in axes if k is not None], 1
+            )
+    if vertices is None:
         raise damaged("it has no element 'vertex' with the properties x and y")
-    blocks: Blocks = []
-    if face := found.get("face"):
-        nodes, sizes = _corners(face)
-        blocks += ragged("polygon", nodes, None, sizes)
-    if strips := found.get("tristrips"):
-        nodes, sizes = _corners(strips)
-        nodes = np.insert(integers(nodes), np.cumsum(sizes), -1)  # -1 ends a strip
-        sizes = np.diff(np.flatnonzero(nodes == -1), prepend=-1) - 1
-        blocks += ragged("strip", nodes[nodes != -1], None, sizes)
-    return np.stack([vertex[axis][0] for axis in "xyz" if axis in vertex], 1), blocks
+    return vertices, blocks
+
+
+def _cells(stream: Stream, starts: np.ndarray, element: _Element) -> Blocks:
+    index, is_surface = element.find(*_CORNERS), element.name in ("face", "tristrips")
+    if not is_surface and (index is None or re.search("edge|line", element.name)):
+        return []
+    if index is None and len(element.fields) > 1:
+        raise damaged("its faces have no list 'vertex_indices'")
+    nodes, sizes = element.values(stream, starts, index or 0)
+    if not is_surface and np.any(sizes > 2):
+        raise unsupported(f"cells in the element {element.name!r}")
+    if element.name != "tristrips":
+        return ragged("polygon", nodes, None, sizes)
+    nodes = np.insert(integers(nodes), np.cumsum(sizes), -1)  # -1 ends a strip
+    sizes = np.diff(np.flatnonzero(nodes == -1), prepend=-1) - 1
+    return ragged("strip", nodes[nodes != -1], None, sizes)
 
 
 def _parsed(header: list[bytes]) -> tuple[str | None, list[_Element]]:
     order, elements = None, []
     for line in header:
-        match line.decode().split():
-            case ["format", name, *_]:
+        words = line.decode().split()
+        match [word.lower() for word in words]:
+            case ["format", name, *_] if name in _ORDERS:
                 order = _ORDERS[name]
-            case ["element", name, count, *_]:
+            case ["element", name, count, *_] if count.isdecimal():
                 elements.append(_Element(name, int(count), [], []))
-            case ["property", "list", size, entry, name, *_]:
-                elements[-1].names.append(name)
+            case ["property", "list", size, entry, _, *_] if elements:
+                elements[-1].names.append(words[4])
                 elements[-1].fields.append((_type(size), _type(entry)))
-            case ["property", dtype, name, *_]:
-                elements[-1].names.append(name)
+            case ["property", dtype, _, *_] if elements:
+                elements[-1].names.append(words[2])
                 elements[-1].fields.append((_type(dtype),))
-            case ["element" | "property", *_]:
+            case ["format" | "element" | "property", *_]:
                 raise damaged(f"its header has the line {line.decode()!r}")
     return order, [element for element in elements if element.fields]
 
@@ -77,57 +117,3 @@ def _type(name: str) -> str:
     if name not in _TYPES:
         raise damaged(f"its header has the unknown type {name!r}")
     return _TYPES[name]
-
-
-def _binary(body: bytes, order: str, elements: list[_Element]) -> dict[str, Properties]:
-    found = _in_sequence(stream := Stream(body, order), elements)
-    if body[stream.position :].strip(b"\0\x1a \t\r\n"):
-        check_count(stream.position, stream.end, "bytes of data")
-    return found
-
-
-def _text(body: bytes, elements: list[_Element]) -> dict[str, Properties]:
-    rows = lines(plain(body, COMMENT + rb"|comment.*"))
-    while rows and rows[-1][:1].isalpha():
-        rows.pop()
-    stream = Stream(b" ".join(rows))
-    if len(rows) != sum(element.length for element in elements):
-        found = _in_sequence(stream, elements)
-        check_count(stream.position, stream.end, "numbers")
-        return found
-    # With a line for each record, values that the header leaves out do no harm.
-    bounds, found = np.cumsum([0, *map(len, map(bytes.split, rows))]), {}
-    for element in elements:
-        found[element.name], ends = _properties(stream, bounds[: element.length], element)
-        if np.any(ends > bounds[1 : element.length + 1]):
-            raise damaged(f"a line of its element {element.name!r} is incomplete")
-        bounds = bounds[element.length :]
-    return found
-
-
-def _in_sequence(stream: Stream, elements: list[_Element]) -> dict[str, Properties]:
-    found = {}
-    for element in elements:
-        starts = stream.records(element.length, element.fields, f"{element.name} records")
-        found[element.name] = _properties(stream, starts, element)[0]
-    return found
-
-
-def _properties(
-    stream: Stream, positions: np.ndarray, element: _Element
-) -> tuple[Properties, np.ndarray]:
-    """Also gives where each record ends."""
-    properties = {}
-    for name, field in zip(element.names, element.fields, strict=True):
-        values, sizes, positions = stream.field(positions, field)
-        properties[name] = values, sizes
-    return properties, positions
-
-
-def _corners(properties: Properties) -> tuple[np.ndarray, np.ndarray]:
-    for name in ("vertex_indices", "vertex_index"):
-        if name in properties:
-            return properties[name]
-    if len(properties) > 1:
-        raise damaged("its faces have no list 'vertex_indices'")
-    return next(iter(properties.values()))

@@ -51,5 +51,7 @@ def _text(text: bytes) -> Contents:
     sizes = np.array([loop.count(b"vertex") + 1 for loop in loops], int)
     rows = Rows([loop.replace(b"vertex", b" ") for loop in loops], "facets")
     rows.require(3 * np.maximum(sizes, 3))
-    check_count(3 * int(sizes.sum()), len(rows.values), "coordinates")
-    return rows.values.reshape(-1, 3), ragged("polygon", np.arange(sizes.sum()), None, sizes)
+    vertices = rows.values[:]
+    if np.any(long := rows.widths > 3 * sizes):
+        raise damaged(f"number {long.argmax() + 1:,} of its facets has too many coordinates")
+    return vertices.reshape(-1, 3), ragged("polygon", np.arange(sizes.sum()), None, sizes)

@@ -1,6 +1,7 @@
 """Text in any encoding and layout, and the numbers in it."""
 
 import codecs
+import math
 import re
 
 import numpy as np
@@ -32,7 +33,13 @@ def plain(content: bytes, comment: bytes = COMMENT) -> bytes:
     text = unmarked(content).rstrip(b"\0\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not text.isascii():  # only names and comments can be in a legacy code page
         text = re.sub(r"[^\S\n]|\ufeff", " ", text.decode(errors="replace")).encode()
-    return re.sub(comment, b"", text)
+    return re.sub(comment, b"", with_plain_nans(text))
+
+
+def with_plain_nans(text: bytes) -> bytes:
+    """Windows prints `nan(ind)`, or `1.#IND00` and the like, where `#` begins no comment."""
+    text = re.sub(rb"1\.#[IJQRS][A-Z\d]*(?:e[-+]\d+)?\b", b"nan", text)
+    return re.sub(rb"nan\(\w*\)", b"nan", text)
 
 
 def lines(text: bytes) -> list[bytes]:
@@ -40,27 +47,43 @@ def lines(text: bytes) -> list[bytes]:
     return list(filter(None, map(bytes.strip, text.splitlines())))
 
 
-def numbers(text: bytes) -> Float[np.ndarray, " n"]:
-    parts, start = [np.zeros(0)], 0
-    while start < len(text):  # in pieces, as a list of words is ten times the size of the text
-        space = _SPACE.search(text, start + 2**20)
-        end = space.end() if space else len(text)
-        words, start = text[start:end].split(), end
-        try:
-            parts.append(np.fromiter(map(float, words), float))
-        except ValueError:
-            parts.append(np.fromiter(map(_number, words), float))
-    return np.concatenate(parts)
+class Numbers:
+    """The words of a text. One that is no number is refused only when it is asked for."""
+
+    def __init__(self, text: bytes):
+        parts, start = [np.zeros(0)], 0
+        while start < len(text):  # in pieces, as a list of words is ten times the size of the text
+            space = _SPACE.search(text, start + 2**20)
+            end = space.end() if space else len(text)
+            words, start = text[start:end].split(), end
+            try:
+                parts.append(np.fromiter(map(float, words), float))
+            except ValueError:
+                parts.append(np.fromiter(map(_number, words), float))
+        self._text, self._values = text, np.concatenate(parts)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, index: int | slice | np.ndarray) -> Float[np.ndarray, "..."]:
+        values = self._values[index]
+        if np.isnan(values).any():
+            words = np.array(self._text.split(), object)[index]
+            for word in np.extract(np.isnan(values), np.array(words, object)):
+                sign = f"{word[:30].decode(errors='replace')!r} stands where a number belongs"
+                if re.fullmatch(rb"[-+\d]+,[-+\deE]+", word):
+                    cure = "Export it with decimal points, and spaces between numbers."
+                    raise Unreadable(sign, cure)
+                if word.lower().lstrip(b"+-") != b"nan":
+                    raise damaged(sign)
+        return values
 
 
 def _number(word: bytes) -> float:
     try:
         return float(word.lower().replace(b"d", b"e"))  # Fortran's exponent
     except ValueError:
-        sign = f"{word[:30].decode(errors='replace')!r} stands where a number belongs"
-    if re.fullmatch(rb"[-+\d]+,[-+\deE]+", word):
-        raise Unreadable(sign, "Export it with decimal points, and spaces between numbers.")
-    raise damaged(sign)
+        return math.nan
 
 
 def integers(values: np.ndarray) -> Int[np.ndarray, "..."]:
@@ -74,7 +97,7 @@ class Rows:
     """Lines of numbers, which may differ in length."""
 
     def __init__(self, rows: list[bytes], what: str):
-        self.what, self.values = what, numbers(b" ".join(rows))
+        self.what, self.values = what, Numbers(b" ".join(rows))
         self.widths = np.fromiter(map(len, map(bytes.split, rows)), np.int64)
         self.starts = np.cumsum(self.widths) - self.widths
 
@@ -89,7 +112,7 @@ class Rows:
     def column(self, index: int) -> Int[np.ndarray, " n"]:
         return integers(self.columns(index, index + 1)[:, 0])
 
-    def lists(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def lists(self, index: int) -> tuple[Numbers, np.ndarray, np.ndarray]:
         """The values, and the starts and sizes of the lists whose size is in a column."""
         sizes = self.column(index)
         self.require(index + 1 + sizes)

@@ -9,7 +9,7 @@ from .cells import Contents, ragged
 from .errors import check_count, damaged, foreign
 from .source import Source
 from .stream import Stream
-from .text import plain, unmarked
+from .text import plain, unmarked, with_plain_nans
 from .vtk_cells import typed
 
 _HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+(?:#.*\s+)*DATASET\s+(\w+)", re.I)
@@ -34,11 +34,20 @@ def read(source: Source) -> Contents:
     if header[2].upper() not in (b"POLYDATA", b"UNSTRUCTURED_GRID"):
         # Structured grids are alike in both versions, but meshio reads only the older.
         content = content.replace(b"Version 5.1", b"Version 4.2", 1)
+        content = content if header[1].upper() == b"BINARY" else with_plain_nans(content)
         return others.read(source._replace(content=content))
     body = _Body(content[header.end() :], header[1].upper() == b"BINARY")
     vertices, cells, codes, blocks = None, None, np.zeros(0, int), []
+    in_results = False
     while section := body.section():
         name, count, last = section[1].upper(), int(section[2]), section[3]
+        # Results may have any name, but the keywords of faces are still read after them.
+        if in_results and section[1] not in (b"POLYGONS", b"TRIANGLE_STRIPS"):
+            continue
+        if (name == b"POINTS" and vertices is not None) or (name == b"CELLS" and cells):
+            raise damaged(f"it has {name.decode()!r} twice")
+        if last is None and name in (b"POINTS", b"CELLS", b"POLYGONS", b"TRIANGLE_STRIPS"):
+            raise damaged(f"its line {name.decode()!r} is incomplete")
         if name == b"POINTS":
             vertices = body.array(count, 3, last, "points")
         elif name == b"CELLS":
@@ -48,8 +57,8 @@ def read(source: Source) -> Contents:
         elif name in (b"POLYGONS", b"TRIANGLE_STRIPS"):
             nodes, sizes = body.cells(count, int(last))
             blocks += ragged("polygon" if name == b"POLYGONS" else "strip", nodes, None, sizes)
-        elif vertices is not None and (cells or blocks):  # only results follow
-            break
+        else:
+            in_results = vertices is not None and bool(cells or blocks)
     if vertices is None or not (cells or blocks):
         raise damaged(f"it has no {'points' if vertices is None else 'cells or polygons'}")
     return vertices, blocks + (typed(codes, *cells) if cells else [])
@@ -69,6 +78,8 @@ class _Body:
 
     def array(self, count: int, width: int, name: bytes, what: str) -> np.ndarray:
         sized = re.fullmatch(r"vtktype([uif])\D+(\d+)", word := name.decode().lower())
+        if not sized and word not in _TYPES:
+            raise damaged(f"its {what} have the unknown type {word!r}")
         dtype = f"{sized[1]}{int(sized[2]) // 8}" if sized else _TYPES[word]
         if self._is_binary:
             stream = Stream(self._data, ">", self._position)
@@ -78,21 +89,24 @@ class _Body:
         end = next(_WORD.finditer(self._data, self._position - 1)).start()
         stream, self._position = Stream(self._data[self._position : end]), end
         (values,) = stream.table(count, [(dtype, width)], what)
-        check_count(stream.position, stream.end, f"numbers of {what}")
+        stream.finish()
         return values
 
     def cells(self, count: int, total: int) -> tuple[np.ndarray, np.ndarray]:
         """The nodes of all cells, and how many each has."""
         if self._data[self._position : self._position + 64].lstrip().upper().startswith(b"OFFSETS"):
             offsets, nodes = self._named(count, "offsets"), self._named(total, "nodes of cells")
-            check_count(int(offsets.max(initial=0)), total, "nodes of cells")
+            check_count(total, int(offsets.max(initial=0)), "nodes of cells")
             return nodes, np.diff(offsets)
         stream = Stream(
-            self.array(total, 1, b"int", "entries of cells").astype("<i4").tobytes(), "<"
+            self.array(total, 1, b"int", f"entries for its {count:,} cells")
+            .astype("<i4")
+            .tobytes(),
+            "<",
         )
         starts = stream.records(count, [("i4", "i4")], "cells")
-        check_count(stream.position // 4, total, "entries of cells")
-        return stream.field(starts, ("i4", "i4"))[:2]
+        check_count(total, stream.position // 4, f"entries for its {count:,} cells")
+        return stream.field(starts, ("i4", "i4"))
 
     def _named(self, count: int, what: str) -> np.ndarray:
         if not (found := _ARRAY.match(self._data, self._position)):

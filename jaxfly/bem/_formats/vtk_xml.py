@@ -14,7 +14,7 @@ from .cells import Blocks, Contents, ragged, shifted
 from .errors import Unreadable, check_count, check_room, damaged, foreign
 from .source import Source, check_unpacked
 from .stream import Stream
-from .text import integers, numbers, unmarked
+from .text import Numbers, integers, unmarked
 from .vtk_cells import typed
 
 _UNPACKERS: dict[str, Callable[[], Any]] = {
@@ -28,13 +28,13 @@ def read(source: Source) -> Contents:
     document = _Document(source)
     vertices, blocks, before = [np.zeros((0, 3))], [], 0
     for piece in document.root.iterfind("*/Piece"):
-        if not (count := int(piece.get("NumberOfPoints", 0))):
+        count, cells = int(piece.get("NumberOfPoints", 0)), _cells(document, piece)
+        if not count and not cells:
             continue
         points = document.array(piece, "Points/DataArray")
         width = 2 if piece.find("Points/*[@NumberOfComponents='2']") is not None else 3
         check_count(count, len(points) // width, "points")
         vertices.append(np.pad(points.reshape(count, width), [(0, 0), (0, 3 - width)]))
-        cells = _cells(document, piece)
         if any(nodes.min() < 0 or nodes.max() >= count for _, nodes in cells):
             raise damaged(f"a cell names a point that is not among the {count:,} of its piece")
         blocks += shifted(cells, before)
@@ -45,8 +45,11 @@ def read(source: Source) -> Contents:
 def _cells(document: "_Document", piece: ElementTree.Element) -> Blocks:
     blocks = []
     for tag, kind in (("Cells", None), ("Polys", "polygon"), ("Strips", "strip")):
-        if count := int(piece.get(f"NumberOf{tag}", 0)):
-            ends = integers(document.array(piece, f"{tag}/*[@Name='offsets']"))
+        count, path = int(piece.get(f"NumberOf{tag}", 0)), f"{tag}/*[@Name='offsets']"
+        # Cells that the piece does not declare are a surplus. Empty binary arrays vary in form.
+        listed = path + "[@format='ascii']" * (f"NumberOf{tag}" in piece.attrib)
+        if count or piece.find(listed) is not None:
+            ends = integers(document.array(piece, path))
             check_count(count, len(ends), "cells")
             nodes = document.array(piece, f"{tag}/*[@Name='connectivity']")
             sizes = np.diff(ends, prepend=0)
@@ -80,7 +83,7 @@ class _Document:
             raise damaged(f"a piece lacks {path}")
         text = " ".join([element.text or "", *(child.tail or "" for child in element)]).encode()
         if (form := element.get("format", "ascii")) == "ascii":
-            return numbers(text)
+            return Numbers(text)[:]
         if form == "appended":
             start = int(element.attrib["offset"])
             offsets = [int(e.attrib["offset"]) for e in self.root.iterfind(".//*[@offset]")]
