@@ -8,7 +8,8 @@ from ._bessel.constructors import hankel, helmholtz_2d
 from ._operator.adapters import as_lineax, as_scipy
 from ._operator.constructors import butterfly, direct, helmholtz
 from ._operator.operator import Operator
-from ._storage.files import load, save
+
+load = save = None
 
 __all__ = [
     "AccuracyWarning",

@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 from ._apply.platform import Platform, on_platform
 from ._apply.stored import STORED_WIDTH, stored_product
-from ._apply.watch import Drift, Suspects
 from ._base import checks, progress
 from ._base.dtypes import real_dtype
 from ._base.info import AccuracyWarning, Info, warn
@@ -18,7 +17,9 @@ from ._base.modes import own_rules, planning
 from ._base.programs import compiled
 from ._base.pytree import nbytes, pytree, static
 from ._base.sealed import Bits, as_numpy, opened, placed, sealed
+from ._cluster.tree import Elements, expand
 from ._kernel.kernel import Kernel, Slope
+from ._measure.check import Drift, Outliers
 from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
     butterfly,
@@ -33,10 +34,9 @@ from ._operator.constructors import (
 from ._operator.kernel_sum import KernelSum
 from ._operator.matrix import Matrix, View, product
 from ._operator.operator import Grid, Operator
-from ._operator.planned_sum import FarField, far_sum, planned_sum
+from ._operator.planning import FarField, far_sum, planned_sum, replanned
 from ._operator.structure import Structure
-from ._plan.planner import Settings
-from ._plan.tree import Elements, expand
+from ._plan.problem import Settings
 from ._shard.mesh import off_mesh, on_each, spread
 
 __all__ = [
@@ -56,7 +56,7 @@ __all__ = [
     "Settings",
     "Slope",
     "Structure",
-    "Suspects",
+    "Outliers",
     "View",
     "butterfly",
     "checked_settings",
@@ -84,6 +84,7 @@ __all__ = [
     "progress",
     "pytree",
     "real_dtype",
+    "replanned",
     "sealed",
     "spread",
     "static",

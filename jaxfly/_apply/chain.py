@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._base.programs import compiled
-from .._kernel.program import Features
+from .._kernel.program import Terms
 from .coupling import CouplingStage
 from .leaf import LeafStage
 from .rows import Values, take
@@ -58,10 +58,11 @@ class Chain:
             for coupling in self.plan.couplings
         ]
         keys = {SHARED, *(key for stage in stages for key in stage.keys)}
+        at = {key: None if key == SHARED else sites.coordinates(key) for key in keys}
 
-        def linear(vector: Array) -> dict[Key, Features]:
+        def linear(vector: Array) -> dict[Key, Terms]:
             inputs = theta, fixed, [*tangents[:tangent], vector, *tangents[tangent + 1 :]]
-            return {key: sites.program.linear(sites.features_for(key, inputs)) for key in keys}
+            return {k: sites.program.linear(sites.terms(k[0], v, inputs)) for k, v in at.items()}
 
         features, pull_back = jax.vjp(linear, tangents[tangent])
         total = jax.tree.map(jnp.zeros_like, features)
@@ -93,9 +94,9 @@ def _up(side: int, columns: int, sites: Sites, values: Levels, f: Vectors) -> Le
     chain, basis = Chain(sites, (columns, columns), values), sites.plan.bases[side]
     for number, level in basis.levels.items():
         if isinstance(level, PointLevel):
-            chain.values[side, number] = sites.platform.isolated(_entered, level, f)
+            chain.values[side, number] = _entered(level, f)
     for stage in reversed(basis.stages):
-        parent, child = ((side, number) for number in stage.levels)
+        parent, *_, child = ((side, number) for number in stage.levels)
         chain.run(_name(stage), _stage(sites, side, stage).up, child, parent)
     return chain.values
 
@@ -104,7 +105,7 @@ def _up(side: int, columns: int, sites: Sites, values: Levels, f: Vectors) -> Le
 def _down(side: int, columns: int, sites: Sites, values: Levels) -> tuple[Vectors, Levels]:
     chain, basis = Chain(sites, (columns, columns), values), sites.plan.bases[side]
     for stage in basis.stages:
-        parent, child = ((side, number) for number in stage.levels)
+        parent, *_, child = ((side, number) for number in stage.levels)
         chain.run(_name(stage), _stage(sites, side, stage).down, parent, child)
     u = jnp.zeros((basis.size, columns), sites.complex)
     for number, level in basis.levels.items():

@@ -10,11 +10,13 @@ The sites lie along the axes `a`, `b` and `c`, in whatever order a stage's matri
 them. Those take real numbers, so the `R` rows have an axis for their two parts.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._base.pytree import pytree, static
 from .._kernel.program import Features
 from .rows import Parts, parts, planes, sum_of_products
 from .sites import Sites, each
@@ -23,66 +25,69 @@ Apart = Float[Array, "a 2 R columns b c"]
 Merged = Complex[Array, "a columns b c"]
 
 
-@pytree
-class Change:
-    """Features that broadcast to `(a, directions, 1, b, c)`.
+class Change(NamedTuple):
+    """Features that broadcast to `(a, features, directions, 1, b, c)`.
 
     The `R` old directions come first, and then the new one if `renewed`. Rows without a direction
     have `None`.
     """
 
     sites: Features
-    directions: Features | None
-    renewed: bool = static()
+    directions: Callable[[], Features] | None
+    shared: Features
+    renewed: bool
 
 
 def merge(sites: Sites, change: Change, values: Apart) -> Merged:
     a, _, merged, columns, b, c = values.shape
     shape = (a, merged, 1, b, c)
-
-    def total(values: Apart, given: Change | Array) -> Merged:
-        def factor(r: slice) -> Parts:
-            if isinstance(given, Change):
-                return _factors(sites, shape, given, r)
-            return parts(given[:, r])
-
-        rows = [slice(r, r + 1) for r in range(merged)]
-        return sum_of_products([(factor(r), (values[:, 0, r], values[:, 1, r])) for r in rows])[
-            :, 0
-        ]
-
     if not sites.platform.cpu:  # a reduction is slow only on a CPU, and it compiles far quicker
         factors = parts(_stored(sites, shape, change))
         return sum_of_products([(factors, (values[:, 0], values[:, 1]))]).sum(1)
     # Several columns share their factors; one column computes them on the way.
-    given = change if columns == 1 else _stored(sites, shape, change)
-    return sites.platform.isolated(total, values, given)
+    stored = None if columns == 1 else _stored(sites, shape, change)
+
+    def total() -> Merged:
+        factor = _factors(sites, shape, change) if stored is None else None
+        terms = []
+        for r in range(merged):
+            z = factor(r, r + 1) if factor else parts(lax.index_in_dim(stored, r, 1))
+            row = lax.index_in_dim(values, r, 2)
+            terms.append(
+                (z, (lax.index_in_dim(row, 0, 1, False), lax.index_in_dim(row, 1, 1, False)))
+            )
+        return sum_of_products(terms)[:, 0]
+
+    return sites.platform.isolated(total)
 
 
 def split(sites: Sites, change: Change, values: Merged, shape: tuple[int, ...]) -> Apart:
     """`shape` is `(R, b)`, since `values` may broadcast along `b`."""
+    z = _stored(sites, (len(values), shape[0], 1, shape[1], values.shape[3]), change)
 
-    def products(z: Array, f: Array) -> Apart:
-        return planes(z.real * f.real - z.imag * f.imag, z.real * f.imag + z.imag * f.real, 1)
+    def products() -> Apart:
+        (a, b), (c, d) = parts(z), parts(values[:, None])
+        return planes(a * c - b * d, a * d + b * c, 1)
 
-    factors = _stored(sites, (len(values), shape[0], 1, shape[1], values.shape[3]), change)
-    return sites.platform.isolated(products, factors, values[:, None])
+    return sites.platform.isolated(products)
 
 
 def _stored(sites: Sites, shape: tuple[int, ...], change: Change) -> Complex[Array, "a R 1 b c"]:
-    every = slice(0, shape[1])
-    return sites.platform.isolated(lambda c: lax.complex(*_factors(sites, shape, c, every)), change)
-
-
-def _factors(sites: Sites, shape: tuple[int, ...], change: Change, old: slice) -> Parts:
-    """For some of the old directions. `shape` is that for all of them."""
-
-    def phase(which: slice) -> Array:
-        some = each(change.directions, lambda v: v[:, which])
-        return sites.phase((shape[0], which.stop - which.start, *shape[2:]), change.sites, some)
-
-    if change.directions is None:
-        return sites.cis(jnp.zeros((shape[0], old.stop - old.start, *shape[2:]), sites.real))
-    return sites.cis(
-        phase(old) - phase(slice(shape[1], shape[1] + 1)) if change.renewed else phase(old)
+    return sites.platform.isolated(
+        lambda: lax.complex(*_factors(sites, shape, change)(0, shape[1]))
     )
+
+
+def _factors(sites: Sites, shape: tuple[int, ...], change: Change) -> Callable[[int, int], Parts]:
+    """For a range of the old directions. `shape` is that for all of them."""
+    directions = change.directions and change.directions()
+
+    def phase(first: int, end: int) -> Array:
+        part = (shape[0], end - first, *shape[2:])
+        if directions is None:
+            return jnp.zeros(part, sites.real)
+        some = each(directions, lambda v: lax.slice_in_dim(v, first, end, axis=2))
+        return sites.phase(part, change.sites, some, change.shared)
+
+    new = phase(shape[1], shape[1] + 1) if change.renewed else None
+    return lambda *old: sites.cis(phase(*old) if new is None else phase(*old) - new)

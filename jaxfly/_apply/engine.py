@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from .._kernel.program import Inputs
 from .chain import Chain, Vectors
@@ -31,8 +31,8 @@ class Engine:
     def __init__(
         self, plan: Plan, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), kernel.program.channels
-        self.parts = [Sites.of(plan, points, inputs, kernel, platform)]
+        self.shape, self.channels = (len(points[0]), len(points[1])), kernel.program.channels
+        self.parts = [Sites(plan, points, inputs, kernel, platform)]
 
     def multiply(self, side: int, f: Factor) -> Factor:
         """The product that ends on `side`."""
@@ -82,8 +82,7 @@ class Engine:
         narrow = self.parts[0].complex
         if f.dtype.itemsize <= narrow.itemsize:
             return f.astype(narrow).reshape(len(f), -1), jnp.ones((1, 1, 1), f.real.dtype)
-        exponents = self.parts[0].platform.isolated(_exponents, f)
-        largest = self._largest(exponents, (0, 1, 2) if together else (0, 1))
+        largest = self._largest(_exponents(f), (0, 1, 2) if together else (0, 1))
         largest = jnp.clip(largest, 23, 2023).astype(np.int64)
         down, up = (
             lax.bitcast_convert_type(v << 52, np.float64) for v in (2046 - largest, largest)
@@ -106,10 +105,10 @@ class Engine:
         )
 
 
-def _exponents(z: Complex[Array, "*s"]) -> Int[Array, "*s"]:
+def _exponents(z: Complex[Array, "*s"]) -> Float[Array, "*s"]:
     """The exponent bits of the larger part of each complex128. Their bias is 1023."""
     larger = jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
-    return (lax.bitcast_convert_type(larger, np.int64) >> 52).astype(np.int16)
+    return (lax.bitcast_convert_type(larger, np.int64) >> 52).astype(np.float32)
 
 
 def _scaled(z: Complex[Array, "..."], scale: Float[Array, "..."]) -> Complex[Array, "..."]:

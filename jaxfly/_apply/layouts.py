@@ -6,16 +6,18 @@ measurements that call for two.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Shaped
 
+from .._kernel.program import Features
 from .directions import Apart, Merged
 from .platform import Platform
 from .rows import einsum, parts, planes
+from .sites import each
 from .tables import Transfer
 
 Matrices = Sequence[Float[Array, "*tiles to of"]]
@@ -26,17 +28,17 @@ Children = Complex[Array, "tiles C columns width"]
 class TilesLast:
     """For accelerators. No reshape touches the last axis, which they store in strips of 128."""
 
-    def __init__(self, stage: Transfer, platform: Platform):
+    def __init__(self, stage: Transfer, coarse: tuple[int, ...], platform: Platform):
         self.radix, self.written = stage.radix, platform.written
-        self.coarse = tuple(m.shape[-1] for m in stage.matrices)
-        self.joint = tuple(m.shape[-2] for m in stage.matrices)
+        self.coarse, self.joint = coarse, tuple(map(len, stage.joint))
         self.fine = tuple(n // r for n, r in zip(self.joint, stage.radix, strict=True))
 
-    def nodes(self, v: Shaped[Array, "tiles others last *rest"]) -> Array:
-        return jnp.moveaxis(v, 0, 2).reshape(-1, 1, 1, 1, len(v), *v.shape[3:])
+    def nodes(self, v: Shaped[Array, "tiles features nodes *rest"]) -> Array:
+        return jnp.swapaxes(v, 0, 2)[:, :, None, None, None]
 
-    def directions(self, v: Shaped[Array, "tiles R+1 *rest"]) -> Array:
-        return jnp.swapaxes(v, 0, 1)[None, :, None, None]
+    def directions(self, of: Callable[[], Features]) -> Callable[[], Features]:
+        """`of` gives `(tiles, features, R + 1, *rest)`."""
+        return lambda: each(of(), lambda v: jnp.moveaxis(v, 0, 2)[None, :, :, None, None])
 
     def spread(self, matrices: Matrices, g: Parents) -> Apart:
         g = planes(*parts(g.transpose(3, 1, 2, 0)[: math.prod(self.coarse)]), 1)
@@ -77,14 +79,23 @@ class NodesLast(TilesLast):
     runs along the last axis.
     """
 
-    def nodes(self, v: Shaped[Array, "tiles others last *rest"]) -> Array:
-        lanes = self._lanes(len(v))
-        return self.written(jnp.swapaxes(v, 0, 1)).reshape(-1, 1, 1, *lanes, *v.shape[3:])
+    def nodes(self, v: Shaped[Array, "tiles features nodes *rest"]) -> Array:
+        (tiles, features), rest = v.shape[:2], v.shape[3:]
+        v = jnp.swapaxes(v.reshape(tiles, features, -1, self.joint[-1], *rest), 0, 2)
+        return self.written(v).reshape(-1, features, 1, 1, *self._lanes(tiles), *rest)
 
-    def directions(self, v: Shaped[Array, "tiles R+1 *rest"]) -> Array:
-        first, v = self._lanes(len(v))[0], jnp.swapaxes(v, 0, 1)[:, :, None]
-        v = jnp.repeat(v, self.joint[-1], 2) if self.joint[1:] else v
-        return v.reshape(1, len(v), 1, first, -1, *v.shape[3:])
+    def directions(self, of: Callable[[], Features]) -> Callable[[], Features]:
+        def beside(v: Array) -> Array:
+            return jnp.moveaxis(v, 0, 2)[None, :, :, None, :, None]
+
+        def repeated(v: Array) -> Array:
+            v = self.written(jnp.repeat(beside(v), self.joint[-1], 5))
+            return v.reshape(*v.shape[:4], 1, -1, *v.shape[6:])
+
+        if not self.joint[1:]:
+            return lambda: each(of(), beside)
+        found = each(of(), repeated)
+        return lambda: found
 
     def spread(self, matrices: Matrices, g: Parents) -> Apart:
         tiles, merged, columns, _ = g.shape

@@ -8,26 +8,17 @@ axis by axis. Its nodes then take the place of the points.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._kernel.program import Features
 from .directions import Change, merge, split
-from .rows import Rows, Values, add, einsum, look_up, over_tiles, parts, planes, take
+from .rows import Tiles, Values, add, einsum, look_up, over_tiles, parts, planes, take
 from .sites import Sites, each
 from .tables import Grid, Leaf, NodeLevel, is_directed
-
-
-class Tiles(NamedTuple):
-    """As in `Leaf`, with the features of the directions."""
-
-    directions: Features | None
-    place: Int[Array, " tiles"]
-    centre: Float[Array, "tiles d"]
-    inverse: Float[Array, "tiles k d"]
 
 
 class LeafStage:
@@ -35,68 +26,80 @@ class LeafStage:
         parent, self.child = (sites.level((side, number)) for number in stage.levels)
         assert isinstance(parent, NodeLevel)
         self.sites, self.stage, self.grid = sites, stage, parent.grid
-        self.coordinates = sites.coordinates((side, stage.levels[1]))
-        self.features = sites.program.for_phase(sites.features((side, stage.levels[1])))
-        directions = sites.for_phase(1 - side, stage.directions)
-        self.tiles = Tiles(directions, stage.place, stage.centre, stage.inverse)
+        self.side, self.coordinates = side, sites.coordinates((side, stage.levels[1]))
+        self.directions, self.shared = (
+            sites.directions(1 - side, stage.directions),
+            sites.shared(True),
+        )
+        is_stored = self.directions and not sites.program.is_cheap(side)
+        self.features = sites.features(side, self.coordinates, True) if is_stored else None
 
     def down(self, parents: Values, children: Values) -> Values:
         """Adds to `children`."""
 
-        def step(children: Values, parents: Values, rows: Rows, tiles: Tiles) -> Values:
-            g = take(parents, rows[0])[..., : self.grid.size]
+        def step(children: Values, parents: Values, tiles: Tiles) -> Values:
+            g = take(parents, tiles.of(self.stage.parents))[..., : self.grid.size]
             g = self.sites.platform.written(planes(*parts(jnp.swapaxes(g, 2, 3)), 1))
-            v = einsum("t...q,tqw->t...w", g, self._lagrange(tiles))
-            u = merge(self.sites, self._change(tiles), v)
-            return add(
-                children, jnp.broadcast_to(rows[1], rows[0][:, 0].shape), jnp.swapaxes(u, 1, 2)
-            )
+            lagrange, change = self._factors(tiles)
+            u = merge(self.sites, change, einsum("t...q,tqw->t...w", g, lagrange))
+            rows = jnp.broadcast_to(tiles.once(self.stage.children), u.shape[::2])
+            return add(children, rows, jnp.swapaxes(u, 1, 2))
 
         return self._loop(step, children, parents)
 
     def up(self, children: Values, parents: Values) -> Values:
         """Adds to `parents`, by the transpose."""
 
-        def step(parents: Values, children: Values, rows: Rows, tiles: Tiles) -> Values:
-            u = jnp.swapaxes(take(children, rows[1]), 1, 2)
-            v = split(self.sites, self._change(tiles), u, rows[0].shape[1:])
-            g = einsum("t...w,tqw->t...q", v, self._lagrange(tiles))
-            return add(parents, rows[0], jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3))
+        def step(parents: Values, children: Values, tiles: Tiles) -> Values:
+            u = jnp.swapaxes(take(children, tiles.of(self.stage.children)), 1, 2)
+            lagrange, change = self._factors(tiles)
+            v = split(self.sites, change, u, self.stage.parents.shape[1:])
+            g = einsum("t...w,tqw->t...q", v, lagrange)
+            g = jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3)
+            return add(parents, tiles.once(self.stage.parents), g)
 
         return self._loop(step, parents, children)
 
     def _loop(self, step: Callable[..., Values], values: Values, given: Values) -> Values:
-        stage, width, nodes = self.stage, self.child.width, self.grid.size
-        sums = 2 * stage.parents[0].size * values.shape[1]
+        (tiles, merged, groups), width = self.stage.parents.shape, self.child.width
+        sums, nodes = 2 * merged * groups * values.shape[1], self.grid.size
         most = self.sites.step // max(width * nodes, width * sums, sums * nodes)
-        return over_tiles(step, values, given, (stage.parents, stage.children), self.tiles, most)
+        return over_tiles(step, values, given, tiles, most)
 
-    def _change(self, tiles: Tiles) -> Change:
-        return Change(
-            each(self.features, lambda v: look_up(v, tiles.place)[:, None, None, None]),
-            each(tiles.directions, lambda v: v[:, :, None, :, None]),
-            renewed=is_directed(self.child),
-        )
+    def _factors(self, tiles: Tiles) -> tuple[Float[Array, "tiles nodes width"], Change]:
+        """The parent's Lagrange functions at the child's sites, and the change of direction."""
+        sites, stage, isolated = self.sites, self.stage, self.sites.platform.isolated
+        x = look_up(self.coordinates, place := tiles.of(stage.place))
 
-    def _lagrange(self, tiles: Tiles) -> Float[Array, "tiles nodes width"]:
-        """The parent's Lagrange functions at the child's sites."""
-        x = [look_up(axis, tiles.place)[:, None] for axis in self.coordinates]
-        t = _in_box(x, tiles.centre.astype(x[0].dtype), tiles.inverse.astype(x[0].dtype))
-        isolated = self.sites.platform.isolated
-        poles = isolated(_poles, t.astype(self.sites.real), self.grid)
-        return isolated(_products, poles, poles.sum(2, keepdims=True), self.grid).reshape(
-            len(t), self.grid.size, -1
-        )
+        def in_cube() -> Float[Array, "tiles k width"]:
+            centre, inverse = (v.astype(x.dtype) for v in tiles.of((stage.centre, stage.inverse)))
+            offsets = x - centre[..., None]
+            terms = [inverse[..., j, None] * offsets[:, j, None] for j in range(x.shape[1])]
+            return sum(terms[1:], terms[0]).astype(sites.real)
 
+        poles = isolated(lambda: _poles(in_cube(), self.grid))
+        sums = poles.sum(2, keepdims=True)
+        lagrange = isolated(lambda: _products(poles, sums, self.grid))
 
-def _in_box(x: list[Array], centre: Array, inverse: Array) -> Float[Array, "tiles k width"]:
-    terms = [inverse[:, :, j, None] * (v - centre[:, j, None, None]) for j, v in enumerate(x)]
-    return sum(terms[1:], terms[0])
+        def own() -> Features:
+            stored = self.features and look_up(self.features, place)
+            found = sites.features(self.side, x, True) if stored is None else stored
+            return each(found, lambda v: v[:, :, None, None, None])
+
+        def directions() -> Features:
+            return each(
+                self.directions and self.directions(tiles), lambda v: v[:, :, :, None, :, None]
+            )
+
+        change = Change(own(), self.directions and directions, self.shared, is_directed(self.child))
+        return lagrange.reshape(len(x), self.grid.size, -1), change
 
 
 def _poles(t: Float[Array, "tiles k width"], grid: Grid) -> Float[Array, "tiles k q width"]:
-    """The terms of the barycentric formula."""
-    nodes, weights = (a.astype(t.dtype)[None, :, :, None] for a in (grid.nodes, grid.weights))
+    """The terms of the barycentric formula. An axis of a lower order is filled up with zeros."""
+    nodes, weights = np.zeros((2, 1, len(grid.rules), max(grid.orders), 1), t.dtype)
+    for k, (rule, q) in enumerate(zip(grid.rules, grid.orders, strict=True)):
+        nodes[0, k, :q, 0], weights[0, k, :q, 0] = rule.nodes, rule.weights
     gap = t[:, :, None] - nodes
     return weights / jnp.where(gap == 0, float(jnp.finfo(t.dtype).eps) ** 2, gap)
 

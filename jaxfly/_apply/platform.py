@@ -39,28 +39,28 @@ class Platform:
             return cis(phase, dtype, terms)
         return jnp.cos(phase).astype(dtype), jnp.sin(phase).astype(dtype)
 
-    def isolated(self, function: Callable[..., T], *args: PyTree) -> T:
-        """`function(*args)`, compiled apart from the code that makes its inputs or uses it.
+    def isolated(self, function: Callable[[], T]) -> T:
+        """`function()`, compiled apart from the code that makes what it reads or uses its result.
 
         XLA:CPU fuses gathers and transposes into arithmetic, which then does not vectorise. It
         drops optimisation barriers before it fuses, but keeps a call marked as not inlineable.
         """
         if not self.cpu:
-            return function(*args)
-        shapes = []
+            return function()
+        closed, like = jax.make_jaxpr(function, return_shape=True)()
 
         # Axes of length one stay behind, or XLA would order them anew and copy the array.
-        def run(squeezed: PyTree) -> PyTree:
-            out = function(*jax.tree.map(lambda v, like: v.reshape(like.shape), squeezed, args))
-            shapes.append(jax.tree.map(jax.typeof, out))
-            return jax.tree.map(jnp.squeeze, out)
+        def run(squeezed: list[Array]) -> list[Array]:
+            read = [lax.reshape(v, c.shape) for v, c in zip(squeezed, closed.consts, strict=True)]
+            return list(map(_squeezed, jax.core.eval_jaxpr(closed.jaxpr, read)))
 
-        out = set_xla_metadata(jax.jit(run)(jax.tree.map(jnp.squeeze, args)), inlineable="false")
-        return jax.tree.map(lambda v, like: v.reshape(like.shape), out, shapes[0])
+        out = set_xla_metadata(jax.jit(run)([*map(_squeezed, closed.consts)]), inlineable="false")
+        out = jax.tree.unflatten(jax.tree.structure(like), out)
+        return jax.tree.map(lambda v, shape: lax.reshape(v, shape.shape), out, like)
 
     def written(self, array: Array) -> Array:
         """`array`, made by a loop over its own axes. Fused with a reshape, that would divide."""
-        return self.isolated(lambda v: v, array)
+        return self.isolated(lambda: array)
 
     def guarded(self, function: Callable[..., T], *args: PyTree) -> T:
         """`isolated` for code that JAX differentiates, which drops the mark but keeps a branch."""
@@ -73,6 +73,10 @@ class Platform:
             return jax.tree.map(lambda s: jnp.full_like(first, jnp.nan, s.dtype, s.shape), shapes)
 
         return lax.cond(jnp.isnan(first[(0,) * first.ndim]), invalid, function, *args)
+
+
+def _squeezed(array: Array) -> Array:
+    return lax.reshape(array, [n for n in array.shape if n != 1])
 
 
 CPU = Platform(cpu=True, step=1 << 22)

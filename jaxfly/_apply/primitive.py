@@ -28,30 +28,41 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.primitives import alike_varying, lower_as, one_by_one, result_like
 from .._base.programs import compiled
-from .._base.sealed import opened
 from .._kernel.kernel import PARAMS, Formula, Slope
+from .._kernel.lift import Given, Lift
 from .engine import Engine, Factor
 from .platform import ACCELERATOR, CPU, Platform
 from .sites import Derivative
-from .tables import Coordinates
+
+Axes = tuple[Float[Array, " n"], ...]  # each is an array, so that one which rests costs nothing
 
 
 class Operands(NamedTuple):
-    """`factors` are `g`, `f`, and then the tangents; one is `None`."""
+    """`factors` are `g`, `f`, and then the tangents; one is `None`.
+
+    A wide form computes its points and `theta` anew from `given`. Those here then only carry
+    derivatives.
+    """
 
     plan: PyTree  # what the form's engine takes, sealed
     fixed: list[Array]
-    points: tuple[Coordinates, Coordinates]
+    points: tuple[Axes, Axes]
     theta: Float[Array, " p"]
     factors: list
+    given: Given | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    formula: Formula
+    lift: Lift
+    wide: bool = False  # with x64 off, it is lowered with x64 on
     slopes: tuple[Slope, ...] = ()
     engine: type[Engine] = Engine
     platform: Platform | None = None  # by default, the one that the program is compiled for
+
+    @property
+    def formula(self) -> Formula:
+        return self.lift.formula
 
 
 form_p = Primitive("jaxfly")
@@ -86,15 +97,23 @@ def _result_shape(form: Form, operands: Operands) -> tuple[int, ...]:
 def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[Array]) -> Array:
     operands: Operands = jax.tree.unflatten(tree, leaves)
     missing, (g, f, *tangents) = _missing(operands), operands.factors
-    if not (given := f if missing == 0 else g).size:
+    given = f if missing == 0 else g
+    if any(n == 0 for n in given.shape):
         return jnp.zeros(_result_shape(form, operands), _result_type(operands))
     kernel = Derivative(form.formula, form.slopes, missing - 2 if missing >= 2 else None)
-    tangents = [jnp.zeros_like(operands.theta) if v is None else v for v in tangents]
-    inputs = (operands.theta, operands.fixed, tangents)
+    points, (theta, fixed) = (
+        [jnp.stack(v, 1) for v in operands.points],
+        (operands.theta, operands.fixed),
+    )
+    if operands.given:
+        points, (theta, fixed) = form.lift.of(lax.optimization_barrier(operands.given))
+    tangents = [jnp.zeros_like(theta) if v is None else v.astype(theta.dtype) for v in tangents]
     # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
-    plan, points = lax.optimization_barrier((operands.plan, operands.points))
-    engine = form.engine(opened(plan), points, inputs, kernel, form.platform or platform)
-    return engine.gradient(g, f, missing - 2) if missing >= 2 else engine.multiply(missing, given)
+    plan, (x, y) = lax.optimization_barrier((operands.plan, points))
+    engine = form.engine(plan, (x, y), (theta, fixed, tangents), kernel, form.platform or platform)
+    if missing < 2:
+        return engine.multiply(missing, given)
+    return engine.gradient(g, f, missing - 2).astype(operands.theta.dtype)
 
 
 def _result_type(operands: Operands) -> jnp.dtype:
@@ -139,6 +158,7 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[A
     for index, tangent in enumerate(moves.factors):
         if moving(tangent):
             terms.append(evaluate(form, _with_factor(operands, index, tangent)))
+    # Tangents of `given` are those of the points and `theta` over again.
     if moving(moves.theta) and operands.theta.size:
         factors = [*operands.factors, moves.theta]
         terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))

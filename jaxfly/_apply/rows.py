@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
 
+from .._base.sealed import opened
+
 T = TypeVar("T")
 
 # The values on one level.
 Values = Complex[Array, "rows columns width"]
-# The rows at both ends of some tiles.
-Rows = tuple[Int[Array, "tiles ..."], Int[Array, "tiles ..."]]
 # The real and imaginary part of a complex array.
 Parts = tuple[Array, Array]
 
@@ -27,9 +27,16 @@ def take(values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"]) -> Array:
     return found.reshape(*rows.shape, *values.shape[1:])
 
 
-def look_up(table: Shaped[Array, "n *rest"], rows: Int[Array, "*s"]) -> Array:
-    """Like `take`, but any row stands in for a missing one."""
-    return table.at[rows].get(mode="clip", wrap_negative_indices=False)
+def look_up(table: T, rows: Int[Array, "*s"]) -> T:
+    """Like `take` for each array, but any row stands in for a missing one. It opens `Bits`."""
+
+    def found(v: Array) -> Array:
+        trailing = tuple(range(rows.ndim, rows.ndim + v.ndim - 1))
+        numbers = lax.GatherDimensionNumbers(trailing, (0,), (0,))
+        index = lax.expand_dims(rows, [rows.ndim])
+        return lax.gather(v, index, numbers, (1, *v.shape[1:]), mode="clip")
+
+    return opened(jax.tree.map(found, table))
 
 
 def add(values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array) -> Array:
@@ -41,36 +48,55 @@ def add(values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array) -
     return flat.add(more, mode="drop", wrap_negative_indices=False).reshape(values.shape)
 
 
+class Tiles(NamedTuple):
+    """Those of one step: `count` of them from `first` on. Those before `new` were in the last."""
+
+    count: int
+    first: Int[Array, ""] | None = None
+    new: Int[Array, ""] | None = None
+
+    def of(self, table: T) -> T:
+        """Their entries in each array. It opens `Bits`."""
+        if self.first is not None:
+            cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+            table = jax.tree.map(lambda v: cut(v, self.first, self.count), table)
+        return opened(table)
+
+    def once(self, rows: Int[Array, "tiles ..."]) -> Int[Array, "count ..."]:
+        """`of` for the rows that a step adds to."""
+        if self.first is None or self.new is None:
+            return self.of(rows)
+        index = lax.broadcasted_iota(np.int32, (self.count, *rows.shape[1:]), 0)
+        return jnp.where(index + self.first < self.new, -1, self.of(rows))
+
+
 def over_tiles(
-    step: Callable[[T, PyTree, Rows, PyTree], T],
+    step: Callable[[T, PyTree, Tiles], T],
     carry: T,
     given: PyTree,
-    rows: Rows,
-    others: PyTree,
+    tiles: int,
     most: int,
+    start: Int[Array, ""] | None = None,
 ) -> T:
-    """Folds `step(carry, given, rows, others)` over these tiles, at `most` so many at once."""
-    tiles = len(rows[0])
+    """Folds `step(carry, given, some)` over so many `tiles` from `start`, about `most` at once."""
+    if tiles <= 2 * most:  # a loop would take longer to compile than it saves
+        return step(carry, given, Tiles(tiles, start))
     steps = -(-tiles // max(most, 1))
-    if steps == 1:
-        return step(carry, given, rows, others)
-    each, flat = -(-tiles // steps), _flat(given)
+    each, flat, offset = -(-tiles // steps), _flat(given), 0 if start is None else start
 
     def body(k: Array, total: PyTree) -> PyTree:
-        # The last step overlaps the one before, and has no rows there.
-        first = jnp.minimum(k * each, tiles - each)
-        cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-        some, rest = jax.tree.map(lambda table: cut(table, first, each), (rows, others))
-        a, b = (
-            jnp.where(lax.broadcasted_iota(np.int32, v.shape, 0) < k * each - first, -1, v)
-            for v in some
-        )
-        return _flat(step(_like(total, carry), _like(flat, given), (a, b), rest))
+        # The last step overlaps the one before.
+        some = Tiles(each, offset + lax.min(k * each, np.int32(tiles - each)), offset + k * each)
+        return _flat(step(_like(total, carry), _like(flat, given), some))
 
-    start, end = np.int32(0), np.int32(steps)
-    return _like(
-        lax.fori_loop(start, end, lambda k, c: body(k.astype(np.int32), c), _flat(carry)), carry
-    )
+    return _like(counted(body, _flat(carry), np.int32(steps)), carry)
+
+
+def counted(body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step: int = 1) -> T:
+    """`fori_loop` with one 32-bit counter."""
+    return lax.while_loop(
+        lambda v: v[0] < end, lambda v: (v[0] + step, body(*v)), (np.int32(0), carry)
+    )[1]
 
 
 def _flat(levels: PyTree) -> PyTree:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.pytree import pytree, static
+from .._base.sealed import opened
 from .._kernel.kernel import Formula, Slope
-from .._kernel.program import Features, Inputs, Program
+from .._kernel.program import Features, How, Inputs, Mode, Program, Terms, bundled, unbundled
 from .platform import Platform
-from .rows import Parts, einsum, look_up
-from .tables import Affine, Coordinates, Level, NodeLevel, Plan, PointLevel
+from .rows import Parts, Tiles, look_up
+from .tables import Affine, Level, NodeLevel, Plan, PointLevel
 
-Points = tuple[Coordinates, Coordinates]  # in the user's order
+Points = tuple[Float[Array, "M dx"], Float[Array, "N dy"]]  # in the user's order
 Key = tuple[int, int]  # a level's side and number
 SHARED = (-1, -1)  # stands for the features that depend on neither point
 
@@ -35,25 +36,15 @@ class Derivative(NamedTuple):
 
 @pytree
 class Sites:
-    """The features of a level are computed once, when a stage first asks for them.
-
-    Rows of nodes share those of their cluster, so a level has them for each *place*: a cluster,
-    or a row of points.
+    """Rows of nodes share the features of their cluster, so a level has them for each *place*: a
+    cluster, or a row of points. `plan` is sealed; a table is opened in the loop that reads it.
     """
 
     plan: Plan
     points: Points
     inputs: Inputs
-    shared: Features
     kernel: Derivative = static()
     platform: Platform = static()
-
-    @staticmethod
-    def of(
-        plan: Plan, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
-    ) -> "Sites":
-        shared = kernel.program.features(None, (), inputs, plan.precision.mode, platform.cpu)
-        return Sites(plan, points, inputs, shared, kernel, platform)
 
     @property
     def program(self) -> Program:
@@ -80,51 +71,59 @@ class Sites:
     def plain(self) -> "Sites":
         """Without slopes, on which no cluster basis depends."""
         (theta, fixed, _), kernel = self.inputs, Derivative(self.kernel.formula)
-        return Sites.of(self.plan, self.points, (theta, fixed, []), kernel, self.platform)
-
-    @functools.cached_property
-    def coordinates(self) -> Callable[[Key], Coordinates]:
-        return functools.cache(self._coordinates)
-
-    @functools.cached_property
-    def features(self) -> Callable[[Key], Features]:
-        return functools.cache(lambda key: self.features_for(key, self.inputs))
+        return Sites(self.plan, self.points, (theta, fixed, []), kernel, self.platform)
 
     def level(self, key: Key) -> Level:
         return self.plan.bases[key[0]].levels[key[1]]
 
-    def _coordinates(self, key: Key) -> Coordinates:
-        """Of the sites of a level, `(places, width)`."""
+    def how(self, mode: Mode | None = None, phase_only: bool = False) -> How:
+        return How(mode or self.plan.precision.mode, self.platform.cpu, phase_only)
+
+    def coordinates(self, key: Key) -> Float[Array, "places d width"]:
         if isinstance(level := self.level(key), NodeLevel):
             return self.in_boxes(level.clusters.boxes, level.grid.sites)
-        gather = functools.partial(self.platform.isolated, in_rows, level)
-        return tuple(map(gather, self.points[key[0]]))
+        return jnp.swapaxes(in_rows(level, self.points[key[0]]), 1, 2)
 
-    def in_boxes(self, boxes: Affine, sites: Float[Array, "*s 1+k"]) -> Coordinates:
-        """`(boxes, *s)`"""
-        dtype, flat = self.wide, sites.reshape(-1, sites.shape[-1])
-        found = (einsum("bk,sk->bs", box.astype(dtype), flat.astype(dtype)) for box in boxes)
-        return tuple(v.reshape(-1, *sites.shape[:-1]) for v in found)
+    def in_boxes(self, boxes: Affine, t: Float[np.ndarray, "k n"]) -> Float[Array, "boxes d n"]:
+        boxes = opened(boxes).astype(self.wide)
+        steps = (boxes[..., 1 + k, None] * v[None, None] for k, v in enumerate(t.astype(self.wide)))
+        return sum(steps, boxes[..., :1])
 
-    def features_for(self, key: Key, inputs: Inputs) -> Features:
-        side, at = (None, ()) if key == SHARED else (key[0], self.coordinates(key))
-        return self.program.features(side, at, inputs, self.plan.precision.mode, self.platform.cpu)
+    def terms(self, side: int, at: Array | None, inputs: Inputs, phase_only: bool = False) -> Terms:
+        """Of sites whose coordinates lie along axis 1; without any, those that all share."""
+        axes = () if at is None else jnp.unstack(at.astype(self.wide), axis=1)
+        how = self.how(phase_only=phase_only)
+        return self.program.terms(None if at is None else side, axes, inputs, how)
 
-    def for_phase(self, side: int, at: Coordinates | None) -> Features | None:
-        """The features that the phase needs of some points of `side`."""
-        if at is None:
+    def features(self, side: int, at: Array | None, phase_only: bool = False) -> Features:
+        if at is None or (phase_only and self.program.is_cheap(side)):
+            return bundled(self.terms(side, at, self.inputs, phase_only))
+        return self.platform.isolated(
+            lambda: bundled(self.terms(side, at, self.inputs, phase_only))
+        )
+
+    def shared(self, phase_only: bool = False) -> Features:
+        return self.features(0, None, phase_only)
+
+    def directions(self, side: int, table: Array | None) -> Callable[[Tiles], Features] | None:
+        """The features of the directions of some tiles, for the loop that uses them to call."""
+        if table is None:
             return None
-        at, mode = tuple(v.astype(self.wide) for v in at), self.plan.precision.mode
-        features = self.program.features(side, at, self.inputs, mode, self.platform.cpu)
-        return self.program.for_phase(features)
+        if self.program.is_cheap(side):
+            return lambda tiles: self.features(side, tiles.of(table), True)
+        return functools.partial(_of, self.features(side, opened(table), True))
 
-    def phase(self, shape: tuple[int, ...], sites: Features, directions: Features) -> Array:
+    def phase(self, shape: tuple[int, ...], *features: Features) -> Array:
         """Between sites and directions whose features broadcast to `shape`."""
-        shared, mode = self.program.for_phase(self.shared), self.plan.precision.far_mode
-        return self.program.phases(shape, (sites, directions), shared, mode, self.platform.cpu)
+        how = self.how(self.plan.precision.far_mode, phase_only=True)
+        return self.program.entries(shape, unbundled(*features), how)
 
     def cis(self, phase: Float[Array, "*s"]) -> Parts:
         return self.platform.cis(phase, self.real, self.plan.precision.terms)
+
+
+def _of(features: Features, tiles: Tiles) -> Features:
+    return tiles.of(features)
 
 
 def in_rows(level: PointLevel, values: Array) -> Array:
@@ -135,5 +134,5 @@ def in_rows(level: PointLevel, values: Array) -> Array:
     return jnp.pad(values, spare, "edge").reshape(level.rows, level.width, *values.shape[1:])
 
 
-def each(features: Features | None, function: Callable[[Array], Array]) -> Features:
+def each(features: Any, function: Callable[[Array], Array]) -> Any:
     return jax.tree.map(function, features)

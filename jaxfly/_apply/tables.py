@@ -7,6 +7,9 @@ interpolation nodes of one cluster, demodulated for one direction, or some conse
 A *stage* is a batch of like *tiles*. A tile takes whole rows of one level and adds to whole rows
 of another. Tables hold row numbers, and -1 where a row is missing: it reads as zero, and what is
 added to it is dropped.
+
+XLA compiles a loop for each array that it prepares, so tables are few and wide, and what follows
+from the orders alone is static.
 """
 
 import dataclasses
@@ -14,12 +17,14 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.pytree import pytree, static
 from .._kernel.program import Mode
+from .interpolation import Rule, tensor_grid
 
-# Tables are NumPy arrays while they are made, and JAX arrays in an operator.
+# Tables are NumPy arrays while they are made, and sealed JAX arrays in an operator.
 if TYPE_CHECKING:
     Array = Any
 else:
@@ -28,10 +33,8 @@ else:
 # Rows are padded to a multiple of this, so that vector loops have no remainder.
 LANES = 8
 
-# Some points, as one array for each axis of space.
-Coordinates = tuple[Float[Array, "*s"], ...]
-# Some boxes, likewise: on each axis, the point `t` of the cube lies at `box @ (1, *t)`.
-Affine = tuple[Float[Array, "boxes 1+k"], ...]
+# On each axis of space, the point `t` of the cube `[-1, 1]^k` lies at `box @ (1, *t)`.
+Affine = Float[Array, "boxes d 1+k"]
 
 
 def padded(n: int, unit: int = LANES) -> int:
@@ -59,24 +62,25 @@ class PointLevel:
         return len(self.count)
 
 
-@pytree
+@dataclasses.dataclass(frozen=True)
 class Grid:
-    """A tensor grid of nodes in the cube `[-1, 1]^k`. Flat axes are left out, so `k <= d`.
+    """A tensor grid of nodes in the cube `[-1, 1]^k`. Flat axes are left out, so `k <= d`."""
 
-    Attributes:
-        nodes, weights: The barycentric rule on each axis, filled up with zeros beyond its order.
-        sites: `(1, *t)` for all combinations `t` of nodes, the last axis running fastest. Padding
-            repeats the last.
-    """
+    rules: tuple[Rule, ...]
 
-    nodes: Float[Array, "k q"]
-    weights: Float[Array, "k q"]
-    sites: Float[Array, "width 1+k"]
-    orders: tuple[int, ...] = static()
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(len(rule.nodes) for rule in self.rules)
 
     @property
     def size(self) -> int:
         return math.prod(self.orders)
+
+    @property
+    def sites(self) -> Float[np.ndarray, "k width"]:
+        """All combinations of nodes, the last axis running fastest. Padding repeats the last."""
+        nodes = tensor_grid([rule.nodes for rule in self.rules])
+        return np.pad(nodes, [(0, 0), (0, padded(self.size) - self.size)], "edge")
 
 
 @pytree
@@ -98,9 +102,9 @@ class NodeLevel:
     """
 
     cluster: Int[Array, " rows"]
-    direction: Coordinates | None
+    direction: Float[Array, "rows e"] | None
     clusters: Clusters
-    grid: Grid
+    grid: Grid = static()
 
     @property
     def rows(self) -> int:
@@ -108,18 +112,39 @@ class NodeLevel:
 
     @property
     def width(self) -> int:
-        return len(self.grid.sites)
+        return padded(self.grid.size)
 
 
 Level = PointLevel | NodeLevel
 
 
 @pytree
+class End:
+    """One side of each tile of a coupling. Nodes also have their level's `cluster` and
+    `direction` here, in the order of the tiles.
+    """
+
+    rows: Int[Array, " tiles"]
+    cluster: Int[Array, " tiles"] | None = None
+    direction: Float[Array, "tiles e"] | None = None
+
+    @staticmethod
+    def on(level: Level, rows: Int[np.ndarray, " tiles"]) -> "End":
+        if isinstance(level, PointLevel):
+            return End(rows)
+        return End(rows, *jax.tree.map(lambda v: v[rows], (level.cluster, level.direction)))
+
+
+@pytree
 class Coupling:
     """The kernel between a row of targets and one of sources. Between points: the near field."""
 
-    rows: tuple[Int[Array, " tiles"], Int[Array, " tiles"]]
+    ends: tuple[End, End]
     levels: tuple[int, int] = static()
+
+    @property
+    def rows(self) -> tuple[Int[Array, " tiles"], Int[Array, " tiles"]]:
+        return self.ends[0].rows, self.ends[1].rows
 
 
 @pytree
@@ -129,23 +154,24 @@ class Transfer:
     The nodes of the children, in row-major order of `radix`, form one *joint* grid.
 
     Attributes:
-        directions: `(tiles, R + 1)`: those of the parents, then the merged one.
+        directions: Those of the parents, then the merged one.
         box: Which of `boxes` holds each tile's joint grid.
-        joint: The sites of that grid, with its last axis apart from the others.
-        matrices: For each axis, the parent's Lagrange functions at the joint nodes. If boxes fit
-            their clusters, a tile has one child, and each box has its own matrices.
-        levels: That of the parents and that of the children.
+        matrices: If boxes fit their clusters, a tile has one child, and each box has the parent's
+            Lagrange functions at its nodes, for each axis. Otherwise they follow from `joint`.
+        joint: The nodes of that grid on each axis.
+        levels: That of the parents and that of the children. A *run* of like transfers goes on
+            through further levels, with as many tiles for each: see `runs.py`.
     """
 
     parents: Int[Array, "tiles R"]
     children: Int[Array, "tiles C"]
-    directions: Coordinates | None
+    directions: Float[Array, "tiles e R+1"] | None
     box: Int[Array, " tiles"]
     boxes: Affine
-    joint: Float[Array, "others last 1+k"]
-    matrices: tuple[Float[Array, "*boxes joint parent"], ...]
+    matrices: tuple[Float[Array, "boxes joint parent"], ...] | None
+    joint: tuple[tuple[float, ...], ...] = static()
     radix: tuple[int, ...] = static()
-    levels: tuple[int, int] = static()
+    levels: tuple[int, ...] = static()
 
 
 @pytree
@@ -156,18 +182,18 @@ class Leaf:
     turned, and then each group gives one of its rows.
 
     Attributes:
-        directions: `(tiles, R, G)`: those of the parents. For nodes, the merged ones follow.
+        directions: Those of the parents. For nodes, the merged ones follow along `R`.
         place: The child's row of points, or its cluster.
         centre, inverse: The site `x` is at `inverse @ (x - centre)` in the parent's cube.
     """
 
     parents: Int[Array, "tiles R G"]
     children: Int[Array, "tiles #G"]
-    directions: Coordinates | None
+    directions: Float[Array, "tiles e R G"] | None
     place: Int[Array, " tiles"]
     centre: Float[Array, "tiles d"]
     inverse: Float[Array, "tiles k d"]
-    levels: tuple[int, int] = static()
+    levels: tuple[int, ...] = static()
 
 
 @pytree
@@ -183,7 +209,7 @@ class ClusterBasis:
 class Precision:
     mode: Mode = "full"  # of the features and the near field
     far_mode: Mode = "full"  # of all other phases
-    single: bool = False  # levels are in float32, even with x64 on
+    single: bool = False  # levels are in float32, even if the points are not
     terms: int | None = None  # of the polynomial in `cis`
 
 
@@ -213,7 +239,7 @@ class Plan:
             total += len(coupling.rows[0]) * (x.width * y.width + demodulated)
         for basis in self.bases:
             for stage in basis.stages:
-                parent, child = (basis.levels[k] for k in stage.levels)
+                parent, child = (basis.levels[k] for k in stage.levels[:2])
                 tiles, merged, *groups = stage.parents.shape
                 rows = tiles * (groups[0] if groups else stage.children.shape[1])
                 total += rows * child.width * (merged + is_directed(child)) * is_directed(parent)

@@ -10,57 +10,75 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Array
 
-from .._kernel.program import Features
 from .directions import Change, merge, split
+from .interpolation import tensor_grid
 from .layouts import NodesLast, TilesLast
-from .rows import Rows, Values, add, look_up, over_tiles, take
+from .rows import Tiles, Values, add, counted, look_up, over_tiles, take
 from .sites import Sites, each
-from .tables import Transfer
-
-# The box of each tile, and the features of its directions.
-Tiles = tuple[Int[Array, " tiles"], Features | None]
+from .tables import NodeLevel, Transfer
 
 
 class TransferStage:
     def __init__(self, sites: Sites, side: int, stage: Transfer):
-        self.sites, self.stage = sites, stage
-        self.layout = (NodesLast if sites.platform.cpu else TilesLast)(stage, sites.platform)
-        self.nodes = sites.for_phase(side, sites.in_boxes(stage.boxes, stage.joint))
-        self.directions = sites.for_phase(1 - side, stage.directions)
+        self.levels = [sites.level((side, number)) for number in stage.levels]
+        assert isinstance(parent := self.levels[0], NodeLevel)
+        self.sites, self.stage, self.grid = sites, stage, parent.grid
+        layout = NodesLast if sites.platform.cpu else TilesLast
+        self.layout = layout(stage, self.grid.orders, sites.platform)
+        nodes = sites.in_boxes(stage.boxes, tensor_grid(stage.joint))
+        self.nodes, self.shared = sites.features(side, nodes, True), sites.shared(True)
+        self.directions = sites.directions(1 - side, stage.directions)
 
     def down(self, parents: Values, children: Values) -> Values:
         """Adds to `children`."""
 
-        def step(children: Values, parents: Values, rows: Rows, tiles: Tiles) -> Values:
-            g = self.layout.spread(self._matrices(tiles), take(parents, rows[0]))
-            u = merge(self.sites, self._change(tiles), g)
-            return add(children, rows[1], self.layout.to_children(u))
+        def step(children: Values, parents: Values, tiles: Tiles) -> Values:
+            g = take(parents, tiles.of(self.stage.parents))
+            u = merge(self.sites, self._change(tiles), self.layout.spread(self._matrices(tiles), g))
+            return add(children, tiles.once(self.stage.children), self.layout.to_children(u))
 
-        return self._loop(step, children, parents)
+        return self._loop(step, children, parents, upward=False)
 
     def up(self, children: Values, parents: Values) -> Values:
         """Adds to `parents`, by the transpose."""
 
-        def step(parents: Values, children: Values, rows: Rows, tiles: Tiles) -> Values:
-            u = self.layout.from_children(take(children, rows[1]))
-            g = split(self.sites, self._change(tiles), u, (rows[0].shape[1], u.shape[2]))
-            matrices = [jnp.swapaxes(m, -1, -2) for m in self._matrices(tiles)]
-            return add(parents, rows[0], self.layout.gathered(matrices, g))
+        def step(parents: Values, children: Values, tiles: Tiles) -> Values:
+            u = self.layout.from_children(take(children, tiles.of(self.stage.children)))
+            g = split(self.sites, self._change(tiles), u, (self.stage.parents.shape[1], u.shape[2]))
+            matrices = [m.swapaxes(-1, -2) for m in self._matrices(tiles)]
+            return add(parents, tiles.once(self.stage.parents), self.layout.gathered(matrices, g))
 
-        return self._loop(step, parents, children)
+        return self._loop(step, parents, children, upward=True)
 
-    def _loop(self, step: Callable[..., Values], values: Values, given: Values) -> Values:
-        stage, nodes = self.stage, max(map(math.prod, (self.layout.coarse, self.layout.joint)))
-        most = self.sites.step // (2 * stage.parents.shape[1] * values.shape[1] * nodes)
-        rows, tiles = (stage.parents, stage.children), (stage.box, self.directions)
-        return over_tiles(step, values, given, rows, tiles, most)
+    def _loop(
+        self, step: Callable[..., Values], out: Values, given: Values, upward: bool
+    ) -> Values:
+        nodes = max(map(math.prod, (self.layout.coarse, self.layout.joint)))
+        most = self.sites.step // (2 * self.stage.parents.shape[1] * out.shape[1] * nodes)
+        tiles = len(self.stage.parents) // (count := len(self.levels) - 1)
+        if count == 1:
+            return over_tiles(step, out, given, tiles, most)
 
-    def _matrices(self, tiles: Tiles) -> list[Array]:
-        matrices = [m.astype(self.sites.real) for m in self.stage.matrices]
-        return [m if m.ndim == 2 else look_up(m, tiles[0]) for m in matrices]
+        def level(k: Array, values: Values) -> Values:
+            start = (count - 1 - k if upward else k) * tiles
+            return over_tiles(step, jnp.zeros_like(values), values, tiles, most, start)
+
+        # Nothing else adds to the levels of a run, so `out` is zero.
+        spare = max(level.rows for level in self.levels) - len(given)
+        given = jnp.pad(given, [(0, spare), (0, 0), (0, 0)]) if spare else given
+        return counted(level, given, np.int32(count))[: len(out)]
+
+    def _matrices(self, tiles: Tiles) -> list:
+        if self.stage.matrices is None:
+            rules = zip(self.grid.rules, self.stage.joint, strict=True)
+            return [rule(np.array(t)).astype(self.sites.real) for rule, t in rules]
+        found = look_up(self.stage.matrices, tiles.of(self.stage.box))
+        return [m.astype(self.sites.real) for m in found]
 
     def _change(self, tiles: Tiles) -> Change:
-        nodes = each(self.nodes, lambda v: self.layout.nodes(look_up(v, tiles[0])))
-        return Change(nodes, each(tiles[1], self.layout.directions), renewed=True)
+        nodes = each(look_up(self.nodes, tiles.of(self.stage.box)), self.layout.nodes)
+        directions = (of := self.directions) and self.layout.directions(lambda: of(tiles))
+        return Change(nodes, directions, self.shared, renewed=True)

@@ -219,6 +219,12 @@ def positive(value: Any, name: str, example: str) -> float:
     return float(value)
 
 
+def columns(value: Any) -> int:
+    if not count(value, "columns"):
+        raise ValueError(f"`columns` must be 1 or more, but is {value}.")
+    return int(value)
+
+
 def count(value: Any, name: str) -> int | None:
     if value is None:
         return None

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import warnings
+from typing import Any
 
 
 class AccuracyWarning(UserWarning):
@@ -10,13 +11,14 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warns at the nearest caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(
+    """Warns at the nearest caller outside this package, also if that line has warned before."""
+    frame: Any = inspect.currentframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("jaxfly.", "jax.", "contextlib")
     ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+    module = frame.f_globals.get("__name__", "?")
+    warnings.warn_explicit(message, category, frame.f_code.co_filename, frame.f_lineno, module)
 
 
 @dataclasses.dataclass(frozen=True)

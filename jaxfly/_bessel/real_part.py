@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int, PyTree
 
-from .._toolkit import Drift, Info, Matrix, Structure, View, checks, product, pytree
+from .._toolkit import Drift, Info, Matrix, Structure, View, checks, product, pytree, replanned
 
 
 def radii(value: ArrayLike, name: str) -> Any:
@@ -65,11 +65,11 @@ class RealPart:
     ) -> Inexact[Array, "k r"]:
         return _like(f, self.inner.exact_rows(rows, _real_columns(f), transpose))
 
-    def drift(self) -> Drift | None:
-        return self.inner.drift()
+    def drift(self, thorough: bool = False) -> Drift | None:
+        return self.inner.drift(thorough)
 
     def replanned(self) -> "RealPart":
-        return RealPart(self.inner.replanned())
+        return RealPart(replanned(self.inner))
 
     def with_params(self, params: PyTree) -> "RealPart":
         return RealPart(self.inner.with_params(params))

@@ -28,7 +28,7 @@ UNTRACEABLE = (
 class Kernel:
     """The user's functions and how to call them. Equal kernels share compiled programs."""
 
-    phase: Callable
+    phase: Callable | None
     amplitude: Callable | None
     point_shapes: tuple[tuple[int, ...], tuple[int, ...]]
     skip_coincident: bool
@@ -46,7 +46,7 @@ class Kernel:
 
     def __call__(self, x: Array, y: Array, params: PyTree) -> tuple[Array, Array]:
         args = (x, y) if params is None else (x, y, opened(params))
-        phase = _call("phase", self.phase, args)
+        phase = _call("phase", self.phase, args) if self.phase else jnp.zeros(())
         amplitude = _call("amplitude", self.amplitude, args) if self.amplitude else jnp.ones(())
         if phase.shape:
             raise ValueError(
@@ -55,10 +55,7 @@ class Kernel:
                 "coordinates, as in `jnp.sum(x * y)`."
             )
         if jnp.iscomplexobj(phase):
-            raise TypeError(
-                f"`phase` must be real, but returned {phase.dtype}. Return its real part, and move "
-                "the decay into `amplitude` as `jnp.exp(-imaginary_part)`."
-            )
+            phase, amplitude = phase.real, amplitude * jnp.exp(-phase.imag)
         wide = complex_dtype() if jnp.iscomplexobj(amplitude) else real_dtype()
         return phase.astype(real_dtype()), amplitude.astype(wide)
 
@@ -70,7 +67,11 @@ def _call(name: str, function: Callable, args: tuple) -> Array:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Write it with `jax.numpy` in place of NumPy or "
             "`math`, and with `jnp.where` in place of `if`. A value of `params` that sets a shape "
-            "or a loop's length must be a single integer."
+            "or a loop's length must be a single integer. Call a function that JAX lacks, such as "
+            "one of SciPy's, through a callback:\n"
+            "    like = jax.ShapeDtypeStruct(z.shape, z.dtype)\n"
+            '    jax.pure_callback(scipy.special.j0, like, z, vmap_method="expand_dims")\n'
+            "That is slow, and has no derivative unless `jax.custom_jvp` gives it one."
         ) from error
     if out is None:
         raise TypeError(f"`{name}` returned None. It must return a JAX array.")
@@ -81,8 +82,9 @@ class Slope(NamedTuple):
     """A direction in which to differentiate: an axis of the point `x` or `y` (side 0 or 1).
 
     `PARAMS` is the direction of a tangent of the parameters, and `EVERYTHING` of a tangent of
-    the parameters and both points. `PROBED` is like it, and adds the leading term of the second
-    derivative, so that a plan which holds it also serves Hessians.
+    the parameters and both points, whose last entry is a turn of phase to leave out. `PROBED` is
+    like it, and adds the leading term of the second derivative, so that a plan which holds it also
+    serves Hessians.
     """
 
     side: int
@@ -129,15 +131,15 @@ class Formula:
         given = zip(jax.tree.leaves(values), self.jaxpr.in_avals[2:], strict=True)
         return all(_rank(v.dtype) <= _rank(aval.dtype) for v, aval in given)
 
-    def inputs(self, *values: PyTree) -> tuple[Float[Array, " p"], list[Array]]:
+    def inputs(self, *values: PyTree, xp: Any = jnp) -> tuple[Float[Array, " p"], list[Array]]:
         """`theta` and `fixed`, from the parameters and the captured values."""
         given = zip(jax.tree.leaves(values), self.jaxpr.in_avals[2:], strict=True)
         leaves = [v if v.dtype == aval.dtype else v.astype(aval.dtype) for v, aval in given]
-        pieces = [jnp.zeros(0, self.dtype)]
+        pieces = [xp.zeros(0, self.dtype)]
         for leaf in filter(is_inexact, leaves):
             halves = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
             pieces += [half.ravel().astype(self.dtype) for half in halves]
-        return jnp.concatenate(pieces), [leaf for leaf in leaves if not is_inexact(leaf)]
+        return xp.concatenate(pieces), [leaf for leaf in leaves if not is_inexact(leaf)]
 
     @functools.cached_property
     def differentiable(self) -> bool:
@@ -160,7 +162,9 @@ class Formula:
                 entry = functools.partial(_differentiated, entry, slope)
             avals = self.jaxpr.in_avals[2:]
             size = sum(self.sizes)
-            sizes = [size + sum(self.kernel.dims) * (s != PARAMS) for s in slopes if s.side < 0]
+            sizes = [
+                size + (sum(self.kernel.dims) + 1) * (s != PARAMS) for s in slopes if s.side < 0
+            ]
             theta, *tangents = (jax.ShapeDtypeStruct((n,), self.dtype) for n in [size, *sizes])
             fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not is_inexact(a)]
             program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
@@ -207,7 +211,7 @@ def _differentiated(
     if slope == PARAMS:
         at, tangent = theta, tangents[-1]
     elif slope.side < 0:
-        shift = list(tangents[-1][theta.size :])
+        shift = list(tangents[-1][theta.size : -1])
         at, tangent = (theta, x, y), (tangents[-1][: theta.size], shift[: len(x)], shift[len(x) :])  # type: ignore[assignment]
     else:
         at, tangent = (x, y)[slope.side][slope.axis], jnp.ones((), theta.dtype)
@@ -226,6 +230,8 @@ def _differentiated(
     (phase, real, imag), (dphase, dreal, dimag), apart = jax.jvp(
         moved, (at,), (tangent,), has_aux=True
     )
+    if slope in (EVERYTHING, PROBED):
+        dphase -= tangents[-1][-1]
     turned = [dphase * a for a in real]
     if imag:
         dreal = [d - dphase * a for d, a in zip(dreal, imag, strict=True)]

@@ -9,7 +9,7 @@ A plan interpolates in those, and JAX carries their derivatives back to the tabl
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_param
 from jaxtyping import Array, Float
 from scipy.sparse import csgraph, csr_array
 
+from .._base.digits import restored
+from .._base.sealed import Bits
 from .kernel import Formula, Slope, is_inexact
 from .program import PAIR, X, Y
 from .unroll import LARGEST, bind, components, parts, unrolled, whole
@@ -34,6 +36,13 @@ _ROUGH = frozenset(
 _UNCUT = 1 << 20
 
 Axes = tuple[Float[Array, " n"], ...]
+
+
+class Given(NamedTuple):
+    """The user's points and inputs, each with the digits that float32 dropped, if any."""
+
+    points: Sequence[tuple[Float[Array, "n d"], Bits | None]]
+    inputs: Sequence[tuple[Array, Bits | None]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +72,14 @@ class Lift:
         read = functools.partial(jax.core.eval_jaxpr, table.jaxpr, table.consts)
         return *own, *jax.vmap(lambda point: read(point, *inputs))(points)
 
-    def inputs(self, inputs: Sequence[Array]) -> tuple[Float[Array, " p"], list[Array]]:
-        return self.formula.inputs([inputs[i] for i in self.kept])
+    def of(self, given: Given) -> tuple[list[Float[Array, "n k"]], tuple[Array, list[Array]]]:
+        """The lifted points, and `theta` and `fixed`."""
+        points, inputs = ([restored(*v) for v in own] for own in given)
+        axes = [self.coordinates(side, own, inputs) for side, own in enumerate(points)]
+        return [jnp.stack(own, 1) for own in axes], self.inputs(inputs)
+
+    def inputs(self, inputs: Sequence[Array], xp: Any = jnp) -> tuple[Array, list[Array]]:
+        return self.formula.inputs([inputs[i] for i in self.kept], xp=xp)
 
 
 def unlifted(formula: Formula) -> Lift:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
@@ -19,12 +20,22 @@ from .unroll import ELEMENTWISE, bind, components, unrolled, whole
 Mode = Literal["full", "single", "split"]
 
 # Values by the number of their variable. Key `~n` holds the low part of variable `n`.
-Features = dict[int, Array]
+Terms = dict[int, Array]
+# Like terms lie along axis 1 of one array, which one loop then makes or moves. Sites take the
+# other leading axes; the features that all sites share have none, but for a first one of length 1.
+Features = dict[tuple[int, ...], Array]
 # `theta`, the inputs that are not differentiated, and a tangent for each slope that needs one.
 Inputs = tuple[Float[Array, " p"], list[Array], list[Array]]
 
 X, Y, LINEAR = 1, 2, 4
 PAIR = X | Y
+_CHEAP = set("abs add convert_element_type integer_pow mul neg reshape slice squeeze sub".split())
+
+
+class How(NamedTuple):
+    mode: Mode = "full"
+    polynomial: bool = True  # in place of the functions that XLA:CPU does not vectorise
+    phase_only: bool = False
 
 
 class Entry(NamedTuple):
@@ -34,6 +45,25 @@ class Entry(NamedTuple):
     real: list[Array]
     imag: list[Array]
     apart: Array
+
+
+def bundled(terms: Terms) -> Features:
+    kinds: dict[tuple, list[int]] = {}
+    for key, v in terms.items():
+        kinds.setdefault((v.shape, v.dtype), []).append(key)
+    return {
+        tuple(keys): lax.concatenate([lax.expand_dims(terms[k], [1]) for k in keys], 1)
+        for keys in kinds.values()
+    }
+
+
+def unbundled(*features: Features) -> Terms:
+    return {
+        key: lax.index_in_dim(v, i, 1, keepdims=False)
+        for some in features
+        for keys, v in some.items()
+        for i, key in enumerate(keys)
+    }
 
 
 class Program:
@@ -66,7 +96,7 @@ class Program:
             self._depends |= dict.fromkeys(eqn.outvars, flags)
         self._number = {var: i for i, var in enumerate(self._depends)}
         self._vars = list(self._depends)
-        self._core = jax.jit(self._vectorised, static_argnums=(0, 1, 2))
+        self._core = jax.jit(self._paired, static_argnums=(0, 1))  # traced once for like terms
 
     def _flags(self, atom: Any) -> int:
         return 0 if isinstance(atom, core.Literal) else self._depends[atom]
@@ -86,10 +116,21 @@ class Program:
         outputs = [self._outputs.phase] if phase_only else jax.tree.leaves(self._outputs)
         return self._slice(outputs, lambda flags: flags == PAIR)
 
+    def _own_slice(self, side: int | None, phase_only: bool) -> tuple[list, list]:
+        """The equations that lead to the features of one side, and those features."""
+        flag, needed = 0 if side is None else (X, Y)[side], self._core_slice(phase_only)[1]
+        wanted = [v for v in self._vars if v in needed and self._flags(v) & PAIR == flag]
+        return self._slice(wanted, lambda flags: flags in (0, flag))[0], wanted
+
     def _is_difference(self, eqn: core.JaxprEqn) -> bool:
         real = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
         flags = set(map(self._flags, eqn.invars))
         return eqn.primitive.name in ("sub", "add") and flags == {X, Y} and real
+
+    def is_cheap(self, side: int) -> bool:
+        """Whether the phase's features of a side take less to compute again than to store."""
+        names = [eqn.primitive.name for eqn in self._own_slice(side, True)[0]]
+        return set(names) <= _CHEAP and len(names) <= 12
 
     @property
     def operations(self) -> list[str]:
@@ -100,110 +141,74 @@ class Program:
     def channels(self) -> int:
         return len(self._outputs.real)
 
-    def linear(self, features: Features) -> Features:
-        """The features that depend on the marked tangent."""
-        return {
-            k: v for k, v in features.items() if k >= 0 and self._depends[self._vars[k]] & LINEAR
-        }
+    def linear(self, terms: Terms) -> Terms:
+        """Those that depend on the marked tangent."""
+        return {k: v for k, v in terms.items() if k >= 0 and self._depends[self._vars[k]] & LINEAR}
 
-    def for_phase(self, features: Features) -> Features:
-        """The features that the phase alone needs."""
-        needed = {self._number[v] for v in self._core_slice(True)[1]}
-        return {k: v for k, v in features.items() if max(k, ~k) in needed}
-
-    def features(
+    def terms(
         self,
         side: int | None,
         coordinates: Sequence[Float[Array, "*s"]],
         inputs: Inputs,
-        mode: Mode,
-        polynomial: bool,
-    ) -> Features:
+        how: How,
+    ) -> Terms:
         """The features of each point of one side, or with `side=None` those that all share."""
-        flag = 0 if side is None else (X, Y)[side]
-        pair_eqns, needed = self._core_slice(False)
-        wanted = sorted((v for v in needed if self._flags(v) & PAIR == flag), key=self._number.get)  # type: ignore[arg-type]
-        eqns, _ = self._slice(wanted, lambda flags: flags in (0, flag))
-        split = {v for eqn in pair_eqns if self._is_difference(eqn) for v in eqn.invars}
+        eqns, wanted = self._own_slice(side, how.phase_only)
+        split = {v for e in self._core_slice(False)[0] if self._is_difference(e) for v in e.invars}
         leaves = jax.tree.leaves(inputs)
-        polynomial = polynomial and leaves[0].dtype == jnp.float64  # float32 has no digit to spare
+        polynomial = how.polynomial and leaves[0].dtype == jnp.float64  # float32 has no spare digit
         given = self._jaxpr.invars[len(self._jaxpr.invars) - len(leaves) :]
-        known = dict(zip([*self._jaxpr.constvars, *given], [*self._consts, *leaves], strict=True))
+        env = dict(zip([*self._jaxpr.constvars, *given], [*self._consts, *leaves], strict=True))
+        env |= dict(zip(self._points[side or 0], coordinates, strict=False))
+        shape, out = coordinates[0].shape if coordinates else (), {}
+        for eqn in eqns:
+            env.update(zip(eqn.outvars, self._run(eqn, env, shape, False, polynomial), strict=True))
+        for var in wanted:
+            key, value = self._number[var], jnp.asarray(env[var])
+            value = value if coordinates else value[None]
+            out[key] = value if how.mode == "full" else _narrow(value)
+            if how.mode == "split" and var in split:
+                # Rounding by reduce_precision survives XLA's removal of paired casts.
+                out[~key] = _narrow(value - lax.reduce_precision(value, 8, 23))
+        return out
 
-        def one_point(*coordinates: Array) -> Features:
-            env = known | dict(zip(self._points[side or 0], coordinates, strict=False))
-            for eqn in eqns:
-                out = _evaluate(eqn, [_read(env, v) for v in eqn.invars], False, polynomial)
-                env.update(zip(eqn.outvars, out, strict=True))
-            out_features = {}
-            for var in wanted:
-                key, value = self._number[var], jnp.asarray(env[var])
-                out_features[key] = value if mode == "full" else _narrow(value)
-                if mode == "split" and var in split:
-                    # Rounding by reduce_precision survives XLA's removal of paired casts.
-                    out_features[~key] = _narrow(value - lax.reduce_precision(value, 8, 23))
-            return out_features
+    def entries(self, shape: tuple[int, ...], terms: Terms, how: How) -> Any:
+        """An `Entry`, or the phase alone, for terms whose leading axes broadcast to `shape`."""
+        return self._core(shape, how, terms)
 
-        function: Callable[..., Features] = one_point
-        for _ in range(coordinates[0].ndim if coordinates else 0):
-            function = jax.vmap(function)
-        return function(*coordinates)
+    def _paired(self, shape: tuple[int, ...], how: How, terms: Terms) -> Any:
+        narrow, given = how.mode != "full", {}
+        for key, v in terms.items():
+            own = self._vars[max(key, ~key)].aval.shape
+            given[key] = v[0] if v.shape == (1, *own) else jnp.broadcast_to(v, (*shape, *own))
+        env = {self._vars[k]: v for k, v in given.items() if k >= 0}
+        for eqn in self._core_slice(how.phase_only)[0]:
+            out = self._run(eqn, env, shape, narrow, how.polynomial)
+            if how.mode == "split" and self._is_difference(eqn):
+                out = [out[0] + bind(eqn, [given[~self._number[v]] for v in eqn.invars])[0]]
+            env.update(zip(eqn.outvars, out, strict=True))
+        outputs = self._outputs.phase if how.phase_only else self._outputs
+        values = jax.tree.map(lambda v: jnp.broadcast_to(_read(env, v), shape), outputs)
+        return jax.tree.map(_narrow, values) if narrow else values
 
-    def entries(
-        self,
-        shape: tuple[int, ...],
-        features: Sequence[Features],
-        shared: Features,
-        mode: Mode,
-        polynomial: bool,
-    ) -> Entry:
-        """The kernel for features whose leading axes broadcast to `shape`."""
-        return self._core(
-            (len(shape), mode), polynomial, False, self._spread(shape, features), shared
-        )
+    def _run(
+        self, eqn: core.JaxprEqn, env: dict, shape: tuple[int, ...], narrow: bool, polynomial: bool
+    ) -> list:
+        """One equation at all sites, which are the leading axes of what depends on a point."""
+        inputs = [_read(env, v) for v in eqn.invars]
+        pairs = zip(inputs, eqn.invars, strict=True)
+        axes = [0 if np.ndim(v) > atom.aval.ndim else None for v, atom in pairs]  # type: ignore[attr-defined]
 
-    def phases(
-        self,
-        shape: tuple[int, ...],
-        features: Sequence[Features],
-        shared: Features,
-        mode: Mode,
-        polynomial: bool,
-    ) -> Float[Array, "*shape"]:
-        """Like `entries`, for the phase alone."""
-        return self._core(
-            (len(shape), mode), polynomial, True, self._spread(shape, features), shared
-        )
+        def run(*inputs: Any) -> list:
+            return _evaluate(eqn, list(inputs), narrow, polynomial)
 
-    def _spread(self, shape: tuple[int, ...], features: Sequence[Features]) -> Features:
-        n = len(shape)
-        spread = {
-            k: jnp.broadcast_to(v, (*shape, *v.shape[n:])) for f in features for k, v in f.items()
-        }
-        return spread or {len(self._vars): jnp.zeros(shape, bool)}  # gives vmap its axes
-
-    def _vectorised(
-        self, how: tuple[int, Mode], polynomial: bool, phase_only: bool, *features: Features
-    ) -> Any:
-        ndim, mode = how
-        narrow = mode != "full"
-
-        def one_pair(own: Features, shared: Features) -> Any:
-            given = shared | own
-            env = {self._vars[k]: v for k, v in given.items() if 0 <= k < len(self._vars)}
-            for eqn in self._core_slice(phase_only)[0]:
-                out = _evaluate(eqn, [_read(env, v) for v in eqn.invars], narrow, polynomial)
-                if mode == "split" and self._is_difference(eqn):
-                    out = [out[0] + bind(eqn, [given[~self._number[v]] for v in eqn.invars])[0]]
-                env.update(zip(eqn.outvars, out, strict=True))
-            outputs = self._outputs.phase if phase_only else self._outputs
-            values = jax.tree.map(lambda v: jnp.asarray(_read(env, v)), outputs)
-            return jax.tree.map(_narrow, values) if narrow else values
-
-        function: Callable = one_pair
-        for _ in range(ndim):
-            function = jax.vmap(function, (0, None))
-        return function(*features)
+        if 0 not in axes:
+            return run(*inputs)
+        if eqn.primitive.name in ELEMENTWISE and not eqn.outvars[0].aval.shape:  # type: ignore[attr-defined]
+            return run(*(v if np.ndim(v) else lax.broadcast(v, shape) for v in inputs))
+        for _ in shape:
+            run = jax.vmap(run, axes)
+        return run(*inputs)
 
 
 def _read(env: dict, atom: Any) -> Any:

@@ -1,5 +1,6 @@
 """From the user's functions and parameters to a `Formula`."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -38,15 +39,59 @@ class Traced:
 
     @property
     def wide(self) -> "Traced":
-        """The same in float64, for planning."""
-        return self if self.formula.dtype == np.float64 else self._widened
+        """The same in float64. If the kernel insists on float32, only its ends are widened."""
+        return self if self.formula.dtype == np.float64 else self._widened[0]
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether `wide` computes in float64, and can do so on the device in use."""
+        if self.formula.dtype == np.float64:
+            return True
+        is_complex = (
+            "c128" in str(self.wide.formula.jaxpr) if jax.default_backend() == "tpu" else False
+        )
+        return (
+            self._widened[1] and jax.default_backend() in ("cpu", "gpu", "tpu") and not is_complex
+        )
 
     @functools.cached_property
-    def _widened(self) -> "Traced":
-        def widened(v: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-            return v.update(dtype=np.result_type(v.dtype, float)) if is_inexact(v) else v
+    def _widened(self) -> tuple["Traced", bool]:
+        def widened(v: Any) -> jax.ShapeDtypeStruct:
+            dtype = np.result_type(v.dtype, float) if is_inexact(v) else v.dtype
+            return jax.ShapeDtypeStruct(v.shape, dtype)
 
-        return retraced(self.formula.kernel, jax.tree.map(widened, self.like), np.dtype(float))
+        like, closed = jax.tree.map(widened, self.like), self.formula.jaxpr
+        with contextlib.suppress(Exception):  # whatever the user's code raises
+            wide = retraced(self.formula.kernel, like, np.dtype(float))
+            if len(wide.formula.jaxpr.in_avals) == len(closed.in_avals):
+                return wide, not _rounds(wide.formula.jaxpr.jaxpr)
+
+        def cast(*args: Array) -> list[Array]:
+            narrow = [
+                v.astype(a.dtype) if is_inexact(v) else v
+                for v, a in zip(args, closed.in_avals, strict=True)
+            ]
+            return [v.astype(widened(v).dtype) for v in unrolled(closed, narrow, final=False)]
+
+        with jax.enable_x64(True), own_rules():
+            jaxpr = jax.make_jaxpr(cast)(*map(widened, closed.in_avals))
+        return Traced(
+            Formula(self.formula.kernel, self.formula.digest + b"wide", jaxpr), like
+        ), False
+
+
+def _rounds(jaxpr: Jaxpr) -> bool:
+    """Whether a kernel in float64 casts a value to float32 on the way."""
+    return any(
+        (
+            eqn.primitive.name == "convert_element_type"
+            and eqn.invars[0].aval.dtype == np.float64
+            and not eqn.invars[0].aval.weak_type
+            and eqn.params["new_dtype"] == np.float32
+        )  # type: ignore[attr-defined]
+        or any(map(_rounds, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def retraced(kernel: Kernel, like: PyTree, dtype: np.dtype) -> Traced:
@@ -138,7 +183,8 @@ def _inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def _jaxpr(kernel: Kernel, params: PyTree) -> ClosedJaxpr:
     fresh: Callable = lambda *args: kernel(*args)  # noqa: E731  JAX would reuse an earlier trace
-    return jax.make_jaxpr(fresh)(*_points(kernel), _shapes(params))
+    with jax.default_matmul_precision("highest"):  # or GPUs and TPUs would round float32
+        return jax.make_jaxpr(fresh)(*_points(kernel), _shapes(params))
 
 
 def _traces(kernel: Kernel, params: PyTree) -> bool:

@@ -6,7 +6,6 @@ import threading
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,14 +13,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Int
 
-from .._apply.watch import Drift
+from .. import _tunables as tune
 from .._base.info import warn
 from .._base.primitives import alike_varying, lowered, one_by_one, result_like, without_derivative
+from .._measure.check import Drift
 
-# In units of `tol`: no warning is due below 1, and one is from 3, so this lies between.
-THRESHOLD = 1.7
-
-alarm_p = Primitive("jaxfly_alarm")
+alarm_p, ring_p = Primitive("jaxfly_alarm"), Primitive("jaxfly_ring")
 
 
 def alarm(drift: Drift, moved: str) -> Int[Array, ""] | np.ndarray:
@@ -36,6 +33,11 @@ class _Memory:
     errors: dict[tuple, float] = {}
 
 
+def forget() -> None:
+    """An operator that is made again has the same figures as before, and must still warn."""
+    _Memory.errors = {}
+
+
 def _ring(planned: Any, added: Any, limit: Any, *, moved: str) -> np.ndarray:
     error, key = min(math.hypot(planned, added), 1.0), (float(planned), float(limit), moved)
     if not _is_due(float(planned), float(added), float(limit)):
@@ -48,7 +50,7 @@ def _ring(planned: Any, added: Any, limit: Any, *, moved: str) -> np.ndarray:
         size = "1 or more" if error == 1 else f"{error:.0e}"
         warn(
             f"The {moved} moved too far from where the plan was made: the relative error of "
-            f"products is now about {size}, where the plan held {float(limit):.1g}. Call "
+            f"products or their derivatives is now about {size}, where the plan held {float(limit):.1g}. Call "
             "`op = op.replan(...)` with the new values, outside `jit` and `grad`. It keeps the "
             "plan for as long as that holds."
         )
@@ -57,21 +59,33 @@ def _ring(planned: Any, added: Any, limit: Any, *, moved: str) -> np.ndarray:
 
 
 def _is_due(planned: Any, added: Any, limit: Any) -> Any:
-    return planned**2 + added**2 > (THRESHOLD * limit) ** 2
+    return planned**2 + added**2 > (tune.ALARM * limit) ** 2
 
 
 def _lowering(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, moved: str) -> Any:
-    def ring(*errors: Array) -> Array:
-        like = jax.ShapeDtypeStruct((), np.int32)
-        return jax.pure_callback(functools.partial(_ring, moved=moved), like, *errors)
-
     def silence(*_: Array) -> Array:
         return jnp.zeros((), np.int32)
 
     def either(*errors: Array) -> Array:
-        return lax.cond(_is_due(*errors), ring, silence, *errors)
+        return lax.cond(
+            _is_due(*errors), functools.partial(ring_p.bind, moved=moved), silence, *errors
+        )
 
     return lowered(either if _can_call_python(ctx.module_context) else silence, False, ctx, *args)
+
+
+def _callback(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, moved: str) -> Any:
+    """`jax.pure_callback` would need a `cpu` backend, and a mesh that is wholly manual or not."""
+    context: Any = ctx.module_context.axis_context
+    sharding = None if getattr(context, "manual_axes", None) else _on_first_device()
+    return mlir.emit_python_callback(
+        ctx, lambda *errors: (_ring(*errors, moved=moved),), None, list(args), ctx.avals_in,
+        ctx.avals_out, has_side_effect=False, sharding=sharding,
+    )[0]  # fmt: skip
+
+
+def _on_first_device() -> Any:
+    return None
 
 
 def _can_call_python(module: mlir.ModuleContext) -> bool:
@@ -91,4 +105,6 @@ mlir.register_lowering(alarm_p, _lowering)
 without_derivative(alarm_p)
 alarm_p.def_impl(_ring)
 alarm_p.def_abstract_eval(lambda a, *_, moved: result_like(a, (), np.dtype(np.int32)))
+ring_p.def_abstract_eval(lambda a, *_, moved: result_like(a, (), np.dtype(np.int32)))
+mlir.register_lowering(ring_p, _callback)
 batching.primitive_batchers[alarm_p] = _batch

@@ -15,20 +15,22 @@ from .._base.dtypes import real_dtype
 from .._base.info import warn
 from .._base.modes import planning
 from .._kernel.kernel import Kernel
-from .._plan.planner import Settings
+from .._kernel.lift import unlifted
+from .._measure.sampler import Sampler
+from .._plan.problem import Settings
 from .algebra import MEMORY_LIMIT
 from .finite import coincidences
 from .kernel_sum import direct_sum
 from .matrix import Matrix, View
 from .operator import Grid, Operator
-from .planned_sum import planned_sum
+from .planning import planned_sum, rounded_well
 
 # The least `tol` for data in float32, whose rounding alone gives a fifth of it.
 SINGLE_TOL = 2e-7
 
 
 def butterfly(
-    phase: Callable,
+    phase: Callable | None,
     x: ArrayLike,
     y: ArrayLike,
     params: PyTree = None,
@@ -42,6 +44,7 @@ def butterfly(
     depth: int | None = None,
     memory_limit: float = MEMORY_LIMIT,
     dtype: DTypeLike | None = None,
+    columns: int = 1,
     progress: bool = True,
 ) -> Operator:
     """Plans `u[i] = sum_j amplitude(x[i], y[j]) * exp(1j * phase(x[i], y[j])) * f[j]`.
@@ -50,13 +53,14 @@ def butterfly(
     hint, and it sums directly wherever that is cheaper.
 
     Args:
-        phase: A JAX function of one target and one source that returns real radians:
-            `phase(x, y, params)`, or `phase(x, y)` if `params` is `None`.
+        phase: A JAX function of one target and one source that returns radians:
+            `phase(x, y, params)`, or `phase(x, y)` if `params` is `None`. An imaginary part is
+            decay. With `None`, the kernel is its amplitude alone.
         x: Targets, `(M, dx)`; or `(M,)`, and the functions get scalars; or a grid `(..., dx)`,
             whose shape the results then have.
         y: Sources, likewise. `f` has the shape of their grid, or is flat.
         params: Any pytree. Results are differentiable in its numbers and arrays.
-        amplitude: Like `phase`, but real or complex. If it returns an array, that shape follows
+        amplitude: Like `phase`. If it returns an array, that shape follows
             the target axis in the result.
         tol: Bound on the relative l2 error for a random `f`, and likewise for the adjoint.
         degree: Use tensor Chebyshev interpolation of this degree on both sides of every
@@ -69,6 +73,8 @@ def butterfly(
         memory_limit: The most bytes that the plan and its buffers may take.
         dtype: The type of data and results. With x64 on, `complex64` halves their memory, and
             phases are still computed in float64.
+        columns: The number of right-hand sides, or the size of a `vmap`, that the plan is to be
+            fastest for. Any number works on any plan.
         progress: If planning takes more than 3 seconds, say so in a terminal or in Jupyter.
 
     Raises:
@@ -89,7 +95,9 @@ def butterfly(
     checks.concrete(x=x, y=y, params=params, valid_for=valid_for)
     if isinstance(valid_for, dict) or not hasattr(valid_for, "__iter__"):
         raise TypeError(f"`valid_for` must be a list of values of `params`: `[{valid_for!r}]`.")
-    settings = checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress)
+    settings = checked_settings(
+        tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns
+    )
     with planning():
         kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident, eta is not None)
         if eta is not None and kernel.dims[0] != kernel.dims[1]:
@@ -101,7 +109,7 @@ def butterfly(
 
 
 def direct(
-    phase: Callable,
+    phase: Callable | None,
     x: ArrayLike,
     y: ArrayLike,
     params: PyTree = None,
@@ -122,10 +130,13 @@ def direct(
     precision = checks.precision(dtype)
     kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident)
     matrix = direct_sum(kernel, points, params)
-    if not (skip_coincident or checks.is_traced((points, params, matrix.captured))):
+    if not checks.is_traced((points, params, matrix.captured)):
         with planning():
-            given = checks.like_params(params, matrix.params, "params")
-            coincidences(dataclasses.replace(matrix, points=points, params=given))
+            concrete = direct_sum(kernel, points, params) if checks.is_traced(matrix) else matrix
+            if not skip_coincident and concrete.digits is None:
+                own, inputs = concrete.lifted(unlifted(concrete.formula))
+                coincidences(Sampler(concrete.formula), inputs, own)
+            matrix = dataclasses.replace(matrix, wide=rounded_well(concrete).wide)
     return Operator(matrix, View(), grids, precision)
 
 
@@ -205,6 +216,7 @@ def checked_settings(
     dtype: Any = None,
     progress: Any = False,
     real: bool = False,
+    columns: Any = 1,
 ) -> Settings:
     """A `real` operator may have a real `dtype`."""
     if depth is not None and degree is None and eta is None:
@@ -226,23 +238,25 @@ def checked_settings(
         memory_limit=checks.positive(memory_limit, "memory_limit", "8e9"),
         x64=real_dtype().itemsize == 8,
         precision=precision,
+        columns=checks.columns(columns),
         progress=bool(progress),
     )
 
 
 def _kernel(
-    phase: Callable,
+    phase: Callable | None,
     amplitude: Callable | None,
     x: Any,
     y: Any,
     skip_coincident: bool,
     geometric: bool = False,
 ) -> tuple[Kernel, Any, tuple[Grid, Grid]]:
-    for name, function in (
-        ("phase", phase),
-        ("amplitude", phase if amplitude is None else amplitude),
-    ):
-        if not callable(function):
+    if phase is None and amplitude is None:
+        raise TypeError(
+            "`phase` is None, so the kernel is its `amplitude` alone. Pass that function."
+        )
+    for name, function in (("phase", phase), ("amplitude", amplitude)):
+        if function is not None and not callable(function):
             raise TypeError(f"`{name}` must be a function of two points, but is {function!r:.80}.")
     x, y = checks.points(x, "x"), checks.points(y, "y")
     grids, (x, y) = (checks.grid_of(x), checks.grid_of(y)), map(checks.listed, (x, y))

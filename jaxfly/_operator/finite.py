@@ -1,13 +1,10 @@
 """Errors for a kernel that is not finite."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .._base.programs import compiled
-from .._kernel.kernel import Formula
-from .kernel_sum import KernelSum
+from .._measure.sampler import Sampler
+from .._measure.survey import Points
 
 SAMPLES = 16
 
@@ -22,42 +19,36 @@ def _where(x: np.ndarray, y: np.ndarray) -> str:
     return f"The kernel is not finite at x = {x.tolist()}, y = {y.tolist()}."
 
 
-def coincidences(matrix: KernelSum) -> bool:
-    """Whether skipped pairs exist. Raises if they should be skipped and are not."""
-    (x, y), kernel = map(np.asarray, matrix.points), matrix.formula.kernel
+def coincidences(
+    sampler: Sampler, inputs: tuple, points: Points
+) -> tuple[Bool[np.ndarray, " N"], bool]:
+    """The sources of skipped pairs, and whether the kernel is finite where points coincide.
+
+    Raises if pairs should be skipped and are not.
+    """
+    (x, y), kernel = points, sampler.formula.kernel
+    skipped = np.zeros(len(y), bool)
     if kernel.dims[0] != kernel.dims[1] or not (len(x) and len(y)):
-        return False
+        return skipped, True
 
-    def finite(points: np.ndarray) -> Bool[np.ndarray, " n"]:
-        return np.asarray(_finite_on_diagonal(matrix.formula, points, matrix.inputs))
+    def finite(points: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
+        found = sampler.channels(inputs, np.hstack([points, points]).T)
+        return np.isfinite([v for pairs in found for v in pairs[:2]]).all(0)
 
-    if (
-        not kernel.skip_coincident
-        and finite(x[np.linspace(0, len(x) - 1, SAMPLES, dtype=int)]).all()
-    ):
-        return False
+    is_finite = bool(finite(x[np.linspace(0, len(x) - 1, SAMPLES, dtype=int)]).all())
+    if is_finite and not kernel.skip_coincident:
+        return skipped, True
     keys = [np.ascontiguousarray(p + 0.0).view(f"V{p[0].nbytes}").ravel() for p in (x, y)]
-    shared = x[np.isin(keys[0], keys[1])]
-    if kernel.skip_coincident or not len(shared):
-        return len(shared) > 0
-    for point in shared[~finite(shared)][:1]:
+    shared = ~skipped if np.array_equal(x, y) else np.isin(keys[1], keys[0])
+    if kernel.skip_coincident or not shared.any():
+        return shared, is_finite
+    for point in y[shared][~finite(y[shared])][:1]:
         # If the kernel is finite where the points coincide close by, something else is the cause.
         step = 1e-3 * (np.ptp(x, axis=0) + np.abs(point) + (point == 0))
-        if finite(point + np.linspace(-1, 1, SAMPLES, dtype=x.dtype)[:, None] * step).any():
+        if finite(point + np.linspace(-1, 1, SAMPLES)[:, None] * step).any():
             raise not_finite(point, point)
         raise ValueError(
             f"{_where(point, point)} The points coincide: pass `skip_coincident=True` to leave "
             "such pairs out."
         )
-    return False
-
-
-@compiled(1, xla_backend_optimization_level=0)
-def _finite_on_diagonal(
-    formula: Formula, points: Float[Array, "n d"], inputs: list[Array]
-) -> Bool[Array, " n"]:
-    def finite(point: Array) -> Array:
-        e = formula.entry(list(point), list(point), *formula.inputs(inputs), [])
-        return jnp.isfinite(jnp.array([e.phase, *e.real, *e.imag])).all()
-
-    return jax.vmap(finite)(points)
+    return skipped, is_finite

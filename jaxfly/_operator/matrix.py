@@ -9,22 +9,22 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from .._apply.watch import Drift, Suspects
 from .._base.checks import is_traced
 from .._base.info import Info
 from .._base.modes import own_rules
 from .._base.programs import compiled
+from .._measure.check import Drift, Outliers
+from .._measure.rows import row_error, sampled_rows
 from .._shard.mesh import on_users_mesh
 from .algebra import Flat, in_precision
 from .structure import Structure
-
-SAMPLED_ROWS = 256
 
 
 class Matrix(Protocol):
     """A pytree that multiplies by an `(M, *channels, N)` array without forming it.
 
-    Its only float leaves are parameters and points. All else is sealed.
+    Its only float leaves are parameters and points. All else is sealed. A kind outside the core
+    also has `replanned()`, which gives it a new plan for the present values.
     """
 
     @property
@@ -46,11 +46,11 @@ class Matrix(Protocol):
     ) -> Inexact[Array, "k ... r"]:
         """`multiply(f, transpose)[rows]` with no approximation."""
 
-    def drift(self) -> Drift | None:
-        """An estimate of the present error; `None` for a matrix that is exact at any values."""
+    def drift(self, thorough: bool = False) -> Drift | None:
+        """An estimate of the present error; `None` for a matrix that is exact at any values.
 
-    def replanned(self) -> "Matrix":
-        """With a new plan for the present values, which are concrete."""
+        A `thorough` one is for concrete values, and may take longer.
+        """
 
     def with_params(self, params: PyTree) -> "Matrix": ...
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Matrix": ...
@@ -97,7 +97,6 @@ def _columns(view: View, matrix: Matrix, f: Any) -> Inexact[Array, "... r"]:
 
 
 def drift_of(mesh: jax.sharding.Mesh | None, matrix: Matrix) -> Drift | None:
-    """Without a mesh it runs programs that like plans share."""
     return matrix.drift() if mesh is None else _drift_on(mesh, matrix)
 
 
@@ -106,47 +105,29 @@ def _drift_on(mesh: jax.sharding.Mesh, matrix: Matrix) -> Drift | None:
     return on_users_mesh(mesh, lambda matrix: matrix.drift(), matrix)
 
 
-def sampled_rows(size: int) -> Int[np.ndarray, " rows"]:
-    rows = np.random.default_rng(0).choice(size, min(size, SAMPLED_ROWS), replace=False)
-    return np.sort(rows).astype(np.int32)
-
-
 def sampled_error(
-    view: View, matrix: Matrix, f: Flat, u: Array, suspects: Suspects | None
+    view: View, matrix: Matrix, f: Flat, u: Array, outliers: Outliers | None
 ) -> Float[Array, ""]:
-    """The relative error of the product `u`, on random rows or on the suspects if that is more."""
+    """The relative error of the product `u`, on random rows or on the outliers if that is more."""
     if not u.size:
         return jnp.zeros((), np.finfo(u.dtype).dtype)
-    return (_error_on_mesh if view.mesh else _error)(view, matrix, f, u, suspects)
+    return (_error_on_mesh if view.mesh else _error)(view, matrix, f, u, outliers)
 
 
-def _error(view: View, matrix: Matrix, f: Flat, u: Array, suspects: Suspects | None) -> Array:
+def _error(view: View, matrix: Matrix, f: Flat, u: Array, outliers: Outliers | None) -> Array:
     """Rows go in batches of one size, so that the program which verified the plan serves."""
-    batches, counts, xp = [sampled_rows(len(u))], None, jnp if is_traced(suspects) else np
-    if suspects is not None and (xp is jnp or np.asarray(suspects.count).any()):
-        index, counts = (xp.pad(v, (0, -len(v) % len(batches[0]))) for v in suspects)
-        batches += list(index.reshape(-1, len(batches[0])))
-    columns = _columns(view, matrix, f)
-    exact = [matrix.exact_rows(rows, columns, view.transposed) for rows in batches]
-    return _compared(view.conjugated, u, batches, exact, counts)
+    batches, counts, xp = [sampled_rows(len(u))], None, jnp if is_traced((u, outliers)) else np
+    if outliers is not None:
+        index, counts = (xp.pad(xp.asarray(v), (0, -len(v) % len(batches[0]))) for v in outliers)
+        batches += list(index.astype(np.int32).reshape(-1, len(batches[0])))
+    columns = _columns(view, matrix, xp.asarray(f))
+    exact = xp.concatenate([matrix.exact_rows(rows, columns, view.transposed) for rows in batches])
+    got = xp.asarray(u)[xp.concatenate(batches)]
+    with np.errstate(all="ignore"):
+        error = row_error(xp, got, exact.conj() if view.conjugated else exact, len(u), counts)
+    return error if xp is jnp else jax.device_put(error.astype(np.finfo(u.dtype).dtype))
 
 
 @compiled(1)
 def _error_on_mesh(view: View, *args: PyTree) -> Array:
     return on_users_mesh(view.mesh, functools.partial(_error, view), *args)
-
-
-@compiled(1, xla_backend_optimization_level=0)
-def _compared(
-    conjugated: bool, u: Array, batches: list, values: list[Array], counts: Array | None
-) -> Float[Array, ""]:
-    n, index, exact = len(batches[0]), jnp.concatenate(batches), jnp.concatenate(values)
-    exact = (exact.conj() if conjugated else exact).reshape(len(index), -1)
-    # Squares of very large or small values would leave the floating-point range.
-    scale = jnp.max(jnp.abs(exact[:n]), initial=0.0)
-    scale = jnp.where(scale > 0, scale, 1.0)
-    miss = jnp.abs((u[index].reshape(exact.shape) - exact) / scale) ** 2
-    total = miss[:n].sum()
-    if counts is not None:
-        total = jnp.maximum(total, jnp.sum(counts * miss[n:].sum(1)) * n / len(u))
-    return jnp.where(total == 0, 0.0, jnp.sqrt(total / jnp.sum(jnp.abs(exact[:n] / scale) ** 2)))

@@ -9,23 +9,24 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from .._apply.watch import Drift
+from .. import _tunables as tune
 from .._base import checks
 from .._base.info import Info
-from .._base.modes import own_rules, planning
+from .._base.modes import is_tracing, own_rules, planning
 from .._base.pytree import pytree, static
 from .._base.sealed import opened
+from .._measure.check import Drift
+from .._measure.rows import random_input
 from .._shard.mesh import automatic
-from .alarm import alarm
+from .alarm import alarm, forget
 from .algebra import MEMORY_LIMIT, Flat, Linear, in_precision
 from .display import summary
 from .matrix import Matrix, View, drift_of, product, sampled_error
+from .planning import is_worth_replanning, replanned
 from .space import Space
 from .structure import Structure
 
 Grid = tuple[int, ...] | None
-# The true error may be so many times the estimate of the check, or so many times less.
-DOUBT = 2
 
 
 @pytree
@@ -46,9 +47,14 @@ class Operator(Linear):
     _precision: np.dtype | None = static(default=None)  # of the data
     _memory_limit: float = static(default=MEMORY_LIMIT)
     # Zero. Products use it, which keeps the check in a compiled program.
-    _gate: Int[Array | np.ndarray, ""] = dataclasses.field(
-        default_factory=lambda: np.zeros((), np.int32)
-    )
+    _gate: Int[Array, ""] = dataclasses.field(default_factory=lambda: _zero())
+
+    def __reduce__(self) -> tuple:
+        # Unpickled with x64 off, a 64-bit JAX array would be cut to 32 bits without a word.
+        leaves, tree = jax.tree.flatten(self)
+        is_wide = [v.dtype in (np.float64, np.complex128, np.int64, np.uint64) for v in leaves]
+        leaves = [np.asarray(v) if wide else v for v, wide in zip(leaves, is_wide, strict=True)]
+        return _unpickled, (vars(jax.tree.unflatten(tree, leaves)),)
 
     @property
     def dtype(self) -> np.dtype:
@@ -134,7 +140,16 @@ class Operator(Linear):
             moved = moved.with_points(x, y, check=False)
             if moved._holds():
                 return moved
-            return dataclasses.replace(moved, _matrix=moved._matrix.replanned())
+            new = dataclasses.replace(moved, _matrix=replanned(moved._matrix))
+            devices = {
+                d
+                for v in jax.tree.leaves(self)
+                if getattr(v, "committed", False)
+                for d in v.devices()
+            }
+            return (
+                jax.device_put(new, *devices) if len(devices) == 1 and not self._view.mesh else new
+            )
 
     def exact(self) -> "Operator":
         """The same operator, summed directly."""
@@ -157,15 +172,17 @@ class Operator(Linear):
         It uses the current parameters and points, and a fixed random `f` if none is given.
         """
         if f is None:
-            parts = np.random.default_rng(0).standard_normal((2, *self._spaces[1].flat))
-            flat = parts[0] + 1j * parts[1] if self.dtype.kind == "c" else parts[0]
+            flat = random_input(self._spaces[1].flat, self.dtype.kind == "c")
         else:
             flat = self._flat(f)[0]
         with own_rules():
-            drift, flat = self._drift(), self._typed(flat)
-            suspects = drift.suspects[self._view.transposed] if drift and drift.suspects else None
-            error = sampled_error(self._view, self._matrix, flat, self._multiply(flat), suspects)
-            return error if suspects or not drift else jnp.maximum(error, drift.added)
+            return self._error(flat, self._drift(thorough=not is_tracing()))
+
+    def _error(self, f: Flat, drift: Drift | None) -> Float[Array, ""]:
+        f = self._typed(f)
+        outliers = drift.outliers[self._view.transposed] if drift and drift.outliers else None
+        error = sampled_error(self._view, self._matrix, f, self._multiply(f), outliers)
+        return error if outliers or not drift else jnp.maximum(error, drift.added)
 
     def __repr__(self) -> str:
         info = self.info
@@ -192,14 +209,16 @@ class Operator(Linear):
         """For a complex operator, one compiled program serves every type of `f`."""
         checks.x64(np.finfo(self._matrix.dtype).dtype)
         dtype = self.dtype if self.dtype.kind == "c" else in_precision(f, self.dtype)
-        return f if f.dtype == dtype and not getattr(f, "weak_type", False) else f.astype(dtype)
+        # JAX would read a NumPy array after the call has returned, so `astype` must copy that.
+        is_ready = isinstance(f, jax.Array) and f.dtype == dtype and not f.weak_type
+        return f if is_ready else f.astype(dtype)
 
     def _multiply(self, f: Flat) -> Inexact[Array, "points ..."]:
         return product(self._view, self._matrix, self._typed(f), self._gate)
 
-    def _drift(self) -> Drift | None:
+    def _drift(self, thorough: bool = False) -> Drift | None:
         checks.x64(np.finfo(self._matrix.dtype).dtype)
-        return drift_of(self._view.mesh, self._matrix)
+        return self._matrix.drift(True) if thorough else drift_of(self._view.mesh, self._matrix)
 
     def _checked(self, moved: str) -> "Operator":
         if (drift := self._drift()) is None:
@@ -211,10 +230,29 @@ class Operator(Linear):
 
     def _holds(self) -> bool:
         """The estimate decides, unless it leaves a doubt."""
-        if (drift := self._drift()) is None:
+        if is_worth_replanning(self._matrix):
+            return False
+        if (drift := self._drift(thorough=True)) is None:
             return True
         planned, added, limit = map(float, drift[:3])
         limit = max(0.95 * limit, 1.02 * planned)
-        if math.hypot(planned, DOUBT * added) <= limit:
+        if drift.slopes_lost or math.hypot(planned, added / tune.DOUBT) > limit:
+            return False
+        if math.hypot(planned, tune.DOUBT * added) <= limit:
             return True
-        return math.hypot(planned, added / DOUBT) <= limit and float(self.error()) <= 0.9 * limit
+        # The check must not warn of a plan that was kept.
+        is_quiet = math.hypot(planned, added) < 0.9 * tune.ALARM * limit
+        f = random_input(self._spaces[1].flat, self.dtype.kind == "c")
+        return is_quiet and float(self._error(f, drift)) <= tune.PASS * limit
+
+
+def _zero() -> Int[Array, ""]:
+    forget()
+    with jax.core.eval_context():
+        return jax.device_put(np.zeros((), np.int32))
+
+
+def _unpickled(fields: dict) -> Operator:
+    forget()
+    with jax.enable_x64(True):
+        return jax.tree.map(jax.device_put, Operator(**fields))

@@ -5,21 +5,16 @@ apply does.
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import overload
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
-from .._apply.tables import Leaf, Level, NodeLevel, Plan, PointLevel, Transfer
-from .._base.programs import compiled
-from .._base.sealed import as_numpy
-from .._kernel.kernel import Formula
-from .._plan.boxes import Boxes
-from .._plan.interpolation import Scheme
-from .._plan.ranges import joined_ranges, slots
+from .._apply.tables import NodeLevel, Plan
+from .._cluster.boxes import Boxes
+from .._measure.blocks import Blocks, ranges_of
+from .._measure.sampler import Sampler
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +38,12 @@ class Basis:
     @property
     def nodes(self) -> Float[np.ndarray, "nodes d"]:
         """The interpolation nodes."""
-        return self._level.grid.sites[: self._level.grid.size] @ self._box
+        return self._box[0] + self._level.grid.sites.T[: self._level.grid.size] @ self._box[1:]
 
     @property
     def direction(self) -> Float[np.ndarray, " e"] | None:
         """The point of the other side whose phase demodulates, if any."""
-        axes = self._level.direction
-        return None if axes is None else np.array([axis[self._row] for axis in axes])
+        return None if self._level.direction is None else self._level.direction[self._row]
 
     def leaf(self) -> Complex[np.ndarray, "n nodes"] | None:
         """The leaf matrix, or `None` if this basis is given by `transfers()`."""
@@ -73,9 +67,7 @@ class Basis:
 
     @property
     def _level(self) -> NodeLevel:
-        level = self._structure._plan.bases[self.side].levels[self._number]
-        assert isinstance(level, NodeLevel)
-        return level
+        return self._structure._blocks.nodes(self.side, self._number)
 
     @property
     def _cluster(self) -> int:
@@ -83,27 +75,27 @@ class Basis:
 
     @property
     def _box(self) -> Float[np.ndarray, "1+k d"]:
-        return np.stack([axis[self._cluster] for axis in self._level.clusters.boxes], 1)
+        return self._level.clusters.boxes[self._cluster].T
 
     @property
     def _range(self) -> tuple[int, int]:
-        first, count = _ranges(self._level, np.array(self._row)).tolist()
+        first, count = ranges_of(self._level, np.array(self._row)).tolist()
         return first, count
 
     @property
     def _children(self) -> list["Basis"]:
-        number, parents, children = self._structure._families(self.side, self._number)
+        if not (family := self._structure._blocks.family(self.side, self._number)):
+            return []
+        number, parents, children = family
         rows = children[slice(*np.searchsorted(parents, [self._row, self._row + 1]))]
-        found = [Basis(self._structure, self.side, number, row) for row in rows.tolist()]
-        return sorted(found, key=lambda child: child._range)
+        return [Basis(self._structure, self.side, number, row) for row in rows.tolist()]
 
     def _lagrange(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n nodes"]:
         grid, centre, axes = self._level.grid, self._box[0], self._box[1:]
         t = (x - centre) @ axes.T / np.maximum(np.sum(axes**2, axis=1), 1e-300)
         out = np.ones((len(x), 1))
-        for k, q in enumerate(grid.orders):
-            factor = Scheme(grid.nodes[k, :q], grid.weights[k, :q])(t[:, k])
-            out = (out[:, :, None] * factor[:, None]).reshape(len(x), -1)
+        for rule, along in zip(grid.rules, t.T, strict=True):
+            out = (out[:, :, None] * rule(along)[:, None]).reshape(len(x), -1)
         return out
 
     def _turns(self, points: np.ndarray) -> Complex[np.ndarray, " n"]:
@@ -142,7 +134,7 @@ class Block:
         phase, amplitude = self._structure._kernel(x, y)
         with np.errstate(invalid="ignore"):
             out = np.moveaxis(amplitude, (0, 1), (-2, -1)) * np.exp(1j * phase)
-        if self.is_direct and self._structure._formula.kernel.skip_coincident:
+        if self.is_direct and self._structure._sampler.formula.kernel.skip_coincident:
             out = np.where(np.all(x[:, None] == y[None], axis=2), 0, out)
         left, right = (1 if b is None else b._turns(b.nodes) for b in self.bases)
         return out / np.reshape(left, (-1, 1)) / right
@@ -167,28 +159,21 @@ class Structure(Sequence[Block]):
     ranges: Int[np.ndarray, "blocks 2 2"]
     direct: Bool[np.ndarray, " blocks"]
 
-    def __init__(
-        self, plan: Plan, points: Sequence[np.ndarray], formula: Formula, values: list[Array]
-    ):
-        self._plan = as_numpy(plan)
-        self._points, self._formula, self._values = points, formula, values
-        self._orders = [_tree_order(basis.levels, basis.size) for basis in self._plan.bases]
-        self._families = functools.cache(self._find_families)
-        ranges, rows = [np.zeros((2, 2, 0), int)], [np.zeros((2, 2, 0), int)]
-        for coupling in self._plan.couplings:
-            ends = list(zip(self._plan.ends(coupling), coupling.rows, strict=True))
-            # A block's points are cut into several tiles; its rows of nodes are not.
-            cut = [side for side in (1, 0) if isinstance(ends[side][0], PointLevel)]
-            own = np.array(
-                [np.broadcast_arrays(*v) for v in zip(coupling.levels, coupling.rows, strict=True)]
-            )
-            own[cut] = -1
-            joined, kept = joined_ranges(
-                np.array([_ranges(*end) for end in ends]), cut, own[:, 1].max(0)
-            )
-            ranges.append(joined)
-            rows.append(own[..., kept])
-        self.ranges, self._bases = (np.moveaxis(np.concatenate(v, 2), 2, 0) for v in (ranges, rows))
+    def __init__(self, plan: Plan, sampler: Sampler, points: Sequence[np.ndarray], inputs: tuple):
+        self._blocks, self._sampler, self._points, self._inputs = (
+            Blocks(plan),
+            sampler,
+            points,
+            inputs,
+        )
+        rounds, none = self._blocks.rounds, np.zeros((2, 2, 0), int)
+        rows = [
+            np.stack(np.broadcast_arrays(np.array(r.levels)[:, None], r.rows), 1) for r in rounds
+        ]
+        self.ranges, self._bases = (
+            np.moveaxis(np.concatenate([none, *v], 2), 2, 0)
+            for v in ([r.ranges for r in rounds], rows)
+        )
         self.direct = self._bases[:, :, 0].max(1) < 0
 
     @property
@@ -223,59 +208,25 @@ class Structure(Sequence[Block]):
 
     def boxes(self, side: int) -> list[tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n d"]]]:
         """Bounding boxes `(lo, hi)` of the clusters that take part, for each level that does."""
-        nodes = [v for v in self._plan.bases[side].levels.values() if isinstance(v, NodeLevel)]
-        levels = [_ranges(level, np.arange(level.rows)) for level in nodes]
+        nodes = [
+            v for v in self._blocks.plan.bases[side].levels.values() if isinstance(v, NodeLevel)
+        ]
+        levels = [ranges_of(level, np.arange(level.rows)) for level in nodes]
         # One more point, since the last cluster ends behind the last one.
-        points, out = np.pad(self._points[side][self._orders[side]], [(0, 1), (0, 0)]), []
+        points, out = np.pad(self._points[side][self._blocks.orders[side]], [(0, 1), (0, 0)]), []
         for ranges in levels or [self.ranges[~self.direct, side].T]:
             if len(edges := np.unique(np.cumsum(ranges, axis=0), axis=1).T.ravel()):
                 out.append(Boxes(points, points).hulls(edges).take(np.arange(0, len(edges), 2)))
         return [(b.lo, b.hi) for b in sorted(out, key=lambda boxes: -boxes.diameter.mean())]
 
     def _indices(self, side: int, first: int, count: int) -> Int[np.ndarray, " n"]:
-        return self._orders[side][first : first + count]
+        return self._blocks.orders[side][first : first + count]
 
     def _kernel(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # Sizes are rounded up to powers of two, so that few shapes are compiled.
-        padded = [np.resize(p, (1 << (len(p) - 1).bit_length(), p.shape[1])) for p in (x, y)]
-        phase, amplitude = _dense(self._formula, *padded, self._values)
-        return np.asarray(phase)[: len(x), : len(y)], np.asarray(amplitude)[: len(x), : len(y)]
-
-    def _find_families(self, side: int, number: int) -> tuple[int, np.ndarray, np.ndarray]:
-        """The next level of nodes, and the pairs of a parent's row and a child's, by parent."""
-        basis = self._plan.bases[side]
-        stage: Transfer | Leaf = next(s for s in basis.stages if s.levels[0] == number)
-        parents = stage.parents if isinstance(stage, Leaf) else stage.parents[..., None]
-        pairs = np.reshape(np.broadcast_arrays(parents, stage.children[:, None]), (2, -1))
-        real = (pairs.min(0) >= 0) & isinstance(basis.levels[stage.levels[1]], NodeLevel)
-        parents, children = np.unique(pairs[:, real], axis=1)
-        return stage.levels[1], parents, children
-
-
-def _ranges(level: Level, rows: Int[np.ndarray, "*s"]) -> Int[np.ndarray, "2 *s"]:
-    """The first point of each row, and how many it has."""
-    if isinstance(level, PointLevel):
-        return np.array([level.first[rows], level.count[rows]], int)
-    clusters = level.cluster[rows]
-    return np.array([level.clusters.first[clusters], level.clusters.count[clusters]], int)
-
-
-def _tree_order(levels: dict[int, Level], size: int) -> Int[np.ndarray, " n"]:
-    order = np.full(size, -1)
-    for level in (v for v in levels.values() if isinstance(v, PointLevel)):
-        place = slots(level.first, level.count, level.width)[0]
-        order[place] = place if level.index is None else level.index
-    # A Galerkin matrix stores its near field, so some points may be in no level.
-    order[order < 0] = np.setdiff1d(np.arange(size), order)
-    return order
-
-
-@compiled(1)
-def _dense(formula: Formula, x: jax.Array, y: jax.Array, leaves: list) -> list:
-    leaves = [v.astype(a.dtype) for v, a in zip(leaves, formula.jaxpr.in_avals[2:], strict=True)]
-
-    def pair(x: jax.Array, y: jax.Array) -> list:
-        points = map(jax.numpy.reshape, (x, y), formula.kernel.point_shapes)
-        return jax.core.eval_jaxpr(formula.jaxpr.jaxpr, formula.jaxpr.consts, *points, *leaves)
-
-    return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(x, y)
+        """The phase `(m, n)` and the amplitude `(m, n, *channels)`."""
+        pairs = np.hstack([np.repeat(x, len(y), 0), np.tile(y, (len(x), 1))]).T
+        found, shape = self._sampler.channels(self._inputs, pairs), (len(x), len(y))
+        amplitude = np.stack([channel.amplitude for channel in found], -1)
+        return found[0].phase.reshape(shape), amplitude.reshape(
+            *shape, *self._sampler.formula.channels
+        )

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .boxes import Boxes, joined
+from .._cluster.boxes import Boxes, joined
+from .._cluster.tree import expand
 from .problem import Pairs, Problem
-from .tree import expand
 
 # A row's key packs its cluster, and its direction's first element and level.
 _CLUSTER, _FIRST = 39, 8
@@ -56,12 +56,24 @@ def row_keys(clusters: Int[np.ndarray, " n"], directions: np.ndarray) -> Int[np.
     return clusters.astype(np.int64) << _CLUSTER | directions
 
 
+class Stop(NamedTuple):
+    """A table on the way to the points. The transfer to it `repeats` the one before: see `runs`."""
+
+    name: Name
+    orders: tuple[int, ...]
+    repeats: bool = False
+
+
 class Step(NamedTuple):
-    """A transfer to the table `to`. `directions` is the new direction of each row."""
+    """A transfer to the table `to`. `directions` is the new direction of each row.
+
+    `route` has this stop and all later ones, if those are settled too.
+    """
 
     to: Name
     directions: Int[np.ndarray, " rows"]
     orders: tuple[int, ...]
+    route: tuple[Stop, ...] = ()
 
 
 @dataclasses.dataclass
@@ -70,6 +82,7 @@ class Table:
     rows: Rows
     orders: tuple[int, ...]
     step: Step | None = None
+    route: tuple[Stop, ...] | None = None  # from here on, if it is settled
 
     @property
     def level(self) -> int:
@@ -117,9 +130,21 @@ class Basis:
             table = done[name] = self.tables[name]
             table.step = step = choose(self, table)
             if step:
-                groups = self.grouped(table, step.directions)[0]
+                groups, is_new = self.grouped(table, step.directions)[0], step.to not in self.tables
                 self._add(step.to, self.children(table.level, groups, step.to[0])[0], step.orders)
+                self.tables[step.to].route = step.route[1:] if step.route and is_new else None
         self.tables = done
+        self._level_runs()
+
+    def _level_runs(self) -> None:
+        """Probes may have raised the orders of some tables of a run. The others follow."""
+        run: list[Table] = []
+        for table in self.tables.values():
+            if step := table.step:
+                repeats = step.route and step.route[0].repeats and run and run[-1] is table
+                run = [*(run if repeats else [table]), self.tables[step.to]]
+                for own in run if repeats else ():
+                    own.orders = tuple(np.max([t.orders for t in run], axis=0).tolist())
 
     def grouped(
         self, table: Table, directions: np.ndarray

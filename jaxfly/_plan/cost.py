@@ -1,55 +1,73 @@
-"""The time of each kind of stage, in nanoseconds, as measured on a two-core CPU.
+"""The time of each kind of stage, in nanoseconds. It is linear in the numbers of `tune.COSTS`.
 
-The constants are fixed, so that plans are reproducible. Only their ratios matter.
+Those are fixed, not measured at run time, so that plans are reproducible.
 """
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .. import _tunables as tune
 from .._apply.tables import padded
 from .._kernel.elementary import VECTORISED
 from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
 
-LAUNCH = 4e4  # of one stage
-PROBING = 120  # of one axis of one pair of boxes, spread over 20 applies
-
 Orders = Sequence[int]
 
-MOST_MERGED = 8  # directions in one transfer tile; more would only lengthen compilation
+# What an operation costs, in additions. Those that do not vectorise cost `_SCALAR`.
 _SLOW = {"sqrt": 4, "rsqrt": 4, "div": 3, "exp": 15, "sin": 15, "cos": 15, "tanh": 20}
 _SLOW |= dict.fromkeys(VECTORISED, 25) | {"log": 20}
-_SCALAR = "pow tan sinh cosh asinh acosh atanh cbrt rem".split()
+_SCALAR = 400
+_SLOW |= dict.fromkeys("pow tan sinh cosh asinh acosh atanh cbrt rem".split(), _SCALAR)
 
 
 @dataclasses.dataclass(frozen=True)
 class Costs:
-    """Arguments that count points or rows may be arrays."""
+    """For all columns together. Arguments that count points or rows may be arrays."""
 
     kernel: float  # one entry of a coupling
     phase: float  # one phase factor
     move: float  # reading or writing one complex number of a tile
+    copy: float  # the same for a real number between two matrix products
     flop: float  # one real multiply-add in a small matrix product
     near: float  # one pair of points in the near field
+    start: float  # of a tile
+    node: float  # one coordinate of a node, which mostly costs fresh memory
+    pole: float  # one term of the barycentric formula
+    product: float  # one value of a Lagrange function
+    probed: float  # one entry in float64
 
     @staticmethod
-    def of(operations: Sequence[str], mode: Mode, single: bool) -> "Costs":
-        def weight(name: str) -> int:
-            return 400 if name in _SCALAR or name not in ELEMENTWISE else _SLOW.get(name, 1)
-
-        core = 0.018 * sum(map(weight, operations))
-        wide = 1.0 if single else 2.2
-        kernel = 0.36 * (1.8 if single and mode == "full" else wide)
-        kernel += core * {"full": 2.6, "single": 1.0, "split": 1.3}[mode]
-        return Costs(kernel, kernel, 0.9 * (1 if single else 1.5), 0.012 * wide**1.5, 1.4 * kernel)
+    def of(
+        operations: Sequence[str],
+        mode: Mode,
+        single: bool,
+        columns: int = 1,
+        unit: Mapping[str, float] = tune.COSTS,
+    ) -> "Costs":
+        weights = (_SLOW.get(name, 1) if name in ELEMENTWISE else _SCALAR for name in operations)
+        core = unit["operation"] * sum(weights)
+        wide, bytes_ = (1.0, 1.0) if single else (tune.DOUBLE, tune.DOUBLE_MOVE)
+        phase = unit["entry"] * (1.8 if single and mode == "full" else wide)
+        phase += core * {"full": 1.2 * tune.DOUBLE, "single": 1.0, "split": tune.SPLIT}[mode]
+        move, flop = unit["move"] * bytes_, unit["flop"] * wide**1.5
+        kernel = phase
+        if columns > 1:  # values are written down, and a matrix product or a loop reads them
+            kernel, phase = phase + move / 2 + 3 * flop * columns, phase + move * columns / 2
+        return Costs(
+            kernel, phase, move * columns, unit["copy"] * bytes_ * columns, flop * columns,
+            1.4 * kernel, unit["tile"], unit["node"], unit["pole"] * bytes_,
+            unit["product"] * bytes_, tune.DOUBLE * (unit["entry"] + 1.2 * core),
+        )  # fmt: skip
 
     def tile(self, m: Any, n: Any, summed: Any = None) -> Any:
         """A coupling tile of `m` by `n` slots, of which it may sum only some."""
-        return m * (n if summed is None else summed) * self.kernel + (m + n) * 4 * self.move + 30
+        entries = m * (n if summed is None else summed)
+        return entries * self.kernel + (m + n) * 4 * self.move + self.start
 
     def small_block(self, m: Any, n: Any) -> Any:
         """What a direct block of `m` by `n` points costs beyond `near`, for being small."""
@@ -72,16 +90,16 @@ class Costs:
         for k in sorted(range(len(sizes)), key=lambda k: joint[k] / coarse[k]):
             sizes[k] = joint[k]
             per_sum = coarse[k] * self.flop * (1.2 if radix else 3)
-            work += math.prod(sizes) * (0.14 * self.move + per_sum)
+            work += math.prod(sizes) * (self.copy + per_sum)
         return merged * 2 * work + math.prod(sizes) * ((merged + 0.4) * self.phase + 3 * self.move)
 
     def nodes(self, orders: Orders) -> float:
-        """The features on a cluster's nodes, which mostly cost fresh memory."""
-        return math.prod(orders) * (8 + 8 * len(orders))
+        """The features on a cluster's nodes."""
+        return math.prod(orders) * (1 + len(orders)) * self.node
 
     def leaf_point(self, orders: Orders) -> float:
         """What a point costs in a leaf, whatever the number of directions."""
-        return (0.4 * sum(orders) + 0.2 * math.prod(orders) + 8) * self.move
+        return self.pole * sum(orders) + self.product * math.prod(orders) + 8 * self.move
 
     def leaf_direction(self, orders: Orders) -> float:
         return self.phase + self.move + 4 * self.flop * math.prod(orders)
@@ -91,7 +109,7 @@ class Costs:
         points = 1.1 * points + 4
         gather = rows * math.prod(orders) * 2 * self.move * (1 + points / 256)
         each = self.leaf_point(orders) + rows * self.leaf_direction(orders)
-        return points * each + gather + 300
+        return points * each + gather + 10 * self.start
 
     def turned_transfer(self, coarse: Orders, fine: Orders, merged: int, groups: Any) -> Any:
         """A leaf that ends on the nodes of a turned child."""
@@ -116,8 +134,5 @@ class Costs:
 
 
 def stage_overhead(total: float) -> float:
-    """What a further stage must save of an apply's `total` time to be worth compiling.
-
-    A long apply has the time for it back within a dozen calls.
-    """
-    return 6e5 + min(0.05 * total, 8e7)
+    """What a further stage must save of an apply's `total` time to be worth compiling."""
+    return tune.STAGE + min(tune.STAGE_SHARE * total, tune.STAGE_MOST)

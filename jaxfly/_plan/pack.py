@@ -7,55 +7,45 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .. import _tunables as tune
+from .._apply.runs import in_runs
 from .._apply.tables import (
     Affine,
     ClusterBasis,
     Clusters,
-    Coordinates,
     Coupling,
     Grid,
     Leaf,
     NodeLevel,
     Plan,
-    Precision,
     Transfer,
     padded,
 )
-from .basis import Basis, Name, Table, row_keys
-from .boxes import Boxes
-from .cells import CellTree
-from .cost import MOST_MERGED
-from .interpolation import tensor_grid
-from .points import WIDTHS, Levels, by_counts, int32, near_field, width_beside_nodes
+from .._base.host import both_sides
+from .._cluster.boxes import Boxes
+from .._cluster.cells import CellTree
+from .._cluster.ranges import Indices, Pieces, cut, slots, thinned
+from .._cluster.tree import expand
+from .basis import Basis, Table, row_keys
+from .choose import RoundRows, Scheme
+from .points import WIDTHS, Side, coupling_of, int32, near_field, width_beside_nodes
 from .problem import Problem, Round
-from .ranges import Indices, Pieces, Ranges, cut, ranges_of, slots, thinned
-from .tree import expand
 
 # A leaf's tile is large, since only a large matrix product is shared among cores.
 LEAF_WIDTHS = np.array([*WIDTHS, *range(WIDTHS[-1] + 32, 1025, 32)])
 MOST_ROWS = 128
 
-# For each side that is interpolated, the table and the key of each block's row.
-RoundRows = Sequence[tuple[Name, Indices] | None]
 
-
-def packed(
-    problem: Problem,
-    bases: Sequence[Basis],
-    rounds: Sequence[tuple[Round, RoundRows]],
-    near: Ranges,
-    precision: Precision,
-) -> Plan:
-    sides = [_Side(basis, precision.single) for basis in bases]
-    stages = [tuple(map(side.stage, side.basis.tables.values())) for side in sides]
-    couplings = [_coupling(problem, sides, *round_) for round_ in rounds]
-    if near.size:
-        couplings.append(near_field(sides, near, problem.costs))
-    x, y = (
-        ClusterBasis(side.levels, own, len(side.order))
-        for side, own in zip(sides, stages, strict=True)
-    )
-    return Plan((x, y), tuple(couplings), precision)
+def pack(scheme: Scheme, near: bool = True) -> Plan:
+    """Without the `near` field, for a caller that sums that itself."""
+    sides = [_Side(basis, scheme.precision.single) for basis in scheme.bases]
+    stages = both_sides(lambda s: tuple(map(sides[s].stage, sides[s].basis.tables.values())))
+    rounds = zip(scheme.rounds, scheme.rows, strict=True)
+    couplings = [_coupling(scheme.problem, sides, *round_) for round_ in rounds]
+    if near and scheme.near.size:
+        couplings.append(near_field(sides, scheme.near, scheme.problem.costs))
+    x, y = (ClusterBasis(sides[s].levels, stages[s], len(sides[s].order)) for s in (0, 1))
+    return in_runs(Plan((x, y), tuple(couplings), scheme.precision))
 
 
 def _coupling(
@@ -64,7 +54,7 @@ def _coupling(
     pair, rows, numbers = np.arange(round_.pairs.n), {}, {}
     for s, (side, entry) in enumerate(zip(sides, entries, strict=True)):
         if entry is None:
-            pieces = Pieces(*ranges_of(problem, round_.pairs)[s])
+            pieces = Pieces(*problem.ranges(round_.pairs)[s])
             nodes = padded(math.prod(round_.orders[1 - s] or ()))
             width = width_beside_nodes(problem.costs, pieces, s, nodes)
             pair, rows[s] = expand(*pieces.rows(width))
@@ -75,11 +65,10 @@ def _coupling(
                 side.basis.tables[entry[0]].find(entry[1])[pair],
                 side.numbers[entry[0]],
             )
-    ends = [side.levels[numbers[s]] for s, side in enumerate(sides)]
-    return by_counts(Coupling((rows[0], rows[1]), (numbers[0], numbers[1])), ends)
+    return coupling_of(sides, (numbers[0], numbers[1]), (rows[0], rows[1]))
 
 
-class _Side(Levels):
+class _Side(Side):
     """One cluster basis. Each table becomes a level of nodes, and a stage that leaves it."""
 
     def __init__(self, basis: Basis, single: bool):
@@ -95,29 +84,25 @@ class _Side(Levels):
         used, cluster = np.unique(table.rows.clusters, return_inverse=True)
         first, count = self._points(table, used)
         clusters = Clusters(int32(first), int32(count), self._affine(self._boxes(table, used)))
-        direction = (
-            tuple(self.basis.references(table.rows.directions).T) if table.directed else None
-        )
-        grid = self._grid([table.orders[k] for k in self.axes])
+        direction = self.basis.references(table.rows.directions) if table.directed else None
+        grid = Grid(tuple(self.basis.problem.rule(table.orders[k]) for k in self.axes))
         return NodeLevel(int32(cluster), direction, clusters, grid)
 
     def _boxes(self, table: Table, clusters: Indices) -> Boxes:
         return self.tree.boxes(table.level).take(clusters)
 
     def _affine(self, boxes: Boxes) -> Affine:
-        return tuple(
-            np.concatenate([boxes.centre[:, None], boxes.spans[:, self.axes]], 1).transpose(2, 0, 1)
-        )
+        return np.concatenate([boxes.centre[:, None], boxes.spans[:, self.axes]], 1).swapaxes(1, 2)
 
-    def _directions(self, *ends: tuple[Table, np.ndarray]) -> Coordinates | None:
-        """Of some rows of some tables, joined along axis 1. Missing rows take one of their tile."""
+    def _directions(self, *ends: tuple[Table, np.ndarray]) -> np.ndarray | None:
+        """Of some rows of some tables, joined along `R`. Missing rows take one of their tile."""
         found = []
         for table, rows in ends:
             level = self.levels[self.numbers[table.name]]
             if isinstance(level, NodeLevel) and level.direction is not None:
                 any_row = rows.max(tuple(range(1, rows.ndim)), keepdims=True)
-                found.append(np.array(level.direction)[:, np.where(rows < 0, any_row, rows)])
-        return tuple(np.concatenate(found, 2)) if found else None
+                found.append(np.moveaxis(level.direction[np.where(rows < 0, any_row, rows)], -1, 1))
+        return np.concatenate(found, 2) if found else None
 
     def _leaf_stage(
         self, table: Table, parents: np.ndarray, children: np.ndarray, to: Table | int
@@ -136,15 +121,6 @@ class _Side(Levels):
         return Leaf(
             parents, children, self._directions(*ends), int32(place), boxes.centre, inverse, levels
         )
-
-    def _grid(self, orders: list[int]) -> Grid:
-        schemes = [self.basis.problem.scheme(q) for q in orders]
-        nodes, weights = np.zeros((2, len(orders), max(orders)))
-        for k, (q, scheme) in enumerate(zip(orders, schemes, strict=True)):
-            nodes[k, :q], weights[k, :q] = scheme.nodes, scheme.weights
-        sites = tensor_grid([np.ones(1), *(scheme.nodes for scheme in schemes)])
-        sites = np.pad(sites, [(0, padded(len(sites)) - len(sites)), (0, 0)], "edge")
-        return Grid(nodes, weights, sites, tuple(orders))
 
     def _points(self, table: Table, clusters: Indices) -> tuple[Indices, Indices]:
         first = self.tree.starts(table.level)[clusters] * self.tree.group
@@ -177,7 +153,7 @@ class _Side(Levels):
     def _turned_transfer(self, table: Table, to: Table, directions: Indices) -> Leaf:
         groups, group_of = self.basis.grouped(table, directions)
         sizes, edges = np.bincount(group_of), np.unique(groups.clusters, return_index=True)[1]
-        pieces = {m: np.add.reduceat(-(-sizes // m), edges) for m in range(1, MOST_MERGED + 1)}
+        pieces = {m: np.add.reduceat(-(-sizes // m), edges) for m in range(1, tune.MOST_MERGED + 1)}
 
         def cost(shape: tuple[int, int]) -> float:
             tile = self.costs.turned_transfer(table.orders, to.orders, *shape)
@@ -203,9 +179,9 @@ class _Side(Levels):
             tile = self.costs.transfer(table.orders, to.orders, radix, merged)
             return -(-sizes // merged).sum() * tile
 
-        group, parents = _merging(group_of, min(range(1, MOST_MERGED + 1), key=cost))
+        group, parents = _merging(group_of, min(range(1, tune.MOST_MERGED + 1), key=cost))
         rows, tile = self.basis.children(table.level, groups.take(group), to.level)
-        found, scheme = to.find(rows.keys), self.basis.problem.scheme
+        found, rule = to.find(rows.keys), self.basis.problem.rule
         if radix is None:
             radix, parents, children = (1,) * len(to.orders), parents[tile], int32(found[:, None])
             clusters, box = np.unique(rows.clusters, return_inverse=True)
@@ -217,38 +193,37 @@ class _Side(Levels):
 
         # The joint nodes on each axis, in the cube of their box and then in that of the parent.
         joint = [self._joint(to, k, radix[k]) for k in self.axes]
-        at = joint
+        matrices = None
         if self.tree.tight:
             own = self.tree.containing(table.level, self.tree.starts(to.level)[clusters])
             parent = self._boxes(table, own)
             centre, radius = parent.unit(boxes.centre), boxes.radius * parent.scale
-            at = [
-                centre[:, k, None] + radius[:, k, None] * t
+            matrices = tuple(
+                rule(table.orders[k])(centre[:, k, None] + radius[:, k, None] * t[None]).astype(
+                    self.dtype
+                )
                 for k, t in zip(self.axes, joint, strict=True)
-            ]
+            )
         return Transfer(
             parents,
             children,
             self._directions((table, parents), (to, children.max(1, keepdims=True))),
             int32(box),
             self._affine(boxes),
-            tensor_grid([np.ones(1), *joint]).reshape(-1, len(joint[-1]), 1 + len(joint)),
-            tuple(
-                scheme(table.orders[k])(t).astype(self.dtype)
-                for k, t in zip(self.axes, at, strict=True)
-            ),
+            matrices,
+            tuple(tuple(t.tolist()) for t in joint),
             tuple(radix[k] for k in self.axes),
             (self.numbers[table.name], self.numbers[to.name]),
         )
 
     def _joint(self, to: Table, axis: int, radix: int) -> Float[np.ndarray, " joint"]:
         """The nodes of `radix` children along one axis. With room, their boxes overlap."""
-        nodes = self.basis.problem.scheme(to.orders[axis]).nodes
+        nodes = np.array(self.basis.problem.rule(to.orders[axis]).nodes)
         if radix == 1:
             return nodes
         radius, room = self.tree.boxes(to.level).radius[0, axis], self.tree.room[axis]
-        centres = (2 * np.arange(radix) + 1 - radix) * (radius - room)
-        return (centres[:, None] + radius * nodes).ravel() / (centres[-1] + radius)
+        centres = (2 * np.arange(radix) + 1 - radix) * (1 - (room / radius if room else 0))
+        return (centres[:, None] + nodes).ravel() / (centres[-1] + 1)
 
     def _families(
         self,
@@ -267,7 +242,14 @@ class _Side(Levels):
         joined = np.ones(len(radix), int)  # children apart along a flat axis stay apart
         joined[self.axes] = np.array(radix)[self.axes]
         family, cell = np.divmod(self.tree.cells(to.level), joined)
-        corners, box = np.unique(family, axis=0, return_inverse=True)
+        # Families are told apart axis by axis, which is far quicker than sorting rows.
+        box = np.zeros(len(family), int)
+        for axis in family.T:
+            rank = np.unique(axis, return_inverse=True)[1]
+            _, first, box = np.unique(
+                box * len(family) + rank, return_index=True, return_inverse=True
+            )
+        corners = family[first]
         width = 2 * self.tree.root.radius / 2.0 ** self.tree.halvings(to.level) * joined
         lo = self.tree.root.lo + corners * width
         kept, tile = np.unique(group * len(corners) + box[clusters], return_inverse=True)
@@ -281,8 +263,10 @@ class _Side(Levels):
 
 def _leaf_shapes() -> list[tuple[int, int]]:
     """Rows in a group, and groups. Several groups are worth having only if they are large."""
-    shapes = itertools.product(range(MOST_MERGED, 0, -1), range(1, MOST_ROWS + 1))
-    return [(r, g) for r, g in shapes if r * g <= MOST_ROWS and (g == 1 or 2 * r > MOST_MERGED)]
+    shapes = itertools.product(range(tune.MOST_MERGED, 0, -1), range(1, MOST_ROWS + 1))
+    return [
+        (r, g) for r, g in shapes if r * g <= MOST_ROWS and (g == 1 or 2 * r > tune.MOST_MERGED)
+    ]
 
 
 def _present(rows: Int[np.ndarray, "*s"], real: Bool[np.ndarray, "*#s"]) -> Int[np.ndarray, "*s"]:

@@ -7,16 +7,13 @@ by one tier.
 
 import numpy as np
 
+from .._cluster.tree import Tree
+from .._measure.probe import NEVER
 from .basis import Basis, Step, Table
 from .partition import order_choices
-from .probe import NEVER
-from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
+from .problem import REFERENCE_ORDER, ROOT, Levels, Pairs, Partition, Problem, Round, Settings
 from .steps import group_needs, merge
-from .tree import Tree
 
-# With `degree` and no `eta`, a pair is admissible if this many nodes would give this accuracy.
-# That is a phase of about one turn over the pair, whatever the degree, so the error falls with it.
-REFERENCE_ORDER, REFERENCE_EPS = 8, 3e-6
 LEAF = 64  # mean number of elements in a leaf, at most
 PARABOLIC = 8  # the paper's eta_2 over eta_1; its own experiment has 6.4
 
@@ -34,7 +31,10 @@ def fixed_orders(tree: Tree, degree: int) -> tuple[int, ...]:
     return tuple(degree + 1 if radius > 0 else 1 for radius in tree.root.radius[0])
 
 
-def default_depth(problem: Problem) -> int:
+def depth_of(problem: Problem, settings: Settings) -> int | None:
+    """Without `eta` and `depth`, probes decide."""
+    if settings.depth is not None or settings.eta is None:
+        return settings.depth
     return max(-(-tree.level_with(LEAF) // stride(tree)) for tree in problem.trees)
 
 
@@ -130,7 +130,8 @@ def with_tolerance(problem: Problem, coupled: list[Pairs], near: list[Pairs]) ->
         if ok.any():
             x, y = (tuple(need[ok].max(0).tolist()) for need in needs)
             rounds.append(Round(pairs.take(ok), (x, y)))
-    return Partition(rounds, near)
+    entries = sum(problem.points(pairs).prod(0, dtype=float).sum() for pairs in near)
+    return Partition(rounds, near, problem.costs.near * entries / max(len(rounds), 1))
 
 
 def tier_step(basis: Basis, table: Table, depth: int | None, probed: bool) -> Step | None:

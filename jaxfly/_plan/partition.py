@@ -17,16 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .cost import LAUNCH, PROBING, Orders, stage_overhead
-from .host import both_sides
-from .probe import NEVER
+from .. import _tunables as tune
+from .._base.host import both_sides
+from .._cluster.boxes import joined
+from .._measure.probe import NEVER
+from .cost import Orders, stage_overhead
 from .problem import ROOT, Levels, Pairs, Partition, Problem, Round
 
-SAMPLES = 128
-MOST_ROUNDS = 16
-# Estimates flatter a mix of rounds: they pick among many noisy ones, and miss the lost merges.
-HEDGE = 0.08
-UPWARD = 1.25  # stages are slower from the points than towards them
+SAMPLES = tune.ROUND_SAMPLES
 SIDES = ((0,), (1,), (0, 1))
 FINER = ((0, 0), (0, 1), (1, 0))  # a like problem may be a little harder
 
@@ -41,17 +39,17 @@ class Option(NamedTuple):
     stages: float
 
 
-def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> tuple[Partition, float]:
-    """The partition, and an estimate of the time of an apply.
+def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> Partition:
+    """The search starts from the rounds of a `like` problem, if there are any.
 
-    The search starts from the rounds of a `like` problem, if there are any.
+    It ends early if the next round would overdraw the budget.
     """
-    frontier, spent = problem.refined(ROOT, coarsest), 0.0
+    frontier, spent, stages = problem.refined(ROOT, coarsest), 0.0, 0.0
     rounds: list[Round] = []
     tried: set[tuple] = set()
     smooth = True
-    while frontier.n and len(tried) < MOST_ROUNDS:
-        sample = _Sample(problem, frontier, spent, tried)
+    while frontier.n and len(tried) < tune.MOST_ROUNDS and problem.left > stages * tune.COMPILING:
+        sample = _Sample(problem, frontier, spent, tried, problem.left - stages * tune.COMPILING)
         start = [r.pairs.levels for r in like[len(rounds) :]]
         chosen = (start and sample.choose(start)) or sample.choose()
         if not chosen:
@@ -62,9 +60,9 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> tupl
         smooth &= converged
         if covered.any():
             rounds.append(Round(pairs.take(covered), orders))
-            frontier, spent = pairs.take(~covered), spent + cost
+            frontier, spent, stages = pairs.take(~covered), spent + cost, stages + chosen[0].stages
     spent += problem.costs.near * problem.points(frontier).prod(0, dtype=float).sum()
-    return Partition(rounds, [frontier], smooth), spent
+    return Partition(rounds, [frontier], spent, smooth)
 
 
 def _kind(option: Option) -> tuple:
@@ -74,8 +72,9 @@ def _kind(option: Option) -> tuple:
 class _Sample:
     """Random entries of the frontier, and what each would cost in each possible round."""
 
-    def __init__(self, problem: Problem, frontier: Pairs, spent: float, tried: set):
+    def __init__(self, problem: Problem, frontier: Pairs, spent: float, tried: set, left: float):
         self.problem, self.frontier, self.spent, self.tried = problem, frontier, spent, tried
+        self.left = left  # of the budget
         rng = np.random.default_rng(len(tried))
         points = problem.points(frontier)
         mass = np.cumsum(points.prod(0, dtype=float))
@@ -92,6 +91,7 @@ class _Sample:
         self.direct = np.full(SAMPLES, problem.costs.near * self.entries / SAMPLES)
         self.clusters = functools.cache(self._clusters)
         self._needs: tuple[dict[Levels, np.ndarray], ...] = ({}, {})
+        self._failed: tuple[dict[Levels, np.ndarray], ...] = ({}, {})  # coarser ones then fail too
 
     def _clusters(self, side: int, level: int) -> Int[np.ndarray, " samples"]:
         return self.problem.trees[side].containing(level, self.elements[side])
@@ -112,23 +112,33 @@ class _Sample:
         tree.hulls(kept[-1])  # the coarser levels are made from it
         return kept
 
-    def needs(self, side: int, levels: Levels) -> Int[np.ndarray, "samples d"]:
-        if levels not in self._needs[side]:
-            pairs, tree = self.pairs(levels), self.problem.trees[side]
-            need = np.full((SAMPLES, tree.root.lo.shape[1]), NEVER)
+    def probe(self, side: int, lattice: Sequence[Levels]) -> None:
+        """Finds the orders that each sample needs on these levels, in one batch."""
+        tree, known, batch = self.problem.trees[side], self._needs[side], []
+        for levels in lattice:
+            pairs = self.pairs(levels)
             hope = tree.points(levels[side], pairs.clusters[side]) >= 4
-            for finer, known in self._needs[side].items():
+            for finer, failed in self._failed[side].items():
                 if finer[0] >= levels[0] and finer[1] >= levels[1]:
-                    deep = tree.points(finer[side], self.clusters(side, finer[side])) >= 4
-                    hope &= ~deep | (known.max(1) < NEVER)
-            if hope.any():
-                hope &= self.problem.allowed(pairs)
-                distinct, back = np.unique(pairs.clusters[:, hope], axis=1, return_inverse=True)
-                need[hope] = self.problem.needs(side, Pairs(levels, distinct))[back.ravel()]
-                # A sample misses the widest bands, so orders near the highest would fail elsewhere.
-                need[need > 0.85 * self.problem.probe.most] = NEVER
-            self._needs[side][levels] = need
-        return self._needs[side][levels]
+                    hope &= ~failed
+            known[levels] = np.full((SAMPLES, tree.root.lo.shape[1]), NEVER)
+            if hope.any() and (hope := hope & self.problem.allowed(pairs)).any():
+                keys = pairs.clusters[0, hope] << 32 | pairs.clusters[1, hope]
+                _, first, back = np.unique(keys, return_index=True, return_inverse=True)
+                boxes = self.problem.boxes(side, pairs.take(np.flatnonzero(hope)[first]))
+                batch.append((levels, hope, back, *boxes))
+        if batch:
+            own, other, references = zip(*(v[3:] for v in batch), strict=True)
+            found = self.problem.probe.orders(
+                side, joined(own), joined(other), np.vstack(references)
+            )
+            found[found > tune.SAMPLED_ORDERS * self.problem.probe.most] = NEVER
+            parts = np.split(found, np.cumsum([len(v) for v in references]))
+            for (levels, hope, back, *_), need in zip(batch, parts, strict=False):
+                known[levels][hope] = need[back]
+        for levels in lattice:
+            is_deep = tree.points(levels[side], self.clusters(side, levels[side])) >= 4
+            self._failed[side][levels] = is_deep & (known[levels].max(1) == NEVER)
 
     def price(self, orders: tuple, points: Int[np.ndarray, "2 n"]) -> Float[np.ndarray, " n"]:
         """The cost of pairs with these orders, their share of the cluster bases included."""
@@ -137,7 +147,7 @@ class _Sample:
         for side, q in enumerate(orders):
             if q is not None:
                 directions = self.directions(side, points)
-                cost += costs.row(q, points[side], directions) * (1, UPWARD)[side]
+                cost += costs.row(q, points[side], directions) * (1, tune.UPWARD)[side]
         return cost
 
     def directions(self, side: int, points: Any) -> Any:
@@ -149,43 +159,64 @@ class _Sample:
         directions = self.directions(side, points.mean(1))
         return 1 + self.problem.costs.halvings(orders, points[side].mean(), directions) // 3
 
-    def options(self, lattice: Iterable[Levels]) -> Iterator[Option]:
-        finest_first = sorted(lattice, reverse=True)
-        both_sides(lambda side: [self.needs(side, levels) for levels in finest_first])
-        for levels in finest_first:
-            points = self.problem.points(self.pairs(levels))
-            share = self.entries / SAMPLES / points.prod(0, dtype=float)
-            for sides in SIDES:
-                need = np.hstack([self.needs(side, levels) for side in sides])
-                for least in order_choices(need, (1, 0.85, 0.6)):
-                    orders = _by_side(self.problem, sides, least)
-                    cost = share * self.price(orders, points)
-                    left = np.any(need > least, axis=1)
-                    cost[left] = np.inf
-                    fixed = PROBING * share.sum() * len(least)
-                    fixed += np.dot(share[left], self.problem.costs.small_block(*points[:, left]))
-                    fixed += sum(
-                        self.involved[s] * self.problem.costs.leaf_point(orders[s]) for s in sides
-                    )
-                    stages = 1 + sum(self.depth(s, orders[s], points) for s in sides)
-                    option = Option(levels, orders, cost, fixed, stages)
-                    if np.any(cost < self.direct) and _kind(option) not in self.tried:
-                        yield option
+    def options(self, lattice: Iterable[Levels]) -> list[Option]:
+        lattice = sorted(lattice)
+        both_sides(lambda side: self.probe(side, lattice))
+        return [option for levels in lattice for option in self._options(levels)]
+
+    def _options(self, levels: Levels) -> Iterator[Option]:
+        problem, points = self.problem, self.problem.points(self.pairs(levels))
+        share = self.entries / SAMPLES / points.prod(0, dtype=float)
+        for sides in SIDES:
+            need = np.hstack([self._needs[side][levels] for side in sides])
+            for least in order_choices(need, (1, 0.85, 0.6)):
+                orders, left = _by_side(problem, sides, least), np.any(need > least, axis=1)
+                cost = np.where(left, np.inf, share * self.price(orders, points))
+                if not np.any(cost < self.direct):
+                    continue
+                lines = share.sum() * tune.FEW_LINES
+                probing = problem.probing(lines * len(least), lines * (sum(least) + 6 * len(least)))
+                # Probing counts as if it served 20 applies.
+                fixed = probing / 20 + np.dot(
+                    share[left], problem.costs.small_block(*points[:, left])
+                )
+                fixed += sum(self.involved[s] * problem.costs.leaf_point(orders[s]) for s in sides)
+                stages = 1 + sum(self.depth(s, orders[s], points) for s in sides)
+                option = Option(levels, orders, cost, fixed, stages)
+                if probing < self.left and _kind(option) not in self.tried:
+                    yield option
+
+    def sweep(self, ladders: Sequence[list[int]]) -> tuple[list[Option], set[Levels]]:
+        """Every other level, from the middle outwards for as long as that gains anything."""
+        x, y = (sorted({*v[::2], v[-1]}) for v in ladders)
+        waves = [
+            [(a, b) for i, a in enumerate(x) for j, b in enumerate(y) if i + j == total]
+            for total in range(len(x) + len(y) - 1)
+        ]
+        options, seen, best, middle = [], set(), self.direct, len(waves) // 2
+        for finer, some in [(False, waves[middle::-1]), (True, waves[middle + 1 :])]:
+            for wave in some:
+                options += (found := self.options(wave))
+                seen |= set(wave)
+                least = np.min([best, *(o.cost for o in found)], axis=0)
+                is_covered, gained, best = np.all(best < self.direct), np.any(least < best), least
+                failed = all(self._failed[side][levels].all() for side in (0, 1) for levels in wave)
+                if (is_covered and not gained) if finer else failed:
+                    break
+        return options, seen
 
     def choose(self, start: Sequence[Levels] = ()) -> list[Option]:
         """The cheapest nested rounds, coarsest first.
 
-        It tries the levels nearest to `start`, or every other level; then those beside the best.
+        It tries the levels nearest to `start`, or sweeps; then those beside the best.
         """
-        ladders = [self.levels(side) for side in (0, 1)]
+        ladders = both_sides(self.levels)
 
         def nearest(side: int, level: int) -> int:
             return min(ladders[side], key=lambda own: abs(own - level))
 
-        lattice: set = set(itertools.product(*({*v[::2], v[-1]} for v in ladders)))
-        if start:
-            lattice = {(nearest(0, x + i), nearest(1, y + j)) for x, y in start for i, j in FINER}
-        options = list(self.options(lattice))
+        lattice = {(nearest(0, x + i), nearest(1, y + j)) for x, y in start for i, j in FINER}
+        options, lattice = (self.options(lattice), lattice) if start else self.sweep(ladders)
         chosen = self.cheapest(options)
         for _ in range(2):
             beside: set = set()
@@ -207,9 +238,9 @@ class _Sample:
         mean = np.where(np.isfinite(cost), cost, 0).sum(1) / np.isfinite(cost).sum(1)
         least = self.spent + 1.5 * np.minimum(cost.min(0), self.direct).sum()
         overhead = stage_overhead(least)
-        fixed = np.array([o.fixed + o.stages * overhead + HEDGE * least for o in options])
+        fixed = np.array([o.fixed + o.stages * overhead + tune.HEDGE * least for o in options])
         # A slow direct sum is worth two stages of compiling, whatever they save.
-        waived = 0 if self.spent else 2 * (overhead - LAUNCH) + HEDGE * least
+        waived = 0 if self.spent else 1.9 * overhead + tune.HEDGE * least
 
         def total(some: list[int]) -> float:
             entries = np.min([self.direct, *cost[some]], axis=0).sum()
@@ -237,7 +268,7 @@ class _Sample:
         starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
         best = min(map(improved, [[], *starts]), key=total)
         # The first round is only worth it for a clear gain over the direct sum, which is exact.
-        if not self.spent and total(best) > 0.8 * self.direct.sum():
+        if not self.spent and total(best) > tune.WORTHWHILE * self.direct.sum():
             return []
         return sorted((options[i] for i in best), key=lambda o: (o.levels, o.cost.min()))
 
@@ -337,7 +368,7 @@ def _confirmed(problem: Problem, pairs: Pairs, orders: tuple) -> tuple:
 
     Many lines on some of them show by how much. One node too few is within the margin.
     """
-    some = pairs.take(np.random.default_rng(0).integers(pairs.n, size=200))
+    some = pairs.take(np.random.default_rng(0).integers(pairs.n, size=64))
 
     def raised(side: int) -> Orders | None:
         if orders[side] is None:

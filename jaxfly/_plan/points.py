@@ -8,10 +8,20 @@ import numpy as np
 from jaxtyping import Int
 
 from .._apply.coupling import UNROLL
-from .._apply.tables import LANES, ClusterBasis, Coupling, Level, Plan, PointLevel, padded
+from .._apply.tables import (
+    LANES,
+    ClusterBasis,
+    Coupling,
+    End,
+    Level,
+    Plan,
+    PointLevel,
+    Precision,
+    padded,
+)
+from .._cluster.ranges import Indices, Pieces, Ranges, cut, slots, thinned
+from .._cluster.tree import expand
 from .cost import Costs
-from .ranges import Indices, Pieces, Ranges, cut, slots, thinned
-from .tree import expand
 
 WIDTHS = (*range(LANES, 64, LANES), *range(64, 257, 2 * LANES))
 
@@ -20,7 +30,7 @@ def int32(values: np.ndarray) -> Int[np.ndarray, "..."]:
     return np.asarray(values, np.int32)
 
 
-class Levels:
+class Side:
     """The levels of one side as they are made. `order` sorts the user's points."""
 
     def __init__(self, order: Indices):
@@ -66,20 +76,16 @@ def width_beside_nodes(costs: Costs, pieces: Pieces, side: int, nodes: int) -> i
     return min(WIDTHS, key=cost)
 
 
-def by_counts(coupling: Coupling, ends: Sequence[Level]) -> Coupling:
+def coupling_of(sides: Sequence[Side], levels: Sequence[int], rows: Sequence[Indices]) -> Coupling:
     """Tiles with like counts together, since a sum ends with the fullest tile of its step."""
-    keys = [
-        (level.count[rows] - 1) // UNROLL
-        for level, rows in zip(ends, coupling.rows, strict=True)
-        if isinstance(level, PointLevel)
-    ]
+    ends = [(side.levels[k], own) for side, k, own in zip(sides, levels, rows, strict=True)]
+    keys = [(v.count[own] - 1) // UNROLL for v, own in ends if isinstance(v, PointLevel)]
     order = np.lexsort(keys) if keys else slice(None)
-    return Coupling(
-        (int32(coupling.rows[0][order]), int32(coupling.rows[1][order])), coupling.levels
-    )
+    x, y = (End.on(level, int32(own[order])) for level, own in ends)
+    return Coupling((x, y), (levels[0], levels[1]))
 
 
-def near_field(sides: Sequence[Levels], ranges: Ranges, costs: Costs) -> Coupling:
+def near_field(sides: Sequence[Side], ranges: Ranges, costs: Costs) -> Coupling:
     """Sums these blocks directly, in the tiles that cost least."""
     pieces = [Pieces(*r) for r in ranges]
     x, y = ({width: _slots(p, width) for width in WIDTHS} for p in pieces)
@@ -99,12 +105,12 @@ def near_field(sides: Sequence[Levels], ranges: Ranges, costs: Costs) -> Couplin
     block, rows_x = expand(first_x, count_x)
     strip, rows_y = expand(first_y[block], count_y[block])
     a, b = (s.points(p.first, p.count, w) for s, p, w in zip(sides, pieces, widths, strict=True))
-    ends = sides[0].levels[a], sides[1].levels[b]
-    return by_counts(Coupling((rows_x[strip], rows_y), (a, b)), ends)
+    return coupling_of(sides, (a, b), (rows_x[strip], rows_y))
 
 
-def direct_plan(m: int, n: int) -> Plan:
+def direct_plan(m: int, n: int, wide: bool = False) -> Plan:
     """One direct block. Rows grow with the problem, so that the number of tiles stays linear."""
+    precision = Precision(single=wide)
     most = max(256, 2 * math.isqrt(min(m, n)))
 
     def basis(size: int) -> ClusterBasis:
@@ -115,4 +121,4 @@ def direct_plan(m: int, n: int) -> Plan:
 
     bases = basis(m), basis(n)
     rows = np.indices([b.levels[0].rows for b in bases], np.int32).reshape(2, -1)
-    return Plan(bases, (Coupling((rows[0], rows[1]), (0, 0)),))
+    return Plan(bases, (Coupling((End(rows[0]), End(rows[1])), (0, 0)),), precision)

@@ -3,27 +3,25 @@
 A table can move to any deeper level with any coarser directions. The orders that these states
 need are probed on a few entries, and dynamic programming finds the cheapest way to the points.
 Its first step is then probed on all rows. Directions that fail to merge, as near a singularity,
-stay as they are.
+stay as they are. On a kernel that is smooth throughout, the whole route is kept.
 """
 
+import collections
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from .basis import UNDIRECTED, Basis, Rows, Step, Table, row_keys
-from .boxes import joined
-from .cost import MOST_MERGED, stage_overhead
+from .. import _tunables as tune
+from .._cluster.boxes import joined
+from .._measure.probe import NEVER
+from .basis import UNDIRECTED, Basis, Rows, Step, Stop, Table
+from .cost import stage_overhead
 from .partition import order_choices
-from .probe import NEVER
-
-SAMPLES = 24
-ENOUGH = 512  # rows that stand for all, where the kernel is smooth throughout
-MOST_CHILDREN = 16
-DRIFT = 3  # how many more halvings than merges a state may have, or the reverse
 
 
 class Merge(NamedTuple):
@@ -51,20 +49,19 @@ def merge(basis: Basis, table: Table, level: int) -> Merge:
 
 def cheapest_step(basis: Basis, table: Table, total: float) -> Step | None:
     """The best transfer, or `None` if a leaf is cheaper. `total` is the time of an apply."""
+    if table.route is not None and (
+        not table.route or (step := _followed(basis, table, table.route))
+    ):
+        return step if table.route else None
     routes = _Routes(basis, table, stage_overhead(total))
     if not table.directed:
         return routes.undirected_step()
-    state = routes.first_state()
-    if state is None:
+    if not (way := routes.cheapest()):
         return None
+    if basis.problem.smooth and (step := _followed(basis, table, routes.stops(way))):
+        return step
+    state = way[0]
     level, m = routes.levels[state.split], routes.merges[state.merged]
-    if basis.problem.smooth and len(m.groups.keys) > ENOUGH:
-        rng = np.random.default_rng(level)
-        some = m.groups.take(np.linspace(0, len(m.groups.keys) - 1, ENOUGH).astype(int))
-        first, count = basis.tree.descendants(table.level, some.clusters, level)
-        rows = Rows(row_keys(first + rng.integers(count), some.directions), some.content)
-        if (orders := basis.needs(level, rows, state.orders, 10).max(0)).max() < NEVER:
-            return Step((level, m.level), m.directions, tuple(orders.tolist()))
     need = group_needs(basis, table, m, level, state.orders)
     checked = list(routes.states(state.split, state.merged, need, (1, 0.98, 0.9, 0.7)))
     if not checked:
@@ -82,6 +79,23 @@ def cheapest_step(basis: Basis, table: Table, total: float) -> Step | None:
         if raised != state and cost > routes.leaf(routes.start):
             return None
     return Step((level, m.level), np.where(stays, table.rows.directions, m.directions), orders)
+
+
+def _followed(basis: Basis, table: Table, route: tuple[Stop, ...]) -> Step | None:
+    """The first step of a route on a smooth kernel, if it holds on some rows."""
+    (level, coarser), orders, _ = route[0]
+    m = merge(basis, table, coarser)
+    rows = basis.children(table.level, m.groups, level)[0]
+    if (n := len(rows.keys)) > tune.ENOUGH_ROWS:
+        some = np.random.default_rng(level).integers(n, size=tune.ENOUGH_ROWS)
+        some[:2] = 0, n - 1  # corners of the domain
+        rows = rows.take(some)
+    need = basis.needs(level, rows, orders, 10).max(0)
+    return (
+        Step(route[0].name, m.directions, tuple(need.tolist()), route)
+        if need.max() < NEVER
+        else None
+    )
 
 
 def group_needs(
@@ -113,19 +127,21 @@ class _Routes:
                 self.children.append(children)
             if self.points.sum() < 16 * children.sum():
                 break
+        self.counts = [int(children.sum()) for children in self.children]
         self.merges: list[Merge] = []
         self.groups = [rows[::step]]
         self.lattice: list[State] = []
-        self.rest = functools.cache(self._rest)
+        self.rest, self._tiles = functools.cache(self._rest), functools.cache(self._count_tiles)
 
-    def first_state(self) -> State | None:
+    def cheapest(self) -> list[State]:
+        """The states on the cheapest way to the points."""
         basis, table, rng = self.basis, self.table, np.random.default_rng(0)
         if self.leaf(self.start) < 1.5 * self.overhead:
-            return None
+            return []
         self._find_merges()
         # The same entries sample every state, so that no state wins by a lucky draw.
-        rows = np.linspace(0, len(table.rows.keys) - 1, SAMPLES).astype(int)
-        rows[1:-1] = rng.integers(len(table.rows.keys), size=SAMPLES - 2)
+        rows = np.linspace(0, len(table.rows.keys) - 1, tune.ROUTE_SAMPLES).astype(int)
+        rows[1:-1] = rng.integers(len(table.rows.keys), size=len(rows) - 2)
         starts, clusters = basis.tree.starts(table.level), table.rows.clusters[rows]
         elements = rng.integers(starts[clusters], starts[clusters + 1])
         own = [basis.tree.boxes(a).take(basis.tree.containing(a, elements)) for a in self.levels]
@@ -136,22 +152,68 @@ class _Routes:
         places = [
             (i, j)
             for i, j in itertools.product(range(len(own)), range(len(other)))
-            if (i or j) and abs(halvings[i] - pairings[j]) <= DRIFT + 0.2
+            if (i or j) and abs(halvings[i] - pairings[j]) <= tune.DRIFT + 0.2
         ]
         if not places:
-            return None
+            return []
         needs = basis.problem.probe.orders(
             basis.side,
             joined(own[i] for i, _ in places),
             joined(other[j].content for _, j in places),
             np.concatenate([references[j] for _, j in places]),
         )
-        # A sample misses the widest bands, so orders near the highest would fail on some rows.
-        needs[needs > 0.85 * basis.problem.probe.most] = NEVER
+        needs[needs > tune.SAMPLED_ORDERS * basis.problem.probe.most] = NEVER
         fractions = (1,) if basis.problem.smooth else (1, 0.8)
         for place, need in zip(places, np.split(needs, len(places)), strict=True):
             self.lattice += [s for s in self.states(*place, need, fractions) if s.stay < 0.5]
+        if basis.problem.smooth:
+            self._add_runs()
         return self.rest(self.start)[1]
+
+    def stops(self, way: list[State]) -> tuple[Stop, ...]:
+        states = [self.start, *way]
+        forms = [self._form(a, b) for a, b in itertools.pairwise(states)]
+        return tuple(
+            Stop(
+                (self.levels[s.split], self.merges[s.merged].level),
+                s.orders,
+                k > 0 and forms[k] is not None and forms[k] == forms[k - 1],
+            )
+            for k, s in enumerate(way)
+        )
+
+    def _add_runs(self) -> None:
+        """States at one order for all that like transfers could join. They are compiled once."""
+        axes, families = (
+            max(sum(q > 1 for q in self.start.orders), 1),
+            collections.defaultdict(list),
+        )
+        for state in self.lattice:
+            families[state.split - state.merged, state.split % axes].append(state)
+        for (drift, _), states in families.items():
+            # The last ones may have run out of points or directions, and then need more or fewer.
+            usual = np.median([math.prod(s.orders) for s in states])
+            states = [s for s in states if math.prod(s.orders) < 1.2 * usual]
+            common = tuple(np.max([s.orders for s in states], axis=0).tolist())
+            if not drift and math.prod(map(max, common, self.start.orders)) < 1.2 * math.prod(
+                self.start.orders
+            ):
+                common = tuple(map(max, common, self.start.orders))
+                self.start = self.start._replace(orders=common)
+            if len(states) > 2:
+                self.lattice += [s._replace(orders=common) for s in states if s.orders != common]
+
+    def _form(self, old: State, new: State) -> tuple | None:
+        """What the transfers of a run share, or `None` if this one can be in none."""
+        stride, tree = new.split - old.split, self.basis.tree
+        if (
+            old.orders != new.orders
+            or stride != new.merged - old.merged
+            or tree.turned
+            or tree.room.any()
+        ):
+            return None
+        return stride, tree.radix(self.levels[old.split], self.levels[new.split])
 
     def _find_merges(self) -> None:
         last, self.groups = np.inf, []
@@ -187,35 +249,46 @@ class _Routes:
         return self.share * np.dot(children, each)
 
     def transfer(self, old: State, new: State) -> float:
+        merged, radix, tiles, children = self._tiles(
+            old._replace(orders=()), new._replace(orders=())
+        )
+        if self.basis.tree.turned:
+            each = self.costs.turned_transfer(old.orders, new.orders, merged, tiles)
+            cost = np.dot(self.children[new.split], each)
+        else:
+            cost = tiles * self.costs.transfer(old.orders, new.orders, radix, merged)
+        return self.share * (cost + children * self.costs.nodes(new.orders)) + self.overhead
+
+    def _count_tiles(self, old: State, new: State) -> tuple:
+        """The directions in a tile, its radix, the tiles (if turned, of each child), the children."""
         tree, before, after = self.basis.tree, self.rows(old), self.rows(new)
         parents, children = self.children[old.split], self.children[new.split]
         whole = before.sum() / self.groups[new.merged].sum()
-        merged = int(np.clip(np.ceil(whole - 0.2), 1, MOST_MERGED))
+        merged = min(max(math.ceil(whole - 0.2), 1), tune.MOST_MERGED)
         tiles = np.maximum(after, before / merged)
-        if tree.turned:
-            cost = np.dot(
-                children, self.costs.turned_transfer(old.orders, new.orders, merged, tiles)
-            )
-        else:
-            radix = tree.radix(self.levels[old.split], self.levels[new.split])
-            cost = self.costs.transfer(old.orders, new.orders, radix, merged)
-            cost *= np.dot(tiles, parents if radix else children)
-        return self.share * (cost + children.sum() * self.costs.nodes(new.orders)) + self.overhead
+        radix = tree.radix(self.levels[old.split], self.levels[new.split])
+        tiles = tiles if tree.turned else float(np.dot(tiles, parents if radix else children))
+        return merged, radix, tiles, int(children.sum())
 
-    def _rest(self, state: State) -> tuple[float, State | None]:
-        """The least cost from a state to the points, and the next state on that way."""
-        best: tuple[float, State | None] = (self.leaf(state), None)
+    def _rest(self, state: State, form: tuple | None = None) -> tuple[float, list[State]]:
+        """The least cost from a state to the points, and the way. `form` is that which led here."""
+        best: tuple[float, list[State]] = self.rest(state) if form else (self.leaf(state), [])
         for new in self.lattice:
             split, merged = new.split - state.split, new.merged - state.merged
+            if form and not split == merged == form[0]:
+                continue
             if 0 <= split <= 6 and 0 <= merged <= 5 and split + merged and self._near(state, new):
-                if (later := self.rest(new)[0]) < best[0]:
-                    best = min(best, (self.transfer(state, new) + later, new), key=lambda b: b[0])
+                own = self._form(state, new) if self.basis.problem.smooth else None
+                later, way = self.rest(new, own) if own else self.rest(new)
+                if later < best[0] and (not form or own == form):
+                    cost = later + self.transfer(state, new) - self.overhead * bool(form)
+                    best = min(best, (cost, [new, *way]), key=lambda b: b[0])
         return best
 
     def _near(self, old: State, new: State) -> bool:
         if self.basis.tree.tight:
-            return self.children[new.split].sum() <= MOST_CHILDREN * self.children[old.split].sum()
-        return 2 ** (self.levels[new.split] - self.levels[old.split]) <= MOST_CHILDREN
+            return self.counts[new.split] <= tune.MOST_CHILDREN * self.counts[old.split]
+        return 2 ** (self.levels[new.split] - self.levels[old.split]) <= tune.MOST_CHILDREN
 
     def undirected_step(self) -> Step | None:
         """Rows without a direction join the next such table, if there is one."""
@@ -231,7 +304,7 @@ class _Routes:
         new = children.clusters[~np.isin(children.keys, to.rows.keys)]
         cost = self.transfer(self.start, State(1, 0, orders)) - self.overhead  # it replaces a leaf
         cost += self.costs.leaf(orders, tree.points(to.level, new), 1).sum()
-        too_far = not tree.tight and 2 ** (to.level - table.level) > 4 * MOST_CHILDREN
+        too_far = not tree.tight and 2 ** (to.level - table.level) > 4 * tune.MOST_CHILDREN
         if too_far or cost > self.leaf(self.start) or np.prod(orders) > 1.2 * np.prod(to.orders):
             return None
         return Step((to.level, UNDIRECTED), table.rows.directions, orders)

@@ -96,15 +96,22 @@ class _Part:
         if isinstance(stage, Transfer):
             assert isinstance(whole := link.stage, Transfer)
             kept = _Kept([whole.box[own] for own in held])
-            boxes = tuple(v[kept.filled(device)] for v in stage.boxes)
-            matrices = tuple(m if m.ndim == 2 else m[kept.filled(device)] for m in stage.matrices)
+            boxes, matrices = jax.tree.map(
+                lambda v: v[kept.filled(device)], (stage.boxes, stage.matrices)
+            )
             box = kept.local(device, stage.box)
             return dataclasses.replace(stage, box=box, boxes=boxes, matrices=matrices)
         if isinstance(stage, Leaf):
             key = link.keys[link.side or 0]
             places = self.clusters.get(key, self.rows[key])
             return dataclasses.replace(stage, place=places.local(device, stage.place))
-        return stage
+        x, y = (
+            end
+            if end.cluster is None
+            else dataclasses.replace(end, cluster=self.clusters[key].local(device, end.cluster))
+            for key, end in zip(link.keys, stage.ends, strict=True)
+        )
+        return dataclasses.replace(stage, ends=(x, y))
 
     def _level(self, device: int, key: Key) -> Level:
         level, rows = self.plan.bases[key[0]].levels[key[1]], self.rows[key].filled(device)

@@ -59,14 +59,12 @@ class SharedEngine(Engine):
     def __init__(
         self, share: Share, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0][0]), len(points[1][0])), kernel.program.channels
+        self.shape, self.channels = (len(points[0]), len(points[1])), kernel.program.channels
         self.share, self.axes = share, share.mesh.axis_names
-        held = self._fetched({side: jnp.stack(axes, 1) for side, axes in enumerate(points)})
+        held = self._fetched(dict(enumerate(points)))
         platform = platform.shared_by(share.mesh.size)
         self.parts = [
-            Sites.of(
-                plan, (tuple(held[part, 0].T), tuple(held[part, 1].T)), inputs, kernel, platform
-            )
+            Sites(plan, (held[part, 0], held[part, 1]), inputs, kernel, platform)
             for part, plan in enumerate(share.parts)
         ]
 

@@ -14,9 +14,11 @@ from jaxtyping import Array, PyTree
 
 from .._apply.engine import Factor
 from .._apply.primitive import Form, Operands, evaluate
+from .._apply.runs import apart
 from .._apply.tables import Plan
 from .._base import checks
 from .._base.sealed import as_numpy, sealed
+from .._kernel.lift import Given
 from .divide import divide
 from .exchange import Share, SharedEngine
 
@@ -69,8 +71,9 @@ def spread(mesh: Mesh, array: Array | np.ndarray, fill: int = 0) -> Array:
         return jax.make_array_from_callback(whole.shape, _split(mesh), whole.__getitem__)
 
 
-def shared_plan(mesh: Mesh, plan: Plan) -> Share:
-    return jax.tree.map(lambda a: spread(mesh, a), sealed(divide(as_numpy(plan), mesh)))
+def shared_plan(mesh: Mesh, plan: Plan, wide: bool) -> Share:
+    share = sealed(divide(apart(as_numpy(plan)), mesh), wide)
+    return jax.tree.map(lambda a: spread(mesh, a), share)
 
 
 def shared_product(form: Form, operands: Operands) -> Factor:
@@ -83,7 +86,8 @@ def shared_product(form: Form, operands: Operands) -> Factor:
 
     spare = [(0, -share.shape[1 - side] % share.mesh.size), (0, 0), (0, 0)]
     factors = jax.tree.map(lambda f: jnp.pad(f, spare), operands.factors)
-    specs = Operands(split, PartitionSpec(), split, PartitionSpec(), split)  # type: ignore[arg-type]
+    given = operands.given and Given(split, PartitionSpec())  # type: ignore[arg-type]
+    specs = Operands(split, PartitionSpec(), split, PartitionSpec(), split, given)  # type: ignore[arg-type]
     # Unchecked, shard_map sums the gradients of the parameters over the devices by itself.
     run = jax.shard_map(own, mesh=share.mesh, in_specs=(specs,), out_specs=split, check_vma=False)
     return run(operands._replace(factors=factors))[: share.shape[side]]

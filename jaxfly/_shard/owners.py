@@ -45,7 +45,9 @@ class Link(NamedTuple):
         stage = self.stage
         a, b = (renumbered(k, t[tiles]) for k, t in zip(self.keys, self.tables, strict=True))
         if isinstance(stage, Coupling):
-            return dataclasses.replace(stage, rows=(a, b))
+            x, y = (jax.tree.map(lambda v: v[tiles], end) for end in stage.ends)
+            ends = dataclasses.replace(x, rows=a), dataclasses.replace(y, rows=b)
+            return dataclasses.replace(stage, ends=ends)
         parents, children = (a, b) if self.side else (b, a)
         own = ("box",) if isinstance(stage, Transfer) else ("place", "centre", "inverse")
         some = {

@@ -63,7 +63,7 @@ class PlannedGalerkin(Galerkin):
     origin: Bits
     settings: Settings = static()
 
-    def drift(self) -> Drift | None:
+    def drift(self, thorough: bool = False) -> Drift | None:
         if self.tiles is None:
             return None
         constant = jax.lax.stop_gradient(self) if checks.is_traced(self) else self

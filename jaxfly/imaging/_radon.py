@@ -20,10 +20,10 @@ from .._toolkit import (
     Kernel,
     KernelSum,
     Operator,
+    Outliers,
     Settings,
     Slope,
     Structure,
-    Suspects,
     View,
     checked_settings,
     checks,
@@ -34,6 +34,7 @@ from .._toolkit import (
     planned_sum,
     product,
     pytree,
+    replanned,
     sealed,
     static,
 )
@@ -54,6 +55,7 @@ def hyperbolic_radon(
     fmax: float | None = None,
     tol: float = 1e-3,
     dtype: DTypeLike | None = None,
+    columns: int = 1,
     progress: bool = True,
 ) -> Operator:
     """A real operator from a flattened `(slowness, time)` panel to an `(offset, time)` gather.
@@ -73,6 +75,7 @@ def hyperbolic_radon(
             the band of the data, because the work grows with it.
         tol: As in `butterfly`, relative to the sum of the pulses in the time domain.
         dtype: As in `butterfly`, or `float32` or `float64`. Real data give real results.
+        columns: As in `butterfly`.
         progress: As in `butterfly`.
 
     Warns:
@@ -88,7 +91,7 @@ def hyperbolic_radon(
     start, step, count = _time_axis(table(times, "times"))
     offsets, slownesses = table(offsets, "offsets"), table(slownesses, "slownesses")
     tol, nyquist = checks.positive(tol, "tol", "1e-3"), 0.5 / step
-    settings = checked_settings(tol, dtype=dtype, progress=progress, real=True)
+    settings = checked_settings(tol, dtype=dtype, progress=progress, real=True, columns=columns)
     fmax = nyquist if fmax is None else checks.positive(fmax, "fmax", "60.0")
     span = step * (count - 1)
     if not 0.5 / (span + step) <= fmax <= nyquist * (1 + 1e-6):
@@ -310,12 +313,17 @@ class Radon:
             raise TypeError("`params` holds complex values, but offsets and slownesses are real.")
         return dataclasses.replace(self, params=new)
 
-    def drift(self) -> Drift | None:
+    def drift(self, thorough: bool = False) -> Drift | None:
         if self.spectra is None:
             return None
         zero, tol = np.zeros((), self.dtype), np.array(self.settings.tol, self.dtype)
-        own = self._spectra("drift").drift() or Drift(zero, zero, tol)
-        return _drift(self.band, self.fade is None, own, self.params, self.wrapped, tol)
+        own = self._spectra("drift").drift(thorough) or Drift(zero, zero, tol)
+        given = self.band, self.fade is None, own, self.params, self.wrapped, tol
+        return (
+            _drift(np, *given[:3], *jax.tree.map(np.asarray, given[3:]))
+            if thorough
+            else _traced_drift(jnp, *given)
+        )
 
     def replanned(self) -> "Radon":
         old = self._spectra("replan")
@@ -325,7 +333,7 @@ class Radon:
             with jax.enable_x64(self.settings.x64):
                 new = planned(self.band, offsets, slownesses, self.settings, SPARE_MOVEOUT)
             return new.shard(old.mesh) if old.mesh else new
-        spectra = old.replanned()
+        spectra = replanned(old)
         info = dataclasses.replace(spectra.info, tol=self.settings.tol)
         wrapped = _wrapped(self.band, offsets, slownesses)
         return dataclasses.replace(self, spectra=spectra.bare(), wrapped=wrapped, info=info)
@@ -358,16 +366,20 @@ class Radon:
         return self.spectra.at(*_traced_points(jnp, self.band, *self._geometry), opened(self.fade))
 
 
-@compiled(2)
-def _drift(band: Band, wraps: bool, own: Drift, params: dict, wrapped: Bits, tol: Array) -> Drift:
-    """From that of the butterfly. A suspect frequency stands for some time on its trace."""
-    now = band.wrapped(jnp, *jax.lax.stop_gradient((params["offsets"], params["slownesses"])))
-    added = jnp.sqrt(own.added**2 + wraps * jnp.maximum(now - opened(wrapped), 0)).astype(
-        own.added.dtype
-    )
-    suspects, k = own.suspects, len(band.frequencies())
-    if suspects:
-        index, count = suspects[0]
+def _drift(
+    xp: Any, band: Band, wraps: bool, own: Drift, params: dict, wrapped: Bits, tol: Array
+) -> Drift:
+    """From that of the butterfly. An outlying frequency stands for some time on its trace."""
+    params = params if xp is np else jax.lax.stop_gradient(params)
+    now = band.wrapped(xp, params["offsets"], params["slownesses"])
+    added = xp.sqrt(own.added**2 + wraps * xp.maximum(now - opened(wrapped), 0)).astype(tol.dtype)
+    outliers, k = own.outliers, len(band.frequencies())
+    if outliers:
+        index, count = outliers[0]
         time = np.random.default_rng(0).integers(band.count, size=len(index), dtype=np.int32)
-        suspects = Suspects(index // k * band.count + time, count * band.count / k), suspects[1]
-    return Drift(own.planned, added, jnp.maximum(own.limit, tol).astype(added.dtype), suspects)
+        outliers = Outliers(index // k * band.count + time, count * band.count / k), outliers[1]
+    limit = xp.maximum(own.limit, tol).astype(tol.dtype)
+    return own._replace(added=added, limit=limit, outliers=outliers)
+
+
+_traced_drift = compiled(3)(_drift)

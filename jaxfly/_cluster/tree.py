@@ -29,6 +29,14 @@ class Elements:
     clearance: Float[np.ndarray, " n"] | None = None
     points: Float[np.ndarray, "points d"] | None = None  # if they are not the boxes themselves
 
+    @functools.cached_property
+    def root(self) -> Boxes:
+        return self.boxes.hulls(np.zeros(1, int))
+
+    @property
+    def centres(self) -> Float[np.ndarray, "n d"]:
+        return self.boxes.lo if self.boxes.lo is self.boxes.hi else self.boxes.centre
+
     @staticmethod
     def supports(
         corners: Float[np.ndarray, "n k d"],
@@ -60,7 +68,7 @@ class Tree(abc.ABC):
     ):
         self.order, self._parting, self.depth = order, parting, depth
         self.group, self.size = elements.group, len(order)
-        self.root = elements.boxes.hulls(np.zeros(1, int))
+        self.root = elements.root
         self.clearance = None if elements.clearance is None else elements.clearance[order]
         self.starts = functools.cache(self._starts)
         self.room = np.zeros(self.root.lo.shape[1])
@@ -70,7 +78,7 @@ class Tree(abc.ABC):
     def with_room(self, room: Float[np.ndarray, " d"]) -> Self:
         """The same clusters, in boxes that let each point move so far along each axis."""
         tree = copy.copy(self)
-        tree.room = room
+        tree.room = np.maximum(self.room, room)
         return tree
 
     def hulls(self, level: int) -> Boxes:

@@ -56,8 +56,12 @@ class Boxes(NamedTuple):
         return [mine, theirs]
 
     def take(self, which: Int[np.ndarray, " k"] | Bool[np.ndarray, " n"]) -> "Boxes":
-        frame = None if self.frame is None else self.frame[which]
-        return Boxes(self.lo[which], self.hi[which], frame)
+        which = np.flatnonzero(which) if which.dtype == bool else which
+        lo, frame = (
+            self.lo.take(which, 0),
+            None if self.frame is None else self.frame.take(which, 0),
+        )
+        return Boxes(lo, lo if self.hi is self.lo else self.hi.take(which, 0), frame)
 
     def hulls(self, starts: Int[np.ndarray, " k"]) -> "Boxes":
         """The bounding box of each run that begins at one of `starts` and shares one frame."""

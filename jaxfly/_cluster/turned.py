@@ -17,7 +17,7 @@ FLAT = 0.15
 
 def is_flat(tree: Tree, elements: Elements) -> bool:
     """Whether most points lie on a surface or a curve, judged by the clusters of another tree."""
-    level, centres = tree.level_with(48), elements.boxes.centre
+    level, centres = tree.level_with(48), elements.centres
     starts, found = tree.starts(level), []
     for k in tree.containing(level, np.arange(64) * tree.size // 64):
         z = centres[tree.order[starts[k] : starts[k + 1]][:500]]
@@ -31,7 +31,7 @@ class TurnedTree(Tree):
 
     def __init__(self, elements: Elements):
         n, d = elements.boxes.lo.shape
-        root = elements.boxes.hulls(np.zeros(1, int))
+        root = elements.root
         points = elements.boxes.lo if elements.points is None else elements.points
         x = np.ascontiguousarray(points.T).reshape(d, n, -1)
         order, parting = np.arange(n), np.full(n - 1, UNPARTED, np.uint8)

@@ -43,17 +43,25 @@ def in_proportion(bandwidths: Float[np.ndarray, " d"], reverse: bool) -> Iterato
 
 class CellTree(Tree):
     """Interpolation boxes are the cells themselves if most cells are occupied, so that a level
-    shares its transfer matrices. In a `tight` tree they fit each cluster.
+    shares its transfer matrices. In a `tight` tree they fit each cluster. A `ranked` tree halves
+    the number of points along an axis in place of its length, which suits graded points.
     """
 
-    def __init__(self, elements: Elements, axes: Iterable[int], tight: bool | None = None):
-        root = elements.boxes.hulls(np.zeros(1, int))
-        extent = 2 * root.radius
-        unit = (elements.boxes.centre - root.lo) / np.where(extent > 0, extent, 1)
-        cells = (unit.T * 2.0**FINEST).astype(np.int64, order="C")
-        self._cells = np.minimum(cells, 2**FINEST - 1)
+    def __init__(
+        self,
+        elements: Elements,
+        axes: Iterable[int],
+        tight: bool | None = None,
+        ranked: bool = False,
+    ):
+        root, centres = elements.root, np.array(elements.centres.T, order="C")
+        extent = 2 * root.radius.T
+        unit = (centres - root.lo.T) / np.where(extent > 0, extent, 1)
+        if ranked:
+            unit, tight = np.array([np.searchsorted(np.sort(v), v) / len(v) for v in centres]), True
+        self._cells = np.minimum((unit * 2.0**FINEST).astype(np.int64), 2**FINEST - 1)
         self.axes: list[int] = []
-        order, parting = self._sort(iter(axes), len(unit))
+        order, parting = self._sort(iter(axes), unit.shape[1])
         super().__init__(elements, order, parting, len(self.axes))
         self._elements = elements.boxes.take(order)
         self._known: dict[int, Boxes] = {}

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .problem import Pairs, Problem
 from .tree import expand
 
 Indices = Int[np.ndarray, " n"]
@@ -34,17 +33,6 @@ def slots(
     return first[:, None] + np.arange(width)[None] * real, real
 
 
-def ranges_of(problem: Problem, pairs: Pairs) -> Ranges:
-    sides = zip(problem.trees, *pairs, strict=True)
-    return np.array([[t.starts(a)[c] * t.group, t.points(a, c)] for t, a, c in sides])
-
-
-def near_ranges(problem: Problem, near: Sequence[Pairs]) -> Ranges:
-    """The near field as few large blocks."""
-    ranges = np.concatenate([ranges_of(problem, pairs) for pairs in near], axis=2)
-    return joined_ranges(ranges, (1, 0), np.zeros(ranges.shape[2], int))[0]
-
-
 def joined_ranges(ranges: Ranges, sides: Sequence[int], labels: Indices) -> tuple[Ranges, Indices]:
     """Joins blocks of one label that touch along a whole edge, and gives one member of each."""
     kept = np.arange(len(labels))
@@ -64,12 +52,12 @@ class Pieces:
 
     def __init__(self, first: Indices, count: Indices):
         edges = np.unique(np.concatenate([first, first + count]))
-        self._ends = np.searchsorted(edges, [first, first + count])
-        opened, closed = (np.bincount(end, minlength=len(edges)) for end in self._ends)
+        self.ends = np.searchsorted(edges, [first, first + count])
+        opened, closed = (np.bincount(end, minlength=len(edges)) for end in self.ends)
         self.uses = np.cumsum(opened - closed)[:-1]  # how many ranges hold each piece
         self.first, self.count = edges[:-1], np.diff(edges) * (self.uses > 0)
 
     def rows(self, width: int) -> tuple[Indices, Indices]:
         """The first row of each range and how many it has, if pieces are cut to `width`."""
-        begin, end = np.append(0, np.cumsum(-(-self.count // width)))[self._ends]
+        begin, end = np.append(0, np.cumsum(-(-self.count // width)))[self.ends]
         return begin, end - begin

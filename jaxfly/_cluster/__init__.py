@@ -1,0 +1,1 @@
+"""Cluster trees and their boxes: geometry alone, with no kernel."""

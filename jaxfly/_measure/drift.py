@@ -1,0 +1,119 @@
+"""The check inside a JAX program. It is a constant to differentiation, but a derivative of it
+also tries that derivative of the kernel.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array
+
+from .. import _tunables as tune
+from .._apply.platform import ACCELERATOR, CPU, Platform
+from .._base.primitives import alike_varying, lower_as, one_by_one, result_like
+from .._base.programs import compiled
+from .._base.sealed import opened
+from .._kernel.kernel import EVERYTHING
+from .._kernel.lift import Given, Lift
+from .._kernel.program import Mode
+from .check import Check, Drift, Outliers, drift_of, estimate
+from .sampler import Arguments, Lines, OnLines
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """`mode` rounds the phases as the plan does. Derivatives up to `order` are tried too."""
+
+    lift: Lift
+    mode: Mode
+    dtype: np.dtype
+    order: int = 0
+
+    @property
+    def wide(self) -> bool:
+        return self.lift.formula.dtype != self.dtype
+
+
+drift_p = Primitive("jaxfly_check")
+drift_p.multiple_results = True
+
+
+def drift(lift: Lift, mode: Mode, dtype: np.dtype, check: Check, given: Given) -> Drift:
+    leaves, tree = jax.tree.flatten((check, given))
+    planned, added, limit, *outliers = _bind(leaves, form=_Form(lift, mode, dtype), tree=tree)
+    return Drift(planned, added, limit, (Outliers(*outliers[:2]), Outliers(*outliers[2:])))
+
+
+def _bind(leaves: Sequence[Array], **params: Any) -> list[Array]:
+    return drift_p.bind(*alike_varying(leaves), **params)
+
+
+@compiled(3, inline=True)
+def _compute(platform: Platform, form: _Form, tree: PyTreeDef, leaves: Sequence[Array]) -> list:
+    # If a jitted function closes over the arguments, XLA would fold them, very slowly.
+    check, given = jax.tree.unflatten(tree, lax.optimization_barrier(leaves))
+    points, (theta, fixed) = form.lift.of(given)
+    tangent, mix = (v.astype(theta.dtype) for v in opened((check.tangent, check.mix)))
+    if len(tangent) != len(theta) + sum(check.dims) + 1:  # a parameter has become complex
+        tangent = jnp.zeros_like(theta, shape=len(theta) + sum(check.dims) + 1)
+
+    def evaluate(lines: Lines, t: Array) -> list[Array]:
+        def parts(order: int) -> Array:
+            on = OnLines(
+                form.lift.formula, Arguments(theta, fixed, tangent, mix), lines, t, platform.cpu
+            )
+            found = on.demodulated(platform, (EVERYTHING,) * order, form.mode)
+            return lax.complex(*found) if platform.cpu else found  # a TPU has no complex128
+
+        found = [platform.isolated(functools.partial(parts, k)) for k in range(form.order + 1)]
+        return [part for z in found for part in ((z.real, z.imag) if platform.cpu else z)]
+
+    found = estimate(
+        jnp, check, [p[:n] for p, n in zip(points, check.shape, strict=True)], evaluate
+    )
+    out = jax.tree.leaves(drift_of(jnp, check, found, found.largest / jnp.abs(mix).max()))
+    return [v if v.dtype.kind == "i" else v.astype(form.dtype) for v in out]
+
+
+def _lowered(platform: Platform, *leaves: Array, form: _Form, tree: PyTreeDef) -> list:
+    return _compute(platform, form, tree, leaves)
+
+
+@compiled(2, xla_backend_optimization_level=1)
+def _eager(form: _Form, tree: PyTreeDef, leaves: Sequence[Array]) -> list[Array]:
+    return _bind(leaves, form=form, tree=tree)
+
+
+@drift_p.def_abstract_eval
+def _abstract(*avals: Any, form: _Form, tree: PyTreeDef) -> list:
+    check: Check = jax.tree.unflatten(tree, avals)[0]
+    shapes: list = [((), form.dtype)] * 3
+    for count in check.outliers:
+        shapes += [((count,), np.dtype(np.int32)), ((count,), form.dtype)]
+    return [result_like(avals[0], *shape) for shape in shapes]
+
+
+def _jvp(primals: Any, _: Any, *, form: _Form, tree: PyTreeDef) -> tuple[list, list]:
+    if form.lift.formula.differentiable:
+        form = dataclasses.replace(form, order=min(form.order + 1, len(tune.DERIVATIVES) - 1))
+    out = drift_p.bind(*primals, form=form, tree=tree)
+    return out, [ad.Zero(jax.typeof(v).to_tangent_aval()) for v in out]
+
+
+def _batch(leaves: Any, axes: Any, **params: Any) -> tuple[list, list]:
+    return one_by_one(functools.partial(_bind, **params), leaves, axes), [0] * 7
+
+
+lower_as(drift_p, functools.partial(_lowered, ACCELERATOR))
+lower_as(drift_p, functools.partial(_lowered, CPU), "cpu")
+drift_p.def_impl(lambda *leaves, form, tree: _eager(form, tree, leaves))
+ad.primitive_jvps[drift_p] = _jvp
+batching.primitive_batchers[drift_p] = _batch

@@ -1,0 +1,302 @@
+"""The kernel on lines, as probes and the check see it, and its one compiled form for planning."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+
+from .._apply.platform import CPU, Platform
+from .._apply.rows import counted, einsum
+from .._base.host import on_host
+from .._base.programs import compiled
+from .._kernel.kernel import PROBED, Formula, Slope
+from .._kernel.program import Entry, How, Mode
+
+# A line runs through pairs `(x, y)`. Stacked: its start, its step, and the start of the line whose
+# phase demodulates it; then 1 if that is to happen at all.
+Lines = Float[Any, "3*(dx+dy)+1 *n"]
+
+# One program serves every size: it fills as many *slots* of `_POINTS` by `_LINES` as it is told.
+_SLOTS, _BLOCKS, _LINES, _POINTS = 112, 32, 256, 4
+TESTS = 4  # points between the nodes at which a probe compares
+NARROW: tuple[Mode, ...] = ("single", "split")
+
+
+class Arguments(NamedTuple):
+    """`tangent` is that of a slope along everything, and `mix` makes one channel of all."""
+
+    theta: Float[Any, " p"]
+    fixed: list
+    tangent: Float[Any, " p+dx+dy+1"]
+    mix: Float[Any, "2 channels"]
+
+
+class Pairs(NamedTuple):
+    """The kernel on some pairs. `rounding` is its error in each of the `NARROW` modes."""
+
+    phase: Float[np.ndarray, " n"]
+    amplitude: Complex[np.ndarray, " n"]
+    apart: Bool[np.ndarray, " n"]
+    rounding: Float[np.ndarray, "2 n"] | None
+
+
+class OnLines:
+    """Traced values at the points `t` of some lines."""
+
+    def __init__(self, formula: Formula, given: Arguments, lines: Lines, t: Array, cpu: bool):
+        self.formula, self.given, self.shape, self.cpu = formula, given, t.shape, cpu
+        rows, n = [v[None] for v in jnp.unstack(lines)], sum(formula.kernel.dims)
+        self.at, self.reference = (
+            [start + t * step for start, step in zip(starts, rows[n : 2 * n], strict=True)]
+            for starts in (rows[:n], rows[2 * n : -1])
+        )
+        self.directed = rows[-1]
+
+    def entry(self, at: list[Array], slopes: tuple[Slope, ...], mode: Mode = "full") -> Entry:
+        program, how, dx = (
+            self.formula.program(slopes),
+            How(mode, self.cpu),
+            self.formula.kernel.dims[0],
+        )
+        inputs = self.given.theta, self.given.fixed, [self.given.tangent] * len(slopes)
+        terms = {}
+        for side, axes in [(None, []), (0, at[:dx]), (1, at[dx:])]:
+            terms |= program.terms(side, axes, inputs, how)
+        return program.entries(self.shape, terms, how)
+
+    def mixed(self, entry: Entry) -> tuple[Array, Array]:
+        (c, d), dtype = self.given.mix, self.given.mix.dtype
+        a = sum(c[k] * v.astype(dtype) for k, v in enumerate(entry.real))
+        b = sum(d[k] * v.astype(dtype) for k, v in enumerate(entry.real))
+        for k, v in enumerate(entry.imag):
+            a, b = a - d[k] * v.astype(dtype), b + c[k] * v.astype(dtype)
+        return jnp.asarray(a), jnp.asarray(b)
+
+    def demodulated(
+        self, platform: Platform, slopes: tuple[Slope, ...], mode: Mode = "full"
+    ) -> tuple[Array, Array]:
+        """The parts of the kernel or of a derivative, with phases rounded as in `mode`."""
+        phase, turn = (self.entry(at, (), mode).phase for at in (self.at, self.reference))
+        entry = self.entry(self.at, slopes)
+        a, b = self.mixed(entry)
+        c, s = platform.cis(phase - jnp.where(self.directed > 0, turn, 0), a.dtype)
+        # Nodes are never skipped, but a skipped pair may be infinite.
+        kept = entry.apart | jnp.isfinite(a + b)
+        return jnp.where(kept, a * c - b * s, 0), jnp.where(kept, a * s + b * c, 0)
+
+
+def passes(xp: Any, misses: Any, values: Any, eps: Any) -> Bool[Any, "orders n"]:
+    """From `misses` `(TESTS, orders, 4, n)` and a few `values` `(points, 4, n)`.
+
+    The 4 are the parts of the kernel and of its derivative.
+    """
+
+    def squares(v: Any) -> tuple[Any, Any]:
+        v = v * v
+        return v[..., 0, :] + v[..., 1, :], v[..., 2, :] + v[..., 3, :]
+
+    size, steepness = (sum(v[1:], v[0]) / len(v) for v in squares(values))
+    # Entries far below the typical size, which `mix` makes 1, need less relative accuracy.
+    scale = xp.maximum(size, 0.01)
+    limits = (eps**2 * scale)[None], (eps**2 * xp.maximum(scale, 16 * steepness))[None]
+    ok = (scale < np.inf)[None]
+    for miss, slip in map(squares, misses):
+        ok = ok & (miss <= limits[0]) & ~(slip > limits[1])
+    return ok
+
+
+class Sampler:
+    """Evaluates a kernel in float64 on the host. `points` counts the work so far.
+
+    Unless it is `probing`, it serves `pairs` alone, and compiles sooner. Those have their
+    `rounding` if it is `narrowed`.
+    """
+
+    def __init__(self, formula: Formula, probing: bool = False, narrowed: bool = False):
+        self.formula, self.probing, self.narrowed = formula, probing, narrowed
+        self.points = self.lines = 0
+        # A ladder tries every order up to `most` on values resampled from so many points.
+        self.fine, self.most = (64, 41) if min(formula.kernel.dims) == 1 else (56, 33)
+        self._no_ladder = np.zeros((TESTS * self.most, self.fine))
+
+    def pairs(self, given: Arguments, pairs: Float[np.ndarray, "dx+dy n"]) -> Pairs:
+        n, lines = pairs.shape[1], np.zeros((3 * len(pairs) + 1, pairs.shape[1]))
+        lines[: len(pairs)] = pairs
+        found = [
+            np.concatenate([values[:, 0], *([] if rounding is None else [rounding])], 1)
+            for values, _, rounding in self._blocks(given, lines, np.zeros((1, 1)), raw=True)
+        ]
+        phase, apart, real, imag, *rounding = _joined(found)[:, :n]
+        with np.errstate(invalid="ignore"):
+            return Pairs(
+                phase, real + 1j * imag, apart > 0, np.array(rounding) if rounding else None
+            )
+
+    def channels(self, inputs: tuple, pairs: Float[np.ndarray, "dx+dy n"]) -> list[Pairs]:
+        """`pairs` for each channel, with `inputs` as `theta` and `fixed`."""
+        tangent, count = np.zeros(len(inputs[0]) + len(pairs) + 1), self.formula.program().channels
+        mixes = np.eye(count)[:, None] * np.array([[[1.0], [0.0]]])
+        return [self.pairs(Arguments(inputs[0], inputs[1], tangent, mix), pairs) for mix in mixes]
+
+    def values(
+        self, given: Arguments, lines: Lines, t: Float[np.ndarray, "points #n"]
+    ) -> Float[np.ndarray, "points 4 n"]:
+        found = [values[:, : len(t)] for values, _, _ in self._blocks(given, lines, t)]
+        return _joined(found)[..., : lines.shape[1]]
+
+    def on(self, given: Arguments) -> Callable[[Lines, np.ndarray], np.ndarray]:
+        """The four parts of `values`, as the check takes them."""
+        if self.probing:
+            return lambda lines, t: self.values(given, lines, t).swapaxes(0, 1)
+
+        def plain(lines: Lines, t: np.ndarray) -> np.ndarray:
+            """A direct sum has no nodes."""
+            phase, amplitude, apart, _ = self.pairs(given, lines[: len(lines) // 3])
+            z = np.where(apart, amplitude * np.exp(1j * phase), 0)
+            return np.array([z.real, z.imag] * 2)[:, None].repeat(len(t), 1)
+
+        return plain
+
+    def tested(
+        self, given: Arguments, lines: Lines, t: np.ndarray, tests: np.ndarray, eps: float
+    ) -> Bool[np.ndarray, "orders n"]:
+        """Which orders pass. `tests` gives the misses from the values at `t`, for one or `most`."""
+        found = []
+        ladder = tests if len(tests) > TESTS else None
+        for values, ok, _ in self._blocks(given, lines, t[:, None], ladder=ladder, eps=eps):
+            if ladder is None:
+                with np.errstate(all="ignore"):
+                    misses = tests @ values[:, : len(t)].reshape(len(values), len(t), -1)
+                    misses = misses.reshape(-1, TESTS, 1, 4, _LINES).transpose(1, 2, 0, 3, 4)
+                    some = values[:, : len(t) - TESTS : -(-(len(t) - TESTS) // 2)].swapaxes(0, 1)
+                    ok = passes(np, misses, some, eps).swapaxes(0, 1)
+            found.append(ok)
+        return _joined(found)[:, : lines.shape[1]]
+
+    def _blocks(
+        self,
+        given: Arguments,
+        lines: Lines,
+        t: Float[np.ndarray, "points #n"],
+        raw: bool = False,
+        ladder: np.ndarray | None = None,
+        eps: float = 0.0,
+    ) -> Iterator[tuple]:
+        """For some blocks of lines at a time: their values, passes and rounding."""
+        groups = -(-len(t) // _POINTS)
+        t, most = t[np.arange(groups * _POINTS) % len(t)], min(_SLOTS // groups, _BLOCKS) * _LINES
+        self.points, self.lines = self.points + len(t) * lines.shape[1], self.lines + lines.shape[1]
+        slots = np.zeros((_SLOTS, _POINTS, _LINES))
+        for first in range(0, max(lines.shape[1], 1), most):
+            some = _in_blocks(lines[:, first : first + most], _BLOCKS)
+            n = max(-(-min(lines.shape[1] - first, most) // _LINES), 1)
+            own = slots[: n * groups].reshape(n, len(t), _LINES)
+            own[:] = t[None] if t.shape[1] == 1 else _in_blocks(t[:, first : first + most], n)
+            counts = np.array([n * groups, groups, raw, n * (ladder is not None)], np.int32)
+            tests = self._no_ladder if ladder is None else ladder
+            with on_host():
+                out = _run(
+                    self.formula,
+                    self.probing,
+                    self.narrowed,
+                    given,
+                    some,
+                    slots,
+                    counts,
+                    tests,
+                    eps,
+                )
+                values, ok, rounding = (None if v is None else np.asarray(v) for v in out)
+            yield (
+                values[: n * groups].reshape(n, len(t), 4, _LINES),  # type: ignore[index]
+                None if ok is None else ok[:n],
+                None if rounding is None else np.stack([rounding[:n].real, rounding[:n].imag], 1),
+            )
+
+
+def _in_blocks(
+    table: Float[np.ndarray, "rows n"], blocks: int
+) -> Float[np.ndarray, "blocks rows _"]:
+    out, (whole, rest) = np.zeros((blocks, len(table), _LINES)), divmod(table.shape[1], _LINES)
+    out[:whole] = table[:, : whole * _LINES].reshape(len(table), whole, _LINES).swapaxes(0, 1)
+    out[whole : whole + 1, :, :rest] = table[:, whole * _LINES :]
+    return out
+
+
+def _joined(blocks: Sequence[Inexact[np.ndarray, "blocks ... lines"]]) -> np.ndarray:
+    return np.concatenate([block for some in blocks for block in some], -1)
+
+
+@compiled(3, xla_backend_optimization_level=1, xla_cpu_prefer_vector_width=512)
+def _run(
+    formula: Formula,
+    probing: bool,
+    narrowed: bool,
+    given: Arguments,
+    lines: Float[Array, "blocks rows lines"],
+    t: Float[Array, "slots points lines"],
+    counts: Array,
+    ladder: Float[Array, "tests*orders fine"],
+    eps: Array,
+) -> tuple:
+    """`counts` are the slots, the slots of a block, whether values are raw, and ladder blocks."""
+
+    def at(table: Array, index: Array, size: int = 1) -> Array:
+        return lax.dynamic_slice_in_dim(table, index, size, allow_negative_indices=False)
+
+    def put(table: Array, new: Array, index: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            table, new[None], index, 0, allow_negative_indices=False
+        )
+
+    def slot(k: Array, values: Array) -> Array:
+        some, points = at(lines, lax.div(k, counts[1]))[0], at(t, k)[0]
+
+        def part(second: bool) -> Array:
+            on = OnLines(formula, given, some, points, True)
+            entry = on.entry(on.at, ())
+            raw = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
+            if not probing:
+                return lax.complex(*raw)
+            found = on.demodulated(CPU, (PROBED,) * (second and formula.differentiable))
+            return lax.complex(
+                *(jnp.where(counts[2] > 0, *v) for v in zip(raw, found, strict=True))
+            )
+
+        z, w = (
+            CPU.isolated(lambda second=second: part(second))[:, None] for second in (False, True)
+        )  # type: ignore[misc]
+        index = lax.broadcasted_iota(np.int32, (_POINTS, 4, _LINES), 1)
+        z = jnp.where(index < 2, z, w)
+        return put(values, jnp.where(index & 1 == 0, z.real, z.imag), k)
+
+    def rounding() -> Complex[Array, "blocks lines"]:
+        on = OnLines(
+            formula,
+            given,
+            jnp.swapaxes(lines, 0, 1).reshape(lines.shape[1], -1),
+            jnp.zeros((1, _BLOCKS * _LINES)),
+            True,
+        )
+        entry, errors = on.entry(on.at, ()), []
+        a, b = on.mixed(entry)
+        for narrow in (on.entry(on.at, (), mode) for mode in NARROW):
+            (c, d), turn = on.mixed(narrow), narrow.phase - entry.phase
+            errors.append((c - a - turn * b) ** 2 + (d - b + turn * a) ** 2)
+        return lax.complex(*errors).reshape(_BLOCKS, _LINES)
+
+    values = counted(slot, jnp.zeros((_SLOTS, _POINTS, 4, _LINES)), counts[0])
+    groups, orders = ladder.shape[1] // _POINTS, len(ladder) // TESTS
+
+    def climb(k: Array, ok: Array) -> Array:
+        own = at(values, k * groups, groups).reshape(-1, 4, _LINES)
+        misses = einsum("tp,pn->tn", ladder, own.reshape(len(own), -1))
+        misses = misses.reshape(TESTS, orders, 4, _LINES)
+        return put(ok, passes(jnp, misses, own[len(own) // 4 :: len(own) // 2], eps), k)
+
+    ok = counted(climb, jnp.zeros((_BLOCKS, orders, _LINES), bool), counts[3]) if probing else None
+    nothing = lambda: jnp.zeros((_BLOCKS, _LINES), complex)  # noqa: E731
+    return values, ok, lax.cond(counts[2] > 0, rounding, nothing) if narrowed else None
