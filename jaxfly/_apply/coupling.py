@@ -31,7 +31,7 @@ from .rows import (
     sum_of_products,
 )
 from .sites import SHARED, Key, Sites, each
-from .tables import Coupling, PointLevel
+from .tables import Coupling, NodeLevel
 
 # Terms of a sum that one pass over its accumulator adds. It divides `LANES`.
 UNROLL = 4
@@ -159,11 +159,10 @@ class CouplingStage:
 
     def _filled(self, side: int, tiles: Tiles) -> Int[Array, ""] | np.int32:
         """The most sites in these rows. Tiles are sorted by it, so little padding is summed."""
-        if not isinstance(level := self.levels[side], PointLevel):
+        if isinstance(level := self.levels[side], NodeLevel):
             return np.int32(level.grid.size)
-        # XLA reduces floats in one loop, and integers in several.
-        counts = look_up(level.count, tiles.of(self.places[side]))
-        return counts.astype(np.float32).max().astype(np.int32)
+        counts = tiles.of(self.stage.ends[side].count)
+        return counts.max() if self.near and not side else counts[-1]
 
     def gradient(self, values: Sequence[Values], total: dict[Key, Terms]) -> dict[Key, Terms]:
         """Adds the gradient of `Re(g^T K f)` to `total`, for the `values` of `g` and `f`.

@@ -56,7 +56,7 @@ class LeafStage:
             v = split(self.sites, change, u, self.stage.parents.shape[1:])
             g = einsum("t...w,tqw->t...q", v, lagrange)
             g = jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3)
-            return add(parents, tiles.once(self.stage.parents), g)
+            return add(parents, tiles.once(self.stage.parents), g, self.sites.platform.cpu)
 
         return self._loop(step, parents, children)
 
@@ -78,8 +78,8 @@ class LeafStage:
             return sum(terms[1:], terms[0]).astype(sites.real)
 
         poles = isolated(lambda: _poles(in_cube(), self.grid))
-        sums = poles.sum(2, keepdims=True)
-        lagrange = isolated(lambda: _products(poles, sums, self.grid))
+        scale = isolated(lambda: 1 / functools.reduce(lax.add, jnp.split(poles, poles.shape[2], 2)))
+        lagrange = isolated(lambda: _products(poles, scale, self.grid))
 
         def own() -> Features:
             stored = self.features and look_up(self.features, place)
@@ -104,8 +104,8 @@ def _poles(t: Float[Array, "tiles k width"], grid: Grid) -> Float[Array, "tiles 
     return weights / jnp.where(gap == 0, float(jnp.finfo(t.dtype).eps) ** 2, gap)
 
 
-def _products(poles: Array, sums: Array, grid: Grid) -> Float[Array, "tiles *orders width"]:
-    scale, axes = 1 / sums, range(len(grid.orders))
+def _products(poles: Array, scale: Array, grid: Grid) -> Float[Array, "tiles *orders width"]:
+    axes = range(len(grid.orders))
     factors = [
         jnp.expand_dims(poles[:, k, :q] * scale[:, k], [1 + j for j in axes if j != k])
         for k, q in enumerate(grid.orders)

@@ -39,21 +39,30 @@ def look_up(table: T, rows: Int[Array, "*s"]) -> T:
     return opened(jax.tree.map(found, table))
 
 
-def add(values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array) -> Array:
-    """The transpose of `take`, added to `values`. Rows of `more` may lack their padding."""
-    if spare := values.shape[-1] - more.shape[-1]:
+def add(
+    values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array, windows: bool = False
+) -> Array:
+    """The transpose of `take`, added to `values`. Rows of `more` may lack their padding.
+
+    With `windows` they are not filled up, which a TPU would take for a serial loop.
+    """
+    spare, flat = values.shape[-1] - more.shape[-1], values.reshape(len(values), -1)
+    if spare and not (windows and flat.shape[1] == values.shape[-1]):
         more = jnp.pad(more, [(0, 0)] * (more.ndim - 1) + [(0, spare)])
-    flat = values.reshape(len(values), -1).at[rows.ravel()]
-    more = more.reshape(rows.size, -1)
-    return flat.add(more, mode="drop", wrap_negative_indices=False).reshape(values.shape)
+    numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+    index, more = rows.reshape(-1, 1), more.reshape(rows.size, -1)
+    return lax.scatter_add(flat, index, more, numbers, mode="drop").reshape(values.shape)
 
 
 class Tiles(NamedTuple):
-    """Those of one step: `count` of them from `first` on. Those before `new` were in the last."""
+    """Those of one step: `count` of them from `first` on, but none from `end` on.
+
+    A slice that would pass the end of a table starts earlier.
+    """
 
     count: int
     first: Int[Array, ""] | None = None
-    new: Int[Array, ""] | None = None
+    end: Int[Array, ""] | int = 0
 
     def of(self, table: T) -> T:
         """Their entries in each array. It opens `Bits`."""
@@ -63,11 +72,12 @@ class Tiles(NamedTuple):
         return opened(table)
 
     def once(self, rows: Int[Array, "tiles ..."]) -> Int[Array, "count ..."]:
-        """`of` for the rows that a step adds to."""
-        if self.first is None or self.new is None:
-            return self.of(rows)
+        """`of` for the rows that a step adds to: -1 for the tiles of other steps."""
+        if self.first is None:
+            return rows
         index = lax.broadcasted_iota(np.int32, (self.count, *rows.shape[1:]), 0)
-        return jnp.where(index + self.first < self.new, -1, self.of(rows))
+        index += lax.min(self.first, np.int32(len(rows) - self.count))
+        return jnp.where((index < self.first) | (index >= self.end), -1, self.of(rows))
 
 
 def over_tiles(
@@ -79,29 +89,29 @@ def over_tiles(
     start: Int[Array, ""] | None = None,
 ) -> T:
     """Folds `step(carry, given, some)` over so many `tiles` from `start`, about `most` at once."""
+    end = tiles if start is None else start + tiles
     if tiles <= 2 * most:  # a loop would take longer to compile than it saves
-        return step(carry, given, Tiles(tiles, start))
-    steps = -(-tiles // max(most, 1))
-    each, flat, offset = -(-tiles // steps), _flat(given), 0 if start is None else start
+        return step(carry, given, Tiles(tiles, start, end))
+    each, flat = -(-tiles // -(-tiles // max(most, 1))), _flat(given)
 
-    def body(k: Array, total: PyTree) -> PyTree:
-        # The last step overlaps the one before.
-        some = Tiles(each, offset + lax.min(k * each, np.int32(tiles - each)), offset + k * each)
-        return _flat(step(_like(total, carry), _like(flat, given), some))
+    def body(k: Array, total: T) -> T:
+        return step(total, _like(flat, given), Tiles(each, k if start is None else start + k, end))
 
-    return _like(counted(body, _flat(carry), np.int32(steps)), carry)
+    return counted(body, carry, np.int32(tiles), each)
 
 
 def counted(body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step: int = 1) -> T:
-    """`fori_loop` with one 32-bit counter."""
-    return lax.while_loop(
-        lambda v: v[0] < end, lambda v: (v[0] + step, body(*v)), (np.int32(0), carry)
-    )[1]
+    """`fori_loop` from 0 with one 32-bit counter. Like `over_tiles`, it carries levels flat."""
+
+    def advanced(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return state[0] + step, _flat(body(state[0], _like(state[1], carry)))
+
+    return _like(lax.while_loop(lambda v: v[0] < end, advanced, (np.int32(0), _flat(carry)))[1], carry)
 
 
 def _flat(levels: PyTree) -> PyTree:
     """Levels enter a loop as matrices. With a third axis, XLA may copy them in every step."""
-    return jax.tree.map(lambda v: v.reshape(len(v), -1) if v.ndim > 2 else v, levels)
+    return jax.tree.map(lambda v: v.reshape(len(v), -1) if v.ndim == 3 else v, levels)
 
 
 def _like(flat: PyTree, levels: PyTree) -> PyTree:
@@ -112,7 +122,8 @@ def planes(real: Float[Array, "*s"], imag: Float[Array, "*s"], axis: int) -> Flo
     """Both along a new axis, for real matrix products. `stack` is many times slower on CPU."""
     real, imag = jnp.expand_dims(real, axis), jnp.expand_dims(imag, axis)
     shape = (*real.shape[:axis], 2, *real.shape[axis + 1 :])
-    return jnp.where(lax.broadcasted_iota(np.int32, shape, axis) == 0, real, imag)
+    first = lax.broadcast_in_dim(np.array([True, False]), shape, [axis])
+    return lax.select(first, *(jnp.broadcast_to(v, shape) for v in (real, imag)))
 
 
 def sum_of_products(

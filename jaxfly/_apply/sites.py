@@ -96,11 +96,11 @@ class Sites:
         return self.program.terms(None if at is None else side, axes, inputs, how)
 
     def features(self, side: int, at: Array | None, phase_only: bool = False) -> Features:
-        if at is None or (phase_only and self.program.is_cheap(side)):
-            return bundled(self.terms(side, at, self.inputs, phase_only))
-        return self.platform.isolated(
-            lambda: bundled(self.terms(side, at, self.inputs, phase_only))
-        )
+        def found() -> Features:
+            return bundled(self.terms(side, opened(at), self.inputs, phase_only))
+
+        is_fused = at is None or self.program.is_cheap(side, phase_only)
+        return found() if is_fused else self.platform.isolated(found)
 
     def shared(self, phase_only: bool = False) -> Features:
         return self.features(0, None, phase_only)
@@ -111,7 +111,7 @@ class Sites:
             return None
         if self.program.is_cheap(side):
             return lambda tiles: self.features(side, tiles.of(table), True)
-        return functools.partial(_of, self.features(side, opened(table), True))
+        return functools.partial(_of, self.features(side, table, True))
 
     def phase(self, shape: tuple[int, ...], *features: Features) -> Array:
         """Between sites and directions whose features broadcast to `shape`."""

@@ -120,24 +120,26 @@ Level = PointLevel | NodeLevel
 
 @pytree
 class End:
-    """One side of each tile of a coupling. Nodes also have their level's `cluster` and
-    `direction` here, in the order of the tiles.
-    """
+    """One side of each tile of a coupling, with what its level says of those `rows`."""
 
     rows: Int[Array, " tiles"]
     cluster: Int[Array, " tiles"] | None = None
     direction: Float[Array, "tiles e"] | None = None
+    count: Int[Array, " tiles"] | None = None
 
     @staticmethod
     def on(level: Level, rows: Int[np.ndarray, " tiles"]) -> "End":
         if isinstance(level, PointLevel):
-            return End(rows)
+            return End(rows, count=level.count[rows])
         return End(rows, *jax.tree.map(lambda v: v[rows], (level.cluster, level.direction)))
 
 
 @pytree
 class Coupling:
-    """The kernel between a row of targets and one of sources. Between points: the near field."""
+    """The kernel between a row of targets and one of sources. Between points: the near field.
+
+    Tiles are sorted by their number of points: of sources if there are any, then of targets.
+    """
 
     ends: tuple[End, End]
     levels: tuple[int, int] = static()

@@ -38,7 +38,8 @@ class TransferStage:
         def step(children: Values, parents: Values, tiles: Tiles) -> Values:
             g = take(parents, tiles.of(self.stage.parents))
             u = merge(self.sites, self._change(tiles), self.layout.spread(self._matrices(tiles), g))
-            return add(children, tiles.once(self.stage.children), self.layout.to_children(u))
+            rows = tiles.once(self.stage.children)
+            return add(children, rows, self.layout.to_children(u), self.sites.platform.cpu)
 
         return self._loop(step, children, parents, upward=False)
 
@@ -49,7 +50,8 @@ class TransferStage:
             u = self.layout.from_children(take(children, tiles.of(self.stage.children)))
             g = split(self.sites, self._change(tiles), u, (self.stage.parents.shape[1], u.shape[2]))
             matrices = [m.swapaxes(-1, -2) for m in self._matrices(tiles)]
-            return add(parents, tiles.once(self.stage.parents), self.layout.gathered(matrices, g))
+            rows = tiles.once(self.stage.parents)
+            return add(parents, rows, self.layout.gathered(matrices, g), self.sites.platform.cpu)
 
         return self._loop(step, parents, children, upward=True)
 
@@ -63,13 +65,13 @@ class TransferStage:
             return over_tiles(step, out, given, tiles, most)
 
         def level(k: Array, values: Values) -> Values:
-            start = (count - 1 - k if upward else k) * tiles
+            start = (count - 1) * tiles - k if upward else k
             return over_tiles(step, jnp.zeros_like(values), values, tiles, most, start)
 
         # Nothing else adds to the levels of a run, so `out` is zero.
         spare = max(level.rows for level in self.levels) - len(given)
         given = jnp.pad(given, [(0, spare), (0, 0), (0, 0)]) if spare else given
-        return counted(level, given, np.int32(count))[: len(out)]
+        return counted(level, given, np.int32(count * tiles), tiles)[: len(out)]
 
     def _matrices(self, tiles: Tiles) -> list:
         if self.stage.matrices is None:

@@ -127,9 +127,9 @@ class Program:
         flags = set(map(self._flags, eqn.invars))
         return eqn.primitive.name in ("sub", "add") and flags == {X, Y} and real
 
-    def is_cheap(self, side: int) -> bool:
-        """Whether the phase's features of a side take less to compute again than to store."""
-        names = [eqn.primitive.name for eqn in self._own_slice(side, True)[0]]
+    def is_cheap(self, side: int, phase_only: bool = True) -> bool:
+        """Whether the features of a side take less to compute again than to store."""
+        names = [eqn.primitive.name for eqn in self._own_slice(side, phase_only)[0]]
         return set(names) <= _CHEAP and len(names) <= 12
 
     @property

@@ -33,9 +33,8 @@ def int32(values: np.ndarray) -> Int[np.ndarray, "..."]:
 class Side:
     """The levels of one side as they are made. `order` sorts the user's points."""
 
-    def __init__(self, order: Indices):
-        self.order = order
-        self.levels: dict[int, Level] = {}
+    def __init__(self, order: Indices, levels: dict[int, Level] | None = None):
+        self.order, self.levels = order, levels or {}
 
     def new(self, level: Level) -> int:
         if level.rows * level.width >= 2**31:
@@ -121,4 +120,5 @@ def direct_plan(m: int, n: int, wide: bool = False) -> Plan:
 
     bases = basis(m), basis(n)
     rows = np.indices([b.levels[0].rows for b in bases], np.int32).reshape(2, -1)
-    return Plan(bases, (Coupling((End(rows[0]), End(rows[1])), (0, 0)),), precision)
+    sides = [Side(np.zeros(0, int), basis.levels) for basis in bases]
+    return Plan(bases, (coupling_of(sides, (0, 0), list(rows)),), precision)

@@ -92,7 +92,7 @@ class _Part:
             table[len(own) :] = -1
             return table
 
-        stage = link.taken(np.append(own, np.zeros(size - len(own), int)), renumbered)
+        stage = link.taken(np.append(own, np.full(size - len(own), own.max(initial=0))), renumbered)
         if isinstance(stage, Transfer):
             assert isinstance(whole := link.stage, Transfer)
             kept = _Kept([whole.box[own] for own in held])
