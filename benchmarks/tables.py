@@ -3,8 +3,8 @@
     python benchmarks/tables.py [--depths 4 5] [--spheres 64 96 128] [--degrees 0 1 2 3 4]
 
 The error E = K - K~ is zero in the near field, so only far fields are applied: that of
-`bem.single_layer(mesh, kappa, degree=m, depth=p)`, and the same blocks entry by entry with the
-same quadrature points.
+`bem.single_layer(mesh, kappa, degree=m, depth=p, tol=1e-4)`, and the same blocks entry by entry
+with the same quadrature points. `--whole` leaves `tol` out, and counts the quadrature's error too.
 
 The mesh and its octree have the symmetries of a cube. The three reflections split E into eight
 sectors, of which four differ, and each is known from its rows in one octant. A Lanczos iteration
@@ -113,14 +113,14 @@ def reference(mesh, kappa, size, far, octant):
 
 def planned(mesh, kappa, tol, degree, depth):
     """The operator's own plan, without the blocks whose rows lie in other octants."""
-    whole = paper.geometric_partition
+    partition = paper.geometric_partition
 
     def some(problem, *args):
         def inside(pairs):
             boxes = problem.trees[1].hulls(pairs.levels[1]).take(pairs.clusters[1])
             return pairs.take(np.all(boxes.centre > 0, axis=1))
 
-        return [list(map(inside, blocks)) for blocks in whole(problem, *args)]
+        return [list(map(inside, blocks)) for blocks in partition(problem, *args)]
 
     with mock.patch.object(paper, "geometric_partition", some):
         settings = layer_settings(tol, degree, depth, 2e10)
@@ -181,6 +181,15 @@ def measure(r, depth, degrees, tol=1e-4, float64=False):
         yield {"r": r, "depth": depth, "degree": degree, "tol": tol, "float64": float64, **found}
 
 
+def whole(r, depth, degree, rows=128, columns=8):
+    """The Frobenius error of the public operator, quadrature included, from some exact rows."""
+    op = bem.single_layer(bem.sphere(r), r / 4, degree=degree, depth=depth)
+    rng, n = np.random.default_rng(0), op.shape[0]
+    f, some = np.exp(2j * np.pi * rng.random((n, columns))), rng.permutation(n)[:rows]
+    miss = (op @ f)[some] - op._matrix.exact_rows(some, f, False)
+    return float(np.linalg.norm(miss) * np.sqrt(n / miss.size))
+
+
 def tables(rows):
     """Markdown, with each entry's ratio to the published one in brackets."""
     found = {(row["r"], row["depth"], row["degree"]): row for row in rows}
@@ -209,8 +218,13 @@ def main():
     parser.add_argument("--tol", type=float, default=1e-4, help="picks the quadrature rule")
     parser.add_argument("--float64", action="store_true", help="twice as slow; matters at m = 4")
     parser.add_argument("--log", type=pathlib.Path, help="keeps each row, and resumes from them")
+    parser.add_argument("--whole", action="store_true", help="the operator against `exact()`")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if args.whole:
+        for depth, r, m in itertools.product(args.depths, args.spheres, args.degrees):
+            print(f"r = {r}, depth {depth}, m = {m}: {whole(r, depth, m):.2e}", flush=True)
+        return
     engine.GROUP_BYTES = 1 << 33  # the four sectors share their exponentials
     kept = args.log.read_text().splitlines() if args.log and args.log.exists() else []
     rows = [row for row in map(json.loads, kept) if row["tol"] == args.tol]

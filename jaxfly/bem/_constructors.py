@@ -14,7 +14,7 @@ def single_layer(
     mesh: Mesh,
     kappa: ArrayLike,
     *,
-    tol: float = 1e-4,
+    tol: float | None = None,
     degree: int | None = None,
     depth: int | None = None,
     valid_for: Sequence[ArrayLike] = (),
@@ -31,9 +31,10 @@ def single_layer(
         mesh: The surface, open or closed.
         kappa: The wavenumber, real or complex, in the inverse of the mesh's unit of length. It is
             the operator's `params`.
-        tol: Bound on the relative l2 error of `op @ f` for a random `f`.
+        tol: Bound on the relative l2 error of `op @ f` for a random `f`; by default 1e-4.
         degree: Use the scheme of Börm, Börst and Melenk: an octree, `eta = 1`, and Chebyshev
-            interpolation of this degree. `tol` then only sets the quadrature.
+            interpolation of this degree. `tol` then only sets the quadrature, and by default
+            follows the degree: 1e-4 up to degree 2, then a tenth for each further one.
         depth: Use that octree with this many levels below the root.
         valid_for: More wavenumbers for which the plan must hold `tol`.
         memory_limit: The most bytes that the plan and the stored near field may take.
@@ -60,7 +61,7 @@ def double_layer(
     mesh: Mesh,
     kappa: ArrayLike,
     *,
-    tol: float = 1e-4,
+    tol: float | None = None,
     degree: int | None = None,
     depth: int | None = None,
     valid_for: Sequence[ArrayLike] = (),

@@ -91,6 +91,10 @@ def layer_settings(
     dtype: Any = None,
     progress: Any = False,
 ) -> Settings:
+    if tol is None:
+        # A degree gains about a digit, and the quadrature must stay ahead of it.
+        most = 8 if real_dtype().itemsize == 8 else 5
+        tol = 1 / 10 ** min(max((checks.count(degree, "degree") or 0) + 2, 4), most)
     eta = None if degree is None and depth is None else 1.0
     return checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress)
 

@@ -55,7 +55,7 @@ def sound_soft(
     mesh: Mesh,
     kappa: ArrayLike,
     *,
-    tol: float = 1e-4,
+    tol: float | None = None,
     degree: int | None = None,
     depth: int | None = None,
     valid_for: Sequence[ArrayLike] = (),
