@@ -199,3 +199,26 @@ def test_errors_name_the_cure(op, monkeypatch):
     monkeypatch.setitem(sys.modules, "lineax", None)
     with pytest.raises(ImportError, match=r"jaxfly\[lineax\]"):
         as_lineax(op)
+
+
+@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize("batch", [(), (1,), (3,), (2, 3)])
+def test_scipy_products_take_leading_batch_axes(batch, n):
+    """From SciPy 1.18 on, `matvec` and `matmat` pass them through."""
+    x, y = np.linspace(0, 1, 4), 1 + np.arange(n)
+    matrix, op = np.exp(1j * np.outer(x, y)), as_scipy(jaxfly.direct(jnp.multiply, x, y))
+    f = np.random.default_rng(0).standard_normal((*batch, n, 2))
+    np.testing.assert_allclose(op._matmat(f), matrix @ f, atol=1e-12, strict=True)
+    np.testing.assert_allclose(op._matvec(f[..., 0]), f[..., 0] @ matrix.T, atol=1e-12, strict=True)
+
+
+def test_scipy_products_refuse_masked_arrays():
+    x = np.arange(3.0)
+    op, f = as_scipy(jaxfly.direct(jnp.multiply, x, x)), np.ma.array(x, mask=x > 1)
+    for call in (op.matvec, op.rmatvec, op.dot, op, lambda f: op.H @ f, lambda f: f @ op):
+        with pytest.raises(TypeError, match="filled"):
+            call(f)
+    for call in (op.matmat, op.rmatmat):
+        with pytest.raises(TypeError, match="filled"):
+            call(X=f[:, None])
+    assert relative(op @ np.ma.array(x), np.exp(1j * np.outer(x, x)) @ x) < 1e-12

@@ -1,6 +1,9 @@
 """An operator in the forms that the solvers of lineax and SciPy take."""
 
+import functools
+import math
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -67,23 +70,42 @@ def as_scipy(op: Linear) -> scipy.sparse.linalg.LinearOperator:
     return SciPyOperator(op)
 
 
+def _unmasking(name: str) -> Callable:
+    """SciPy's own method, which may drop a mask before `_matmat` can see it."""
+    method = getattr(scipy.sparse.linalg.LinearOperator, name)
+    return functools.wraps(method)(
+        lambda self, *args, **named: method(
+            self,
+            *(checks.unmasked(v, "x") for v in args),
+            **{k: checks.unmasked(v, k) for k, v in named.items()},
+        )
+    )
+
+
 class SciPyOperator(scipy.sparse.linalg.LinearOperator):
+    dot, matvec, rmatvec, matmat, rmatmat, __rmul__, __rmatmul__ = map(
+        _unmasking, ("dot", "matvec", "rmatvec", "matmat", "rmatmat", "__rmul__", "__rmatmul__")
+    )
+
     def __init__(self, op: Linear):
         super().__init__(op.dtype, tuple(space.size for space in op._spaces))
         self.op = op
 
-    def _apply(self, f: Inexact[np.ndarray, "n ..."], *columns: int) -> np.ndarray:
+    def _matvec(self, f: Inexact[np.ndarray, "*batch n"]) -> Inexact[np.ndarray, "*batch m"]:
+        """SciPy may also pass a column."""
+        f = np.asarray(f)
+        return (
+            self._matmat(f[..., None])[..., 0] if f.shape[-1] == self.shape[1] else self._matmat(f)
+        )
+
+    def _matmat(self, f: Inexact[np.ndarray, "*batch n r"]) -> Inexact[np.ndarray, "*batch m r"]:
         # One input type means one compiled program, whatever the solver starts from.
         f = np.asarray(f, np.result_type(self.dtype, 1j) if np.iscomplexobj(f) else self.dtype)
+        f = np.moveaxis(f, -2, 0)
+        count = math.prod(f.shape[1:])
+        u = self.op._multiply(f.reshape(*self.op._spaces[1].flat, *[count] * (count != 1)))
         # A copy, because solvers write into the result and JAX's buffers are read-only.
-        u = np.array(self.op._multiply(f.reshape(*self.op._spaces[1].flat, *columns)))
-        return u.reshape(self.shape[0], *columns)
-
-    def _matvec(self, f: Inexact[np.ndarray, "n ..."]) -> Inexact[np.ndarray, " m"]:
-        return self._apply(f)
-
-    def _matmat(self, f: Inexact[np.ndarray, "n r"]) -> Inexact[np.ndarray, "m r"]:
-        return self._apply(f, f.shape[1])
+        return np.moveaxis(np.array(u).reshape(self.shape[0], *f.shape[1:]), 0, -2)
 
     def _adjoint(self) -> "SciPyOperator":
         return SciPyOperator(self.op.H)
