@@ -76,6 +76,14 @@ def test_bessel_function_of_every_order(digits):
         assert np.all(miss <= (3 * 10.0**-digits + rounding) * size + 1e-270), order
 
 
+@pytest.mark.parametrize("order", [-0.5, -1 / 3, -0.1, -1e-9])
+def test_bessel_function_of_a_negative_order(order):
+    z = arguments(0)[1:]
+    miss = np.abs(np.asarray(bessel(order, 11, z)) - special.jv(order, z))
+    size = np.abs(np.where(z > 1, special.hankel1(order, z), special.jv(order, z)))
+    assert np.all(miss <= (3e-11 + 1e-15 * z) * size)
+
+
 @pytest.mark.slow
 def test_every_half_integer_order_can_be_fitted():
     assert max(pieces(n / 2, 8).error for n in range(1001)) <= 1e-8
@@ -211,6 +219,21 @@ def test_exact_error_and_pickle():
     assert op.error() < 1e-14
 
 
+def test_fast_transform_of_a_negative_order():
+    k, r = 2 * (np.arange(3000) + 0.5), (np.arange(3000) + 0.5) / 3000
+    op = jaxfly.hankel(k, r, -0.5, tol=1e-5)
+    assert_fast(op)
+    assert errors(op, lambda k, r: special.jv(-0.5, k * r), k, r, rows=100) < 1e-5
+
+
+def test_points_cannot_be_moved_to_zero_at_a_negative_order():
+    op = jaxfly.hankel([1.0, 2.0], [1.0], -0.5).exact().with_points([1.0, 3.0])
+    with pytest.raises(ValueError, match="`r` is 0 at index 0.*infinite"):
+        op.with_points(y=[0.0])
+    u = jax.jit(lambda k: op.with_points(k) @ np.ones(1))(np.array([2.0, 0.0]))
+    np.testing.assert_allclose(u, [np.cos(2) / np.sqrt(np.pi), np.nan], rtol=1e-6)
+
+
 def test_points_cannot_be_moved_below_zero():
     op = jaxfly.hankel([1.0, 2.0], [1.0])
     with pytest.raises(ValueError, match="`k` must be 0 or more"):
@@ -285,7 +308,10 @@ def test_tol_below_the_error_of_the_kernel_warns(make):
         (lambda: jaxfly.hankel([1j], [1]), "`k` must be real"),
         (lambda: jaxfly.hankel([1], 1.0), r"`r` has shape \(\)"),
         (lambda: jaxfly.hankel([1], [1], -1), "order -n"),
-        (lambda: jaxfly.hankel([1], [1], 501), "from 0 to 500"),
+        (lambda: jaxfly.hankel([1], [1], 501), "from -0.5 to 500"),
+        (lambda: jaxfly.hankel([1], [1], -0.51), "from -0.5 to 500"),
+        (lambda: jaxfly.hankel([1, 0], [1], -0.5), "`k` is 0 at index 1.*infinite"),
+        (lambda: jaxfly.hankel([1], [0], -0.01), "`r` is 0 at index 0.*infinite"),
         (lambda: jaxfly.hankel([1], [1], [0, 1]), "one real number"),
         (lambda: jaxfly.hankel([1], [1], tol=0), "`tol` must be positive"),
         (lambda: jax.jit(jaxfly.hankel)(np.ones(1), np.ones(1)), "with_points"),

@@ -21,7 +21,7 @@ from . import first_kind, plane
 from .fit import digits_for
 from .real_part import RealPart, radii
 
-HIGHEST_ORDER = 500
+LOWEST_ORDER, HIGHEST_ORDER = -0.5, 500
 
 
 def hankel(
@@ -35,7 +35,7 @@ def hankel(
     Args:
         k: Frequencies, in any order and spacing; 0 or more. Results have their shape.
         r: Radii, likewise.
-        order: Any real number from 0 to 500.
+        order: Any real number from -0.5 to 500. Below 0, `k` and `r` must be positive.
         tol: As in `butterfly`.
         **options: Further keywords of `butterfly`, such as `dtype`, which may be real.
 
@@ -51,13 +51,14 @@ def hankel(
     grid, other = (v.shape if v.ndim > 1 else None for v in map(checks.numbers, (k, r), "kr"))
     if (precision := checks.precision(options.get("dtype"), real=True)) is not None:
         options["dtype"] = np.result_type(precision, np.complex64)
-    k, r, order = radii(k, "k"), radii(r, "r"), _checked_order(order)
+    order = _checked_order(order)
+    k, r = radii(k, "k", order < 0), radii(r, "r", order < 0)
     tol = checks.positive(tol, "tol", "1e-6")
     share = _real_share(k, r, order)
     amplitude = first_kind.BesselAmplitude(order, digits_for(tol * share))
     _warn_if_below(tol, first_kind.pieces(order, amplitude.digits).error / share)
     wave = butterfly(first_kind.phase, k, r, amplitude=amplitude, tol=tol * share, **options)
-    return wrapped(wave, RealPart, (grid, other))
+    return wrapped(wave, lambda inner: RealPart(inner, order < 0), (grid, other))
 
 
 def helmholtz_2d(
@@ -113,9 +114,11 @@ def _checked_order(order: Any) -> float:
         raise TypeError(
             f"`order` must be one real number, but is {order!r:.80}. Make an operator for each."
         )
-    if not 0 <= array <= HIGHEST_ORDER:
+    if not LOWEST_ORDER <= array <= HIGHEST_ORDER:
         cure = " For an integer n, J of order -n is (-1)**n times J of order n." * bool(array < 0)
-        raise ValueError(f"`order` must be from 0 to {HIGHEST_ORDER}, but is {order}.{cure}")
+        raise ValueError(
+            f"`order` must be from {LOWEST_ORDER} to {HIGHEST_ORDER}, but is {order}.{cure}"
+        )
     return float(array)
 
 

@@ -1,5 +1,6 @@
 """The real part of a kernel sum between points that are not negative."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,21 +9,26 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int, PyTree
 
-from .._toolkit import Drift, Info, Matrix, Structure, View, checks, product, pytree
+from .._toolkit import Drift, Info, Matrix, Structure, View, checks, product, pytree, static
 
 
-def radii(value: ArrayLike, name: str) -> Any:
-    """Checked points, as a list. Traced ones cannot be refused, so negative ones become NaN."""
+def radii(value: ArrayLike, name: str, singular: bool) -> Any:
+    """Checked points, as a list. Traced ones cannot be refused, so bad ones become NaN."""
     array = checks.numbers(value, name)
     if not array.ndim:
         raise ValueError(f"`{name}` has shape (), but `hankel` takes an array. Pass `[{name}]`.")
     array = checks.points(array.ravel(), name)
     if checks.is_traced(array):
-        return array * jnp.where(array < 0, jnp.nan, 1.0)
+        return array * jnp.where(array <= 0 if singular else array < 0, jnp.nan, 1.0)
     for index in np.flatnonzero(array < 0)[:1]:
         raise ValueError(
             f"`{name}` must be 0 or more, but has {array[index]} at index {index}. Pass "
             f"`abs({name})`; for an integer order, J(-z) is (-1)**order * J(z)."
+        )
+    for index in np.flatnonzero(singular & (array == 0))[:1]:
+        raise ValueError(
+            f"`{name}` is 0 at index {index}, but at a negative order the kernel is infinite where "
+            "`k * r = 0`. Leave that point out, or take a rule without it, such as the midpoints."
         )
     return array
 
@@ -30,6 +36,7 @@ def radii(value: ArrayLike, name: str) -> Any:
 @pytree
 class RealPart:
     inner: Matrix
+    singular: bool = static(default=False)  # the kernel is infinite at zero
 
     # Outside `jit`, `inner` can then run the program that its verification has compiled.
     compiles_itself = True
@@ -69,20 +76,22 @@ class RealPart:
         return self.inner.drift()
 
     def replanned(self) -> "RealPart":
-        return RealPart(self.inner.replanned())
+        return dataclasses.replace(self, inner=self.inner.replanned())
 
     def with_params(self, params: PyTree) -> "RealPart":
-        return RealPart(self.inner.with_params(params))
+        return dataclasses.replace(self, inner=self.inner.with_params(params))
 
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "RealPart":
-        k, r = (None if v is None else radii(v, name) for v, name in ((x, "k"), (y, "r")))
-        return RealPart(self.inner.with_points(k, r))
+        k, r = (
+            None if v is None else radii(v, name, self.singular) for v, name in ((x, "k"), (y, "r"))
+        )
+        return dataclasses.replace(self, inner=self.inner.with_points(k, r))
 
     def exact(self) -> "RealPart":
-        return RealPart(self.inner.exact())
+        return dataclasses.replace(self, inner=self.inner.exact())
 
     def shard(self, mesh: jax.sharding.Mesh) -> "RealPart":
-        return RealPart(self.inner.shard(mesh))
+        return dataclasses.replace(self, inner=self.inner.shard(mesh))
 
     def structure(self) -> Structure:
         """That of the complex kernel."""
