@@ -12,6 +12,7 @@ from reference import gaussian, optimised, relative
 
 import jaxfly
 from jaxfly import bem
+from jaxfly.bem import _layers
 from jaxfly.bem._rules import rule_points, triangle_rule
 
 TOL, KAPPA = 1e-3, 3.0
@@ -57,7 +58,7 @@ def double():
 @pytest.fixture(scope="module")
 def paper():
     mesh = bem.sphere(8)
-    op = bem.single_layer(mesh, 2.0, degree=3, depth=2)
+    op = bem.single_layer(mesh, 2.0, tol=1e-4, degree=3, depth=2)
     assert op.info.blocks > 0 and set(op.info.orders) == {(4, 4, 4)}
     return mesh, op
 
@@ -137,7 +138,11 @@ def test_an_apply_is_linear_and_does_no_quadrature(small):
     f = gaussian(32, 3)
     (transposed,) = jax.linear_transpose(lambda f: small @ f, f)(f)
     np.testing.assert_allclose(transposed, small @ f, atol=1e-5)
-    assert "while" not in jax.jit(lambda op: op @ f).lower(small).as_text()
+    assert "while" not in jax.jit(lambda f: small @ f).lower(f).as_text()
+    # As an argument it may be stale, so the program has a quadrature, which must not run.
+    near = small._matrix.near.bits
+    blank = jax.tree.map(lambda v: 0 * v if v is near else v, small)
+    assert not jax.jit(lambda op: op @ f)(blank).any()
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(small)) @ f, small @ f)
 
 
@@ -187,6 +192,21 @@ def test_crossing_triangles_warn():
     assert op.info.error > 1e-4
 
 
+def test_the_quadrature_follows_the_degree():
+    """With no far field, the error is that of the quadrature."""
+    mesh = bem.sphere(4)
+    op = bem.single_layer(mesh, 1.0, degree=4, depth=0)
+    assert relative(op @ gaussian(128), op.exact() @ gaussian(128)) < 1e-6
+    assert _layers.layer_settings(1e-3, degree=4).tol == 1e-3
+
+
+def test_the_double_layer_of_a_tilted_plane_is_zero_without_a_warning():
+    grid = np.array([[x, y, 0.3 * x + 0.7 * y] for x in range(4) for y in range(4)]) / 3
+    first = np.array([4 * i + j for i in range(3) for j in range(3)])[:, None]
+    mesh = bem.Mesh(grid, np.concatenate([first + [0, 4, 5], first + [0, 5, 1]]))
+    assert np.abs(bem.double_layer(mesh, 1.0).with_params(1.1) @ np.ones(18)).max() < 1e-12
+
+
 def test_a_coarse_mesh_warns_before_any_work():
     with pytest.raises(jaxfly.AccuracyWarning, match="too coarse.*to a wavelength"):
         bem.single_layer(bem.sphere(4), 6.0)
@@ -222,7 +242,7 @@ def test_sharding(paper, small):
     devices = jax.make_mesh((jax.device_count(),), ("devices",))
     op, f = paper[1], gaussian(512)
     spread = op.shard(devices)
-    near = spread._matrix.near
+    near = spread._matrix.near.bits
     assert {len(shard.data) * devices.size for shard in near.addressable_shards} == {len(near)}
     assert relative(np.asarray(spread @ f), op @ f) < 1e-12
     u = small.shard(devices).with_params(1.2).T @ f[:32]

@@ -140,3 +140,14 @@ def test_bad_input(ball):
         with pytest.raises(error, match=match):
             call()
     assert not np.any(scatterer.solve(lambda x: 0.0).density)
+
+
+def test_all_matrix_products_take_the_highest_precision(ball):
+    @jax.value_and_grad
+    def loudness(kappa, scatterer):
+        solution = scatterer.with_params(kappa, check=False).solve(wave(kappa), throw=False)
+        return jnp.abs(solution.far_field(DIRECTIONS).sum() + solution.field([0, 0, 1.1]))
+
+    lowered = jax.jit(loudness).trace(1.5, ball[1]).lower(lowering_platforms=("cuda",))
+    products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+    assert products and not [line for line in products if "HIGHEST" not in line]

@@ -51,10 +51,11 @@ class Quadrature:
     schedule: Schedule
     finer: Schedule  # higher orders on every axis, to judge `schedule` by
 
-    def exact(self, wanted: Bool[Array, " k"] | None = None) -> "Quadrature":
-        """With the finer rules. Pairs that are not `wanted` cost no work, and come out as zero."""
-        if wanted is None:
-            return dataclasses.replace(self, schedule=self.finer)
+    def exact(self) -> "Quadrature":
+        return dataclasses.replace(self, schedule=self.finer)
+
+    def only(self, wanted: Bool[Array, " k"]) -> tuple["Quadrature", "Quadrature"]:
+        """With each of the two schedules. Other pairs cost no work, and come out as zero."""
         # The wanted cells of each rule move up into its first batches.
         keep = wanted.at[self.cells[:, 2]].get(mode="fill", fill_value=False)
         before = jnp.cumsum(keep.sum(1)) - keep.sum(1)
@@ -64,13 +65,16 @@ class Quadrature:
         batch, lane = jnp.divmod(source.set(jnp.arange(keep.size), mode="drop"), BATCH)
         cells = self.cells[batch, :, lane].reshape(-1, BATCH, 3).swapaxes(1, 2)
 
-        work = jnp.moveaxis(self.finer.work, 2, 0)
-        busy = (cells[work[0], 2, 0] < len(self.pairs)).ravel()
-        at = jnp.where(busy, jnp.cumsum(busy) - 1, busy.size)
-        idle = jnp.zeros((2, busy.size), work.dtype).at[0].set(len(cells) - 1)
-        work = idle.at[:, at].set(work.reshape(2, -1), mode="drop").reshape(work.shape)
-        schedule = dataclasses.replace(self.finer, work=jnp.moveaxis(work, 0, 2))
-        return dataclasses.replace(self, cells=cells, schedule=schedule)
+        def shortened(schedule: Schedule) -> Quadrature:
+            work = jnp.moveaxis(schedule.work, 2, 0)
+            busy = (cells[work[0], 2, 0] < len(self.pairs)).ravel()
+            at = jnp.where(busy, jnp.cumsum(busy) - 1, busy.size)
+            idle = jnp.zeros((2, busy.size), work.dtype).at[0].set(len(cells) - 1)
+            work = idle.at[:, at].set(work.reshape(2, -1), mode="drop").reshape(work.shape)
+            schedule = dataclasses.replace(schedule, work=jnp.moveaxis(work, 0, 2))
+            return dataclasses.replace(self, cells=cells, schedule=schedule)
+
+        return shortened(self.schedule), shortened(self.finer)
 
     def means(
         self,
@@ -79,8 +83,12 @@ class Quadrature:
         corners: Float[Array, "n 3 3"],
         normals: Float[Array, "n 3"],
         dtype: Any,
+        brief: bool = False,
     ) -> Complex[Array, "sides k"]:
-        """With `x` on the first of each pair; then, if that differs, with `x` on the second."""
+        """With `x` on the first of each pair; then, if that differs, with `x` on the second.
+
+        If `brief`, the loop ends with the work that `only` has left, and has no reverse mode.
+        """
         p, shape = corners[self.triangle], self.shape.astype(corners.dtype)
         c: Any = sum(shape[:, :4, k, None] * (p[:, None, k + 1] - p[:, None, 0]) for k in (0, 1))
         # Corners are subtracted first: they are equal where triangles touch.
@@ -111,7 +119,11 @@ class Quadrature:
             return total.at[:, self.cells[work[:, 0], 2]].add(values, mode="drop"), None
 
         start = jnp.zeros((1 + layer.double, len(self.pairs)), jnp.result_type(corners, 1j))
-        return lax.scan(add, start, self.schedule.work)[0]
+        if not brief:
+            return lax.scan(add, start, self.schedule.work)[0]
+        steps = self.schedule.work.reshape(-1, 1, 2, STEP)
+        count = jnp.sum(steps[:, 0, 0, 0] < len(self.cells) - 1)
+        return lax.fori_loop(0, count, lambda k, total: add(total, steps[k])[0], start)
 
 
 def _step(

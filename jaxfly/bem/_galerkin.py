@@ -5,12 +5,13 @@ An entry is the product of two areas and the mean of the kernel over the two tri
 
 import dataclasses
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -38,6 +39,8 @@ from ._green import Layer
 from ._mesh import area_vectors
 from ._rules import rule_points, triangle_rule
 
+T = TypeVar("T")
+
 
 @pytree
 class Surface:
@@ -61,8 +64,8 @@ class Surface:
 class Galerkin:
     """Without `tiles` it is the exact matrix, which is summed directly with finer rules.
 
-    `far` is bare, and the rules are sealed. `near` cannot be, since derivatives pass through it:
-    `stamp` and `canary` tell whether an optimiser has been at it.
+    The only float leaves are the vertices and `params`. `near` is a cache of their integrals:
+    see `with_near`.
     """
 
     surface: Surface
@@ -73,9 +76,8 @@ class Galerkin:
     finer: Cover  # to judge `cover` by
     quadrature: Quadrature
     tiles: _near.Tiles | None
-    near: Complex[Array, "..."] | None  # on the tiles; or the close pairs of the exact matrix
-    stamp: Bits | None  # the `state` that `near` is for
-    canary: Float[Array | np.ndarray, ""] | None  # 1, and constant in all that `integrated` returns
+    near: Bits | None  # `Entries` on the tiles; or both parts of the exact matrix's close pairs
+    stamp: Bits | None  # the `_state` that `near` is for
     error: Bits  # a leaf, so that measuring it compiles what the user will run
     layer: Layer = static()
     size: int = static()  # points on each triangle in the far field
@@ -83,7 +85,7 @@ class Galerkin:
     summary: Info = static()
     devices: jax.sharding.Mesh | None = static()
 
-    # Outside `jit`, a near field that has gone stale can then be integrated again.
+    # A product can then use `known_near`, which does not pass through `jit`.
     compiles_itself = True
 
     @property
@@ -108,14 +110,21 @@ class Galerkin:
             return jnp.zeros(f.shape, self.dtype)
         if self.tiles is None:
             return self.exact_rows(np.arange(len(f)), f, transpose)
-        return _compiled_product(transpose, self.fresh(), f)
+        return compiled_product(transpose, self, self.known_near, f)
 
-    def _product(self, f: Inexact[Array, "n r"], transpose: bool) -> Complex[Array, "n r"]:
+    def product(
+        self, near: _near.Entries | None, f: Inexact[Array, "n r"], transpose: bool
+    ) -> Complex[Array, "n r"]:
+        """`near` is the present near field, if the caller has it."""
         # Areas are taken relative to their mean, which keeps float32 in range in any units.
         areas = self.surface.areas[:, None]
         f = f.astype(self.dtype) * (areas / areas.mean())
-        assert self.near is not None and self.tiles is not None
-        u = _near.product(self.devices, self.tiles, self.near, f, transpose)
+
+        def stored(near: _near.Entries) -> Array:
+            assert self.tiles is not None
+            return _near.product(self.devices, self.tiles, near, f, transpose)
+
+        u = self.with_near(stored) if near is None else stored(near)
         if self.far is not None:
             u = u.at[self.narrow].add(self._far_product(f[self.narrow], transpose))
         return u * (areas * areas.mean())
@@ -142,7 +151,7 @@ class Galerkin:
     def exact_rows(
         self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Complex[Array, "k r"]:
-        close = self.fresh().settled().near if self.tiles is None else None
+        close = self.with_near(opened) if self.tiles is None else None
         return _exact_rows(
             self.layer, transpose, self.surface, self.params, self.finer, self.quadrature,
             close, rows, f.astype(self.dtype),
@@ -151,7 +160,7 @@ class Galerkin:
     def with_params(self, params: ArrayLike) -> Self:
         kappa = checks.like_params(params, self.params, "kappa")
         if params is self.params and not checks.is_traced(self):
-            return self.fresh()
+            return self if self.known_near is self.near else self.integrated()
         # A wavenumber that has become complex needs the kernel traced anew.
         far = self.far and dataclasses.replace(self.far, params=self.params).with_params(kappa)
         return dataclasses.replace(self, params=kappa, far=far and far.bare()).integrated()
@@ -168,40 +177,39 @@ class Galerkin:
         new = checks.like_points(x, old.shape, "vertices").astype(old.dtype)
         return dataclasses.replace(self, surface=Surface(new, self.surface.triangles)).integrated()
 
+    def _integrals(self, seal: bool = False) -> _near.Entries:
+        if self.tiles is None:
+            return _exact_close(self.layer, self.surface, self.params, self.quadrature)
+        dtype = np.dtype(np.float32) if self.single else self.surface.vertices.dtype
+        return _near_field(
+            self.layer, dtype, self.devices, seal, self.surface, self.params, self.cover,
+            self.quadrature, self.tiles,
+        )  # fmt: skip
+
     def integrated(self) -> Self:
         """With the near field for the current wavenumber and vertices."""
-        if self.tiles is None:
-            near = _exact_close(self.layer, self.surface, self.params, self.quadrature)
-        else:
-            dtype = np.dtype(np.float32) if self.single else self.surface.vertices.dtype
-            near = _near_field(
-                self.layer, dtype, self.devices, self.surface, self.params, self.cover,
-                self.quadrature, self.tiles,
-            )  # fmt: skip
-        stamp, canary = (
-            _stamp(self.params, self.surface.vertices),
-            np.ones((), self.surface.vertices.dtype),
-        )
-        return dataclasses.replace(self, near=near, stamp=stamp, canary=canary)
+        values = self.params, self.surface.vertices
+        near = self._integrals(seal=not checks.is_traced(values))
+        stored = near if isinstance(near, Bits) else sealed(lax.stop_gradient(near))
+        new = dataclasses.replace(self, near=stored, stamp=_stamp(*values))
+        vars(new)["known_near"] = near if checks.is_traced(values) else stored
+        return new
 
-    def fresh(self) -> Self:
-        """Integrated again if `near` is stale, provided that this can be known."""
-        if checks.is_traced(self) or self.canary is None:
-            return self
+    @functools.cached_property
+    def known_near(self) -> _near.Entries | None:
+        """The present near field with its derivatives, unless only the running program can tell."""
+        if checks.is_traced(self):
+            return None
         with planning():
-            is_fresh = _is_fresh(self.params, self.surface.vertices, self.stamp, self.canary)
-            return self if is_fresh else self.integrated()
+            is_current = _is_current(self.params, self.surface.vertices, self.stamp)
+            return self.near if is_current else self.integrated().near
 
-    def settled(self) -> Self:
-        """With derivatives of `near` that are right also if the operator itself is the variable.
-
-        If it is stale and not differentiated, the vertices become NaN, and so do all products.
-        """
-        if self.canary is None:
-            return self
-        near, vertices = _settled(self)
-        surface = Surface(vertices, self.surface.triangles)
-        return dataclasses.replace(self, near=near, surface=surface, canary=None)
+    def with_near(self, use: Callable[[Any], T]) -> T:
+        """`use(near)`, integrated anew if an optimiser or a derivative has moved the leaves."""
+        if self.known_near is not None:
+            return use(self.known_near)
+        is_current = _is_current(self.params, self.surface.vertices, self.stamp)
+        return lax.cond(is_current, lambda: use(self.near), lambda: use(self._integrals()))
 
     def exact(self) -> Self:
         if self.tiles is None:
@@ -218,7 +226,8 @@ class Galerkin:
     def shard(self, mesh: jax.sharding.Mesh) -> Self:
         if self.tiles is None or self.near is None:
             raise ValueError("The exact Galerkin matrix is for checks, and runs on one device.")
-        tiles, near = _near.spread_tiles(mesh, self.tiles, self.shape[0]), spread(mesh, self.near)
+        tiles = _near.spread_tiles(mesh, self.tiles, self.shape[0])
+        near = Bits(spread(mesh, self.near.bits))
         far = self.far and self._far().shard(mesh).bare()
         return dataclasses.replace(self, far=far, tiles=tiles, near=near, devices=mesh)
 
@@ -249,71 +258,62 @@ class Galerkin:
         return found
 
 
-def state(kappa: Inexact[Array, ""], vertices: Float[Array, "v 3"]) -> Float[Array, " 2+3v"]:
+def _state(kappa: Inexact[Array, ""], vertices: Float[Array, "v 3"]) -> Float[Array, " 2+3v"]:
     return jnp.append(jnp.array([kappa.real, kappa.imag], vertices.dtype), vertices.ravel())
 
 
 @compiled()
 def _stamp(kappa: Array, vertices: Array) -> Bits:
-    return sealed(jax.lax.stop_gradient(state(kappa, vertices)))
-
-
-@compiled()
-def _is_fresh(kappa: Array, vertices: Array, stamp: Bits, canary: Array) -> Bool[Array, ""]:
-    """But for rounding, since XLA may compute one value in two ways."""
-    old = opened(stamp)
-    same = [
-        jnp.abs(a - b).max() <= 8 * jnp.finfo(vertices.dtype).eps * jnp.abs(b).max()
-        for a, b in zip(*(jnp.split(v, [2]) for v in (state(kappa, vertices), old)), strict=True)
-    ]
-    return same[0] & same[1] & (canary == 1)
+    return sealed(lax.stop_gradient(_state(kappa, vertices)))
 
 
 @jax.custom_jvp
-def _settled(m: Galerkin) -> tuple[Array | None, Array]:
-    is_fresh = _is_fresh(m.params, m.surface.vertices, m.stamp, m.canary)
-    return m.near, jnp.where(is_fresh, m.surface.vertices, jnp.nan)
+def _matches(kappa: Array, vertices: Array, stamp: Bits) -> Bool[Array, ""]:
+    """But for rounding, since XLA may compute one value in two ways."""
+    states = (jnp.split(v, [2]) for v in (_state(kappa, vertices), opened(stamp)))
+    same = [
+        jnp.abs(a - b).max() <= 8 * jnp.finfo(vertices.dtype).eps * jnp.abs(b).max()
+        for a, b in zip(*states, strict=True)
+    ]
+    return same[0] & same[1]
 
 
-@functools.partial(_settled.defjvp, symbolic_zeros=True)
-def _settled_jvp(primals: tuple[Galerkin], tangents: tuple[Galerkin]) -> tuple:
-    (m,), (moves,) = primals, tangents
-    if isinstance(moves.canary, SymbolicZero):  # `near` brings its own derivative
-        return _settled(m), (moves.near, moves.surface.vertices)
+# A sealed near field has no derivatives, so it does not serve values that are differentiated.
+_matches.defjvp(lambda *_: (jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)))
 
-    def anew(kappa: Array, vertices: Array) -> tuple[Array | None, Array]:
-        surface = Surface(vertices, m.surface.triangles)
-        return dataclasses.replace(m, params=kappa, surface=surface).integrated().near, vertices
 
-    given = m.params, m.surface.vertices
-    steps = zip((moves.params, moves.surface.vertices), given, strict=True)
-    zeros = tuple(jnp.zeros_like(v) if isinstance(t, SymbolicZero) else t for t, v in steps)
-    return jax.jvp(anew, given, zeros)
+@compiled()
+def _is_current(kappa: Array, vertices: Array, stamp: Bits) -> Bool[Array, ""]:
+    return _matches(kappa, vertices, stamp)
 
 
 @compiled(1, held=True, xla_cpu_prefer_vector_width=512)
-def _compiled_product(transpose: bool, matrix: Galerkin, f: Array) -> Complex[Array, "n r"]:
-    return matrix.settled()._product(f, transpose)
+def compiled_product(
+    transpose: bool, matrix: Galerkin, near: _near.Entries | None, f: Array
+) -> Complex[Array, "n r"]:
+    return matrix.product(near, f, transpose)
 
 
-@compiled(3)
+@compiled(4)
 def _near_field(
     layer: Layer,
     dtype: np.dtype,
     devices: jax.sharding.Mesh | None,
+    seal: bool,
     surface: Surface,
     kappa: Array,
     cover: Cover,
     quadrature: Quadrature,
     tiles: _near.Tiles,
-) -> Complex[Array, "tiles height width"]:
+) -> _near.Entries:
     corners, normals, (cover, quadrature) = (
         surface.corners,
         surface.normals,
         opened((cover, quadrature)),
     )
     close = quadrature.means(layer, kappa, corners, normals, dtype)
-    return _near.assembled(devices, layer, dtype, tiles, kappa, cover, corners, normals, close)
+    near = _near.assembled(devices, layer, dtype, tiles, kappa, cover, corners, normals, close)
+    return sealed(near) if seal else near
 
 
 @compiled(1)
@@ -323,13 +323,10 @@ def _exact_close(
     kappa: Array,
     quadrature: Quadrature,
     wanted: Bool[Array, " k"] | None = None,
-) -> Complex[Array, "sides k"]:
-    corners = surface.corners
-    return (
-        opened(quadrature)
-        .exact(wanted)
-        .means(layer, kappa, corners, surface.normals, corners.dtype)
-    )
+) -> Float[Array, "2 sides k"]:
+    corners, rules = surface.corners, opened(quadrature)
+    rules = rules.exact() if wanted is None else rules.only(wanted)[1]
+    return _near.split(rules.means(layer, kappa, corners, surface.normals, corners.dtype), 0)
 
 
 @compiled(2)
@@ -340,7 +337,7 @@ def _exact_rows(
     kappa: Array,
     cover: Cover,
     quadrature: Quadrature,
-    close: Complex[Array, "sides k"] | None,
+    close: Float[Array, "2 sides k"] | None,
     rows: Int[Array, " m"],
     f: Complex[Array, "n r"],
 ) -> Complex[Array, "m r"]:
@@ -351,7 +348,7 @@ def _exact_rows(
         close = _exact_close(layer, surface, kappa, quadrature, (place[pairs] < m).any(1))
     own, other = (pairs.T[::-1], pairs.T) if transpose else (pairs.T, pairs.T[::-1])
     row = place[own].at[1].set(jnp.where(own[0] == own[1], m, place[own[1]]))  # the diagonal once
-    entries = row.ravel(), other.ravel(), jnp.broadcast_to(close, own.shape).ravel()
+    entries = row.ravel(), other.ravel(), jnp.broadcast_to(lax.complex(*close), own.shape).ravel()
 
     # The pieces of the rows, and padding up to the most that so many rows can have.
     points, counts = opened(cover).points(surface.corners), jnp.diff(cover.first)[rows]

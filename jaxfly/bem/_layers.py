@@ -9,16 +9,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._toolkit import (
     MEMORY_LIMIT,
     Bits,
     Drift,
     Info,
+    Operator,
     Settings,
+    as_numpy,
     checked_settings,
     checks,
+    compiled,
     nbytes,
     off_mesh,
     opened,
@@ -34,6 +37,7 @@ from .._toolkit import (
 )
 from . import _repair
 from ._cells import Patches, Refiner, triangle_cells
+from ._check import JUMP, quadrature_error
 from ._close import Quadrature, packed
 from ._far import FEWEST, far_field
 from ._galerkin import Galerkin, Surface
@@ -41,7 +45,6 @@ from ._green import Layer
 from ._mesh import Mesh, corners, radii
 from ._near import Tiling
 from ._pairs import close_pairs
-from ._sample import Sample
 from ._wide import Rules, rules_for
 
 ATTEMPTS = 3
@@ -56,31 +59,55 @@ AHEAD, MOST_KAPPA, MOST_MOVE = 3, 0.1, 0.2
 
 
 @pytree
-class PlannedGalerkin(Galerkin):
-    """`origin` is the `state` at planning."""
+class Origin:
+    """The values at planning."""
 
-    sample: Sample
-    origin: Bits
+    wavenumbers: Bits  # `kappa`, then `valid_for`: a column of real parts, and one more if complex
+    vertices: Bits
+
+
+@pytree
+class PlannedGalerkin(Galerkin):
+    origin: Origin
+    start: Bits  # at planning: the error of the quadrature, and the far field's share of the norm
     settings: Settings = static()
+
+    def recipe(self) -> tuple[Mesh, Layer, Any, list, Settings]:
+        """The arguments that `planned` had."""
+        parts, vertices = as_numpy((self.origin.wavenumbers, self.origin.vertices))
+        kappa, *others = (complex(*v) if len(v) == 2 else v[0] for v in np.asarray(parts).tolist())
+        return Mesh(vertices, self.surface.triangles), self.layer, kappa, others, self.settings
+
+    def quadrature_error(self) -> Float[Array, ""]:
+        values = self.surface, self.params
+        surface, kappa = jax.lax.stop_gradient(values) if checks.is_traced(values) else values
+        rules = (self.cover, self.finer), self.quadrature
+        return quadrature_error(self.layer, surface, kappa, self.origin.vertices, *rules)
 
     def drift(self) -> Drift | None:
         if self.tiles is None:
             return None
-        constant = jax.lax.stop_gradient(self) if checks.is_traced(self) else self
-        now, then = self.sample.error(constant, self.origin), opened(self.error)
-        added = jnp.sqrt(jnp.maximum(now**2 - then**2, 0))
-        return Drift(then, added, jnp.maximum(then, self.summary.tol or _floor()))
+        far = self.far and self._far().drift()
+        errors = self.error, self.start, self.quadrature_error(), far.added if far else None
+        return _drift(self.summary.tol or _floor(), *errors)
 
     def replanned(self) -> "PlannedGalerkin":
         mesh, kappa = Mesh(self.surface.vertices, self.surface.triangles), self.params.item()
-        old = np.asarray(opened(self.origin))
-        step = AHEAD * (kappa - (complex(*old[:2]) if isinstance(kappa, complex) else old[0]))
+        old, _, before, *_ = self.recipe()
+        step = AHEAD * (kappa - before)
         ahead = [kappa + step * min(MOST_KAPPA * abs(kappa) / abs(step), 1)] if step else []
-        move = AHEAD * np.abs(mesh.vertices.ravel() - old[2:]).max()
+        move = AHEAD * np.abs(mesh.vertices - old.vertices).max()
         room = float(min(move, MOST_MOVE * np.median(radii(mesh))))
         with jax.enable_x64(self.settings.x64), off_mesh():
             new = planned(mesh, self.layer, kappa, (), self.settings, ahead, room)
         return new.shard(self.devices) if self.devices else new
+
+
+@compiled(1)
+def _drift(tol: float, error: Bits, start: Bits, now: Array, far: Array | None) -> Drift:
+    planned, (then, share) = opened((error, start))
+    added = jnp.maximum(now**2 - then**2, 0) + (0 if far is None else (share * far) ** 2)
+    return Drift(planned, jnp.sqrt(added), jnp.maximum(planned, tol))
 
 
 def layer_settings(
@@ -169,17 +196,17 @@ def planned(
         for attempt in range(ATTEMPTS):
             matrix = None  # frees the last attempt
             careful = dataclasses.replace(settings, margin=5.0**attempt, room=room)
-            matrix, unresolved = _built(mesh, layer, [*kappas, *ahead], careful)
+            matrix, unresolved = _built(mesh, layer, kappas, ahead, careful)
             matrix = dataclasses.replace(matrix, settings=settings)
             progress.stage("checking")
             every = itertools.chain([matrix], map(matrix.with_params, kappas[1:]))
-            error = max(float(m.sample.error(m, m.origin)) for m in every)
+            error, *start = np.max([_measured(m) for m in every], axis=0)
             if error <= tol or settings.degree is not None or tol < _floor() or error > last / 1.5:
                 break
             last = error
         assert matrix is not None
         worst = max(error, unresolved)
-        matrix = dataclasses.replace(matrix, error=_number(worst))
+        matrix = dataclasses.replace(matrix, error=_numbers(worst), start=_numbers(start))
     if unresolved > tol:
         cause = (
             "triangles that cross, or nearly touch without sharing vertices. Remesh there, try "
@@ -196,8 +223,22 @@ def planned(
     return matrix
 
 
-def _number(value: float) -> Bits:
-    return jax.device_put(sealed(np.asarray(value, real_dtype())))
+def _measured(matrix: PlannedGalerkin) -> tuple[float, float, float]:
+    """The error, then the two numbers of `start`. While those are zero, `error()` includes the
+    quadrature's, which sees the few large triangles that its random rows miss.
+    """
+    f = np.random.default_rng(1).standard_normal((matrix.shape[0], 2)).view(complex)[:, 0]
+    op, near = Operator(matrix), Operator(dataclasses.replace(matrix, far=None))
+    error, u = float(op.error(f)), np.asarray(op @ f, complex)
+    size, far = np.linalg.norm(u), np.linalg.norm(u - np.asarray(near @ f))
+    jump = matrix.layer.double * JUMP * np.linalg.norm(np.asarray(matrix.surface.areas) * f)
+    norm = max(size, jump, np.finfo(float).tiny)
+    error = error * size / norm if size else 0.0
+    return np.nan_to_num(error, nan=1e15), float(matrix.quadrature_error()), float(far / norm)
+
+
+def _numbers(values: Any) -> Bits:
+    return jax.device_put(sealed(np.asarray(values, real_dtype())))
 
 
 def _floor() -> float:
@@ -205,9 +246,10 @@ def _floor() -> float:
 
 
 def _built(
-    mesh: Mesh, layer: Layer, kappas: list, settings: Settings
+    mesh: Mesh, layer: Layer, given: list, ahead: Sequence[complex], settings: Settings
 ) -> tuple[PlannedGalerkin, float]:
     """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
+    kappas = [*given, *ahead]
     progress.stage("planning the far field")
     n, rules = len(mesh.triangles), layer_rules(mesh, layer, kappas, settings)
     limits = max(map(abs, kappas)), layer.power, _share(CLOSE_SHARE, settings)
@@ -242,13 +284,14 @@ def _built(
         nbytes=summary.nbytes + stored + nbytes((surface, tables, tiles)),
         tol=settings.tol if settings.degree is None else None,
     )
-    kappa, zero = checks.params(kappas[0], "kappa"), _number(0)
+    parts = [[k.real, k.imag] if np.iscomplexobj(k) else [k] for k in given]
+    origin = Origin(_numbers(parts), _numbers(mesh.vertices))
     matrix = PlannedGalerkin(
-        surface, kappa, far.matrix and far.matrix.bare(), narrow, cover, finer, quadrature, tiles,
-        None, None, None, zero, layer, rules.common.size, single, summary, None,
-        Sample.of(mesh.areas, real_dtype()), zero, settings,
-    ).integrated()  # fmt: skip
-    return dataclasses.replace(matrix, origin=matrix.stamp or zero), unresolved
+        surface, checks.params(kappas[0], "kappa"), far.matrix and far.matrix.bare(), narrow, cover,
+        finer, quadrature, tiles, None, None, _numbers(0), layer, rules.common.size, single,
+        summary, None, origin, _numbers([0, 0]), settings,
+    )  # fmt: skip
+    return matrix.integrated(), unresolved
 
 
 def _quadrature(

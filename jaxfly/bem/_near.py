@@ -7,25 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int
 
 from .._toolkit import (
-    STORED_WIDTH,
+    Bits,
     FarField,
+    Platform,
     expand,
     on_each,
     on_platform,
+    opened,
     pytree,
     spread,
-    stored_product,
 )
 from ._cover import Cover
 from ._dense import relative, rule_means
 from ._green import Layer
 
-HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), STORED_WIDTH
+HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), 64
+LANES = 8  # partial sums of a row
 STEP = 1 << 16  # kernel values in one step of the assembly
 SLAB = 1 << 22  # entries whose points are gathered at once, times the points of a triangle
+
+# Real and imaginary parts lie apart, since only a real array can be sealed.
+Entries = Float[Array, "tiles 2 height WIDTH"] | Bits
 
 
 @pytree
@@ -100,7 +106,7 @@ def _means(
     corners: Float[Array, "n 3 3"],
     normals: Float[Array, "n 3"],
     close: Complex[Array, "sides k"],
-) -> Complex[Array, "tiles height WIDTH"]:
+) -> Float[Array, "tiles 2 height WIDTH"]:
     """The mean of the kernel over each pair of triangles. Passes of other tiles are skipped."""
     points, total = cover.points(corners), tiles.passes.shape[1]
     (count, height), size = tiles.rows.shape, points.shape[1]
@@ -138,14 +144,18 @@ def _means(
         return lax.cond(jnp.any(passes[0] < count), values, zeros, passes)
 
     def add(out: Array, passes: Array) -> tuple[Array, None]:
-        return out.at[passes[0]].add(slab(passes), mode="drop"), None
+        return out.at[passes[0]].add(split(slab(passes), 2), mode="drop"), None
 
     kind, filling = jnp.result_type(dtype, 1j), slabs * steps * each - total
     passes = jnp.pad(tiles.passes, [(0, 0), (0, filling)], constant_values=count)
-    out = jnp.zeros_like(tiles.rows, kind, (count, height, WIDTH))
+    out = jnp.zeros_like(tiles.rows, dtype, (count, 2, height, WIDTH))
     out = lax.scan(add, out, passes.reshape(3, slabs, steps, each).swapaxes(0, 1))[0]
-    close = jnp.broadcast_to(close.astype(out.dtype), tiles.close.shape[1:])
-    return out.at[tuple(tiles.close)].set(close, mode="drop")
+    close, (tile, row, column) = jnp.broadcast_to(close, tiles.close.shape[1:]), tiles.close
+    return out.at[tile, :, row, column].set(split(close.astype(kind), 2), mode="drop")
+
+
+def split(z: Complex[Array, "..."], axis: int) -> Float[Array, "..."]:
+    return jnp.stack([z.real, z.imag], axis)
 
 
 def spread_tiles(devices: jax.sharding.Mesh, tiles: Tiles, n: int) -> Tiles:
@@ -156,7 +166,7 @@ def spread_tiles(devices: jax.sharding.Mesh, tiles: Tiles, n: int) -> Tiles:
 
 def assembled(
     devices: jax.sharding.Mesh | None, layer: Layer, dtype: np.dtype, tiles: Tiles, *shared: Any
-) -> Complex[Array, "tiles height WIDTH"]:
+) -> Float[Array, "tiles 2 height WIDTH"]:
     """Each device makes its own tiles. `shared` are the further arguments of `_means`."""
 
     def own(first: Array, indices: tuple[Array, Array], lists: tuple, *shared: Any) -> Array:
@@ -170,9 +180,65 @@ def assembled(
 
 
 def product(
-    devices: jax.sharding.Mesh | None, tiles: Tiles, means: Array, f: Array, transpose: bool
+    devices: jax.sharding.Mesh | None, tiles: Tiles, entries: Entries, f: Array, transpose: bool
 ) -> Complex[Array, "n r"]:
-    def own(_: Array, stored: tuple[Array, Array, Array], f: Array) -> Array:
-        return stored_product(*stored, f, transpose)[None]
+    def own(_: Array, stored: tuple[Array, Array, Entries], f: Array) -> Array:
+        (to, of), entries = stored[1::-1] if transpose else stored[:2], stored[2]
+        g = f.astype(jnp.result_type(opened(entries), 1j)).at[of].get(mode="fill", fill_value=0)
+        u = _tile_products(transpose, entries, g)
+        return jnp.zeros_like(f).at[to].add(u.astype(f.dtype), mode="drop")[None]
 
-    return on_each(devices, own, (tiles.rows, tiles.columns, means), f).sum(0)
+    return on_each(devices, own, (tiles.rows, tiles.columns, entries), f).sum(0)
+
+
+def _matmul(transpose: bool, entries: Entries, g: Array) -> Complex[Array, "tiles _ r"]:
+    if transpose:
+        both = split(jnp.stack([g, 1j * g], 1), 3)
+        u = jnp.einsum("tpab,tpaqr->tbqr", opened(entries), both, precision="highest")
+        return lax.complex(u[:, :, 0], u[:, :, 1])
+    u = jnp.einsum("tpab,tbqr->tpaqr", opened(entries), split(g, 2), precision="highest")
+    return lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 0, :, 1] + u[:, 1, :, 0])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tile_products(
+    transpose: bool, entries: Entries, g: Complex[Array, "tiles _ r"]
+) -> Complex[Array, "tiles _ r"]:
+    """On CPU, a batch of products with one vector runs on one core, but unrolled sums on all."""
+
+    def partial_sums(_: Array, entries: Entries, g: Array) -> Array:
+        def part(index: tuple) -> Array:
+            # Opened as a whole, the entries would be copied.
+            return opened(jax.tree.map(lambda v: v[:, *index], entries))
+
+        if transpose:
+            terms = [((a,), g[:, a]) for a in range(g.shape[1])]
+        else:
+            lanes = [slice(b, b + LANES) for b in range(0, WIDTH, LANES)]
+            terms = [((slice(None), b), g[:, None, b, 0]) for b in lanes]
+        real: Any = 0
+        imag: Any = 0
+        for index, w in terms:
+            a, b = part((0, *index)), part((1, *index))
+            real, imag = real + a * w.real - b * w.imag, imag + a * w.imag + b * w.real
+        return lax.complex(real, imag)
+
+    def products(platform: Platform, entries: Entries, g: Array) -> Array:
+        if not platform.cpu or g.shape[-1] > 1:
+            return _matmul(transpose, entries, g)
+        first = opened(jax.tree.map(lambda v: v[0, 0, 0, :1], entries))  # the guard tests a float
+        u = platform.guarded(partial_sums, first, entries, g)
+        return u[..., None] if transpose else u.sum(-1, keepdims=True)
+
+    return on_platform(products, entries, g)
+
+
+@functools.partial(_tile_products.defjvp, symbolic_zeros=True)
+def _tile_products_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    moved = [(tangents[0], primals[1]), (primals[0], tangents[1])]
+    terms = [
+        _matmul(transpose, *pair)
+        for pair, tangent in zip(moved, tangents, strict=True)
+        if not isinstance(tangent, SymbolicZero | Bits)
+    ]
+    return _tile_products(transpose, *primals), sum(terms[1:], terms[0])

@@ -23,6 +23,7 @@ from .._toolkit import (
     MEMORY_LIMIT,
     AccuracyWarning,
     Info,
+    Matrix,
     Operator,
     checks,
     direct,
@@ -40,10 +41,11 @@ from ._close import Quadrature, packed
 from ._cover import Cover
 from ._dense import Pieces, summed
 from ._extras import required
-from ._galerkin import Surface
+from ._galerkin import Surface, compiled_product
 from ._green import SINGLE, Layer
 from ._layers import PlannedGalerkin, checked_wavenumbers, layer_settings, planned
 from ._mesh import Mesh, corners, radii
+from ._near import Entries
 from ._pairs import close_points
 from ._rules import RIM
 from ._wide import rules_for
@@ -170,8 +172,8 @@ class Scatterer:
         solve = required("equinox", "Solving").filter_jit(_solve)
         m = self._matrix
         with progress.shown("solving", m.settings.progress), own_rules():
-            op = wrapped(self._operator, lambda _: m.fresh())
-            density, (converged, iterations) = solve(op, load, tol, cycles, bool(throw))
+            given = self._operator, m.known_near, load, tol, cycles, bool(throw)
+            density, (converged, iterations) = solve(*given)
             if m.settings.progress and progress.is_watched():
                 jax.block_until_ready(density)
         if m.settings.precision is not None:
@@ -209,12 +211,29 @@ def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, 
     return checks.numbers(means, "incident")
 
 
-def _solve(op: Operator, load: Array, tol: float, cycles: int, throw: bool) -> tuple:
+@pytree
+class _Integrated:
+    """A matrix with its present near field, which the steps of a solver then share."""
+
+    matrix: PlannedGalerkin
+    near: Entries
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.matrix, name)
+
+    def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Complex[Array, "n r"]:
+        return compiled_product(transpose, self.matrix, self.near, f)
+
+
+def _solve(
+    op: Operator, near: Entries | None, load: Array, tol: float, cycles: int, throw: bool
+) -> tuple:
     import equinox as eqx
     import lineax as lx
 
-    matrix = cast(PlannedGalerkin, matrix_of(op)).settled()
-    op = wrapped(op, lambda _: matrix)
+    matrix = cast(PlannedGalerkin, matrix_of(op))
+    near = matrix.with_near(opened) if near is None else near
+    op = wrapped(op, lambda _: cast(Matrix, _Integrated(matrix, near)))
     # In an orthonormal basis, GMRES minimises the residual in L2 of the surface.
     root = jnp.sqrt(matrix.surface.areas)
 
@@ -230,7 +249,8 @@ def _solve(op: Operator, load: Array, tol: float, cycles: int, throw: bool) -> t
         shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
         operator = lx.FunctionLinearOperator(lambda v: unit * apply(v), shape)
         solver = lx.GMRES(0, tol, jnp.linalg.norm, max_steps=cycles + 1, restart=RESTART)
-        out = lx.linear_solve(operator, b / norm, solver, throw=False)
+        with jax.default_matmul_precision("highest"):
+            out = lx.linear_solve(operator, b / norm, solver, throw=False)
         v = out.value * unit
         converged = jnp.linalg.norm(apply(v) - b / norm) <= 2 * tol
         if throw:
