@@ -15,13 +15,13 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from .._toolkit import Bits, compiled, on_platform, opened
 from ._close import Quadrature
 from ._cover import Cover
-from ._dense import rule_means
+from ._dense import ragged, rule_means
 from ._galerkin import Surface
 from ._green import Layer
 
-ROWS, COLUMNS = 32, 128  # that are drawn; the columns anew for each row
-LANDMARKS = 48  # triangles from which all distances are followed
-STEP = 1024  # pairs of pieces at once
+CLOSE = 384  # close pairs that are drawn
+ROWS, COLUMNS = 48, 48  # of the other pairs; each row has its own columns
+LANDMARKS = 24  # triangles from which all distances are followed
 # The double layer of a plane is zero, so it is judged against this part of the mass matrix.
 JUMP = 1e-3
 
@@ -38,33 +38,40 @@ def quadrature_error(
     """`origin` has the vertices at planning. `covers` are the plan's and the finer one."""
     origin, covers, quadrature = opened((origin, covers, quadrature))
     corners, normals, (i, j) = surface.corners, surface.normals, quadrature.pairs.T
-    unit, n = surface.areas.max(), len(corners)  # keeps float32 in range
+    unit = surface.areas.max()  # keeps float32 in range
     areas = surface.areas / unit
-    chance = _row_chances(Surface(origin, surface.triangles), surface)  # type: ignore[arg-type]
-    rows = _drawn(chance, ROWS)
+    old = Surface(origin, surface.triangles)  # type: ignore[arg-type]
+    chance = _row_chances(old, surface)
+    rows, n = _drawn(chance, ROWS), len(corners)
 
-    # An entry and its mirror image are found from either of their two rows.
-    def weights(i: Array, j: Array) -> Array:
-        return (areas[i] * areas[j]) ** 2 / (ROWS * (chance[i] + chance[j]))
+    def gaps(centres: Array, radii: Array) -> Float[Array, " k"]:
+        return 0.1 + sum((c[i] - c[j]) ** 2 for c in centres.T) / (radii[i] + radii[j])
 
-    count = jnp.zeros(n, areas.dtype).at[rows].add(1)
-    some = quadrature.only(count[i] + count[j] > 0)
-    close = [q.means(layer, kappa, corners, normals, areas.dtype, True) for q in some]
-    near = weights(i, j) * (count[i] + count[j]) * jnp.where(i == j, 1, 2) / len(close[0])
+    # Among close pairs, those count most that touch or have come nearer still.
+    before, gap = (gaps(*_balls(s.corners)) for s in (old, surface))
+    odds = (chance[i] * areas[j] + chance[j] * areas[i]) / (gap + 0.3)
+    odds = _normed(2 * _normed(odds) + _normed(odds * (before / gap - 1).clip(0) ** 2))
+    some, k = _drawn(odds, CLOSE), len(odds)
+    place = jnp.full(k, CLOSE, np.int32).at[some].set(np.arange(CLOSE, dtype=np.int32))
+    close = quadrature.some_means(layer, kappa, corners, normals, place, CLOSE)[..., place[some]]
+    a, b = i[some], j[some]
+    near = (areas[a] * areas[b]) ** 2 * (1 + (a != b)) / (len(close[0]) * CLOSE * odds[some])
 
-    place = jnp.full(n, ROWS).at[rows].set(np.arange(ROWS))
+    place = jnp.full(n, ROWS, np.int32).at[rows].set(np.arange(ROWS, dtype=np.int32))
     is_close = jnp.zeros((ROWS, n), bool)
     for own, other in ((i, j), (j, i)):
         is_close = is_close.at[place[own], other].set(True, mode="drop")
-    # Waves spoil all entries alike, and the singularity those of the nearest triangles.
+    # Waves spoil all other entries alike, and the singularity those of the nearest triangles.
     squared, extent = _distances(corners, rows)
     size = jnp.where(is_close[place[rows]], 0, areas[None] ** 2 * (unit / squared))
-    odds = _normed(size) + _normed(size * (extent / squared) ** 3)
+    odds = (_normed(size) + _normed(size * (extent / squared) ** 3)) / 2
     columns = jax.vmap(lambda p: _drawn(p, COLUMNS))(odds)
-    odds = jnp.take_along_axis(odds, columns, 1) * COLUMNS / 2
-    pairs = jnp.repeat(rows, COLUMNS), columns.ravel()
-    apart = [_entries(layer, kappa, cover, surface, *pairs) for cover in covers]
-    far = 2 * weights(*pairs) * jnp.where(odds > 0, 1 / odds, 0).ravel()
+    odds = jnp.take_along_axis(odds, columns, 1).ravel()
+    a, b = jnp.repeat(rows, COLUMNS), columns.ravel()
+    apart = _entries(layer, kappa, covers, surface, a, b)
+    # An entry and its mirror image are alike, and can be found from either of their rows.
+    draws = ROWS * COLUMNS * odds * (chance[a] + chance[b]) / 2
+    far = jnp.where(odds > 0, (areas[a] * areas[b]) ** 2 / draws, 0)
 
     def total(of_close: Array, of_apart: Array) -> Array:
         scale = unit ** (layer.power / 2)
@@ -89,51 +96,68 @@ def _drawn(weights: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     return jnp.minimum(jnp.searchsorted(ends, at), len(ends) - 1)
 
 
+def _balls(corners: Float[Array, "n 3 3"]) -> tuple[Float[Array, "n 3"], Float[Array, " n"]]:
+    """The centres, and the squares of the radii."""
+    centres = corners.mean(1)
+    return centres, jnp.sum((corners - centres[:, None]) ** 2, 2).max(1)
+
+
 def _distances(
     corners: Float[Array, "n 3 3"], some: Int[Array | np.ndarray, " k"]
 ) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
     """The squares of the distances, which include those of the radii, and the latter alone."""
-    centres = corners.mean(1)
-    radii = jnp.sum((corners - centres[:, None]) ** 2, 2).max(1)
+    centres, radii = _balls(corners)
     extent = radii[some, None] + radii[None]
     return sum(((c[some, None] - c[None]) ** 2 for c in centres.T), extent), extent
 
 
 def _row_chances(old: Surface, new: Surface) -> Float[Array, " n"]:
     """Large triangles count most, and those that have changed shape or come close to others."""
-    some = np.random.default_rng(0).permutation(len(new.triangles))[:LANDMARKS]
 
     def shape(s: Surface) -> Float[Array, "n 3"]:
         return jnp.sum((s.corners - jnp.roll(s.corners, 1, 1)) ** 2, 2) / s.areas[:, None]
 
     strain = jnp.abs(jnp.log(shape(new) / shape(old))).max(1)
-    before, after = (_distances(s.corners, some)[0] for s in (old, new))
-    growth = jnp.abs(jnp.log(new.areas / old.areas))
+    strain = jnp.maximum(strain, jnp.abs(jnp.log(new.areas / old.areas)))
+
+    def nearer(some: Array, _: None) -> tuple[Array, Array]:
+        before, after = (_distances(s.corners, some)[0] for s in (old, new))
+        approach = jnp.log((before / after).max(0).clip(1))
+        return _drawn(approach**4, LANDMARKS), approach
+
+    # The second round starts from the triangles that the first has found, and so closes in.
+    some = np.random.default_rng(0).integers(len(strain), size=LANDMARKS, dtype=np.int32)
+    approach = lax.scan(nearer, jnp.asarray(some), length=2)[1].max(0)
     size = (new.areas / new.areas.max()) ** 2
-    scores = 1, jnp.maximum(strain, growth) ** 4, jnp.log((before / after).max(0).clip(1)) ** 4
+    # The error of a rule rises steeply, so the worst few triangles may hold nearly all of it.
+    scores = 1, strain**4, strain**12, approach**6
     return _normed(sum(_normed(size * score) for score in scores))  # type: ignore[arg-type]
 
 
 def _entries(
     layer: Layer,
     kappa: Inexact[Array, ""],
-    cover: Cover,
+    covers: tuple[Cover, Cover],
     surface: Surface,
     i: Int[Array, " k"],
     j: Int[Array, " k"],
-) -> Complex[Array, " k"]:
+) -> Complex[Array, "2 k"]:
     """The means over pairs of triangles. Each piece of one meets each piece of the other."""
-    points, normals, pieces = cover.points(surface.corners), surface.normals, jnp.diff(cover.first)
-    ends = jnp.cumsum(pieces[i] * pieces[j])
+    # One loop serves both covers, which halves the time to compile.
+    own, finer = (c.points(surface.corners) for c in covers)
+    spare = (0, 0), (0, finer.shape[1] - own.shape[1]), (0, 0)
+    points = jnp.concatenate([jnp.pad(own, spare), finer])
+    first = jnp.append(covers[0].first[:-1], covers[1].first + len(own))
+    pieces, normals = jnp.diff(first), surface.normals
+    i, j = (jnp.append(v, v + len(normals)) for v in (i, j))
 
-    def add(step: Array, total: Array) -> Array:
-        slot = step * STEP + jnp.arange(STEP)
-        pair = jnp.searchsorted(ends, slot, "right")
-        a, b, end = (v.at[pair].get(mode="clip") for v in (i, j, ends))
-        own = zip((a, b), jnp.divmod(end - 1 - slot, pieces[b]), strict=True)
-        x, y = (jnp.moveaxis(points[cover.first[t] + k], 0, -1) for t, k in own)
-        means = on_platform(functools.partial(rule_means, layer), kappa, x, y, normals[b].T)
-        return total.at[pair].add(means, mode="drop")
+    def add(total: Array, pair: Array, k: Array, valid: Array) -> Array:
+        a, b = i[pair], j[pair]
+        sides = zip((a, b), jnp.divmod(k, pieces[b]), strict=True)
+        x, y = (jnp.moveaxis(points[first[t] + piece], 0, -1) for t, piece in sides)
+        n = normals[b % len(normals)].T
+        means = on_platform(functools.partial(rule_means, layer), kappa, x, y, n)
+        return total.at[pair].add(jnp.where(valid, means, 0))
 
     start = jnp.zeros_like(points, jnp.result_type(points, 1j), i.shape)
-    return lax.fori_loop(0, -(-ends[-1] // STEP), add, start)
+    return ragged(add, start, pieces[i] * pieces[j]).reshape(2, -1)

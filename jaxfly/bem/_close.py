@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from .._toolkit import Platform, expand, on_platform, pytree
 from ._cells import APART, CONES, Patches, Refined
+from ._dense import ragged
 from ._green import Layer
 from ._rules import gauss
 
@@ -29,6 +30,7 @@ class Schedule:
     nodes: Float[Array, "nodes 2"]  # a node and its weight
     chunks: Int[Array, "chunks 5 CHUNK"]  # a node on each of the four axes, and one for xi
     work: Int[Array, "slabs steps 2 STEP"]  # a batch and a chunk
+    spans: Int[Array, "2 batches"]  # the first chunk of each batch's rule, and their number
 
     def terms(self, chunk: Int[Array, "*s"]) -> Float[Array, "*s CHUNK 11"]:
         """7 terms of `x - y`, and 4 of the weight."""
@@ -47,34 +49,11 @@ class Quadrature:
     shape: Float[Array, "patches 5 2"]
     # Two patches and the pair, which is k in the padding. The last batch is all padding.
     cells: Int[Array, "batches 3 BATCH"]
-    leader: Int[Array, " batches"]  # the first batch with the same rule
     schedule: Schedule
     finer: Schedule  # higher orders on every axis, to judge `schedule` by
 
     def exact(self) -> "Quadrature":
         return dataclasses.replace(self, schedule=self.finer)
-
-    def only(self, wanted: Bool[Array, " k"]) -> tuple["Quadrature", "Quadrature"]:
-        """With each of the two schedules. Other pairs cost no work, and come out as zero."""
-        # The wanted cells of each rule move up into its first batches.
-        keep = wanted.at[self.cells[:, 2]].get(mode="fill", fill_value=False)
-        before = jnp.cumsum(keep.sum(1)) - keep.sum(1)
-        slot = (self.leader * BATCH + before - before[self.leader])[:, None] + keep.cumsum(1) - 1
-        empty = keep.size - 1
-        source = jnp.full(keep.size, empty).at[jnp.where(keep, slot, keep.size).ravel()]
-        batch, lane = jnp.divmod(source.set(jnp.arange(keep.size), mode="drop"), BATCH)
-        cells = self.cells[batch, :, lane].reshape(-1, BATCH, 3).swapaxes(1, 2)
-
-        def shortened(schedule: Schedule) -> Quadrature:
-            work = jnp.moveaxis(schedule.work, 2, 0)
-            busy = (cells[work[0], 2, 0] < len(self.pairs)).ravel()
-            at = jnp.where(busy, jnp.cumsum(busy) - 1, busy.size)
-            idle = jnp.zeros((2, busy.size), work.dtype).at[0].set(len(cells) - 1)
-            work = idle.at[:, at].set(work.reshape(2, -1), mode="drop").reshape(work.shape)
-            schedule = dataclasses.replace(schedule, work=jnp.moveaxis(work, 0, 2))
-            return dataclasses.replace(self, cells=cells, schedule=schedule)
-
-        return shortened(self.schedule), shortened(self.finer)
 
     def means(
         self,
@@ -83,47 +62,78 @@ class Quadrature:
         corners: Float[Array, "n 3 3"],
         normals: Float[Array, "n 3"],
         dtype: Any,
-        brief: bool = False,
     ) -> Complex[Array, "sides k"]:
-        """With `x` on the first of each pair; then, if that differs, with `x` on the second.
-
-        If `brief`, the loop ends with the work that `only` has left, and has no reverse mode.
-        """
-        p, shape = corners[self.triangle], self.shape.astype(corners.dtype)
-        c: Any = sum(shape[:, :4, k, None] * (p[:, None, k + 1] - p[:, None, 0]) for k in (0, 1))
-        # Corners are subtracted first: they are equal where triangles touch.
-        table = jnp.hstack([c.reshape(-1, 12), shape[:, 4], p[:, 0], normals[self.triangle]])
+        """With `x` on the first of each pair; then, if that differs, with `x` on the second."""
+        table = self._patches(corners, normals, slice(None))
         step = functools.partial(on_platform, functools.partial(_step, layer), kappa)
 
         def slab(work: Array) -> Array:
             x, y = (jnp.swapaxes(table[self.cells[work[:, 0], k]], 2, 3) for k in (0, 1))
-            (cx, dx, px, nx), (cy, dy, py, ny) = (jnp.split(a, [12, 14, 17], 2) for a in (x, y))
-            start = (px - py) + (cx[:, :, :3] - cy[:, :, :3])
-            terms = jnp.concatenate([start, cx[:, :, 3:], -cy[:, :, 3:]], 2)
-            z: Any = [terms[:, :, k::3] for k in range(3)]
-            if layer.double:  # heights cancel, so they are formed before rounding
-                z += [sum(z[k] * n[:, :, k, None] for k in range(3)) for n in (ny, -nx)]
-            density = (dx[:, :, :, None] * dy[:, :, None]).reshape(-1, STEP, 4, BATCH)
-            inputs = z, density, self.schedule.terms(work[:, 1])
+            inputs = *_geometry(layer, x, y), self.schedule.terms(work[:, 1])
             inputs = jax.tree.map(lambda a: a.astype(dtype), inputs)
             return lax.map(jax.checkpoint(lambda a: step(*a)), inputs)
 
-        @jax.checkpoint
-        def unless_idle(work: Array) -> Array:
-            shape = len(work), 1 + layer.double, STEP, BATCH
-            zeros = jnp.zeros_like(table, jnp.result_type(dtype, 1j), shape)
-            return lax.cond(work[0, 0, 0] < len(self.cells) - 1, slab, lambda _: zeros, work)
-
         def add(total: Array, work: Array) -> tuple[Array, None]:
-            values = jnp.moveaxis(unless_idle(work), 1, 0).astype(total.dtype)
+            values = jnp.moveaxis(jax.checkpoint(slab)(work), 1, 0).astype(total.dtype)
             return total.at[:, self.cells[work[:, 0], 2]].add(values, mode="drop"), None
 
         start = jnp.zeros((1 + layer.double, len(self.pairs)), jnp.result_type(corners, 1j))
-        if not brief:
-            return lax.scan(add, start, self.schedule.work)[0]
-        steps = self.schedule.work.reshape(-1, 1, 2, STEP)
-        count = jnp.sum(steps[:, 0, 0, 0] < len(self.cells) - 1)
-        return lax.fori_loop(0, count, lambda k, total: add(total, steps[k])[0], start)
+        return lax.scan(add, start, self.schedule.work)[0]
+
+    def some_means(
+        self,
+        layer: Layer,
+        kappa: Array,
+        corners: Float[Array, "n 3 3"],
+        normals: Float[Array, "n 3"],
+        place: Int[Array, " k"],
+        size: int,
+    ) -> Complex[Array, "2 sides size"]:
+        """`means` by both schedules, cell by cell, of the pairs whose `place` is below `size`."""
+        own, finer = self.schedule, self.finer
+        chunks = jnp.concatenate([own.chunks, finer.chunks.astype(np.int32) + len(own.nodes)])
+        both = dataclasses.replace(own, nodes=jnp.vstack([own.nodes, finer.nodes]), chunks=chunks)
+        (first, count), (second, more) = own.spans, finer.spans
+        is_wanted = place.at[self.cells[:, 2]].get(mode="fill", fill_value=size) < size
+
+        def add(total: Array, batch: Array, k: Array, valid: Array) -> Array:
+            rank, k = jnp.divmod(k, (count + more)[batch])
+            seen = jnp.dot(
+                is_wanted[batch].astype("f4"), np.tri(BATCH, dtype="f4").T, precision="highest"
+            )
+            lane = jnp.argmax(seen > rank[:, None].astype("f4"), 1)
+            cell, is_finer = self.cells[batch, :, lane], k >= count[batch]
+            chunk = k + jnp.where(is_finer, (second + len(own.chunks) - count)[batch], first[batch])
+            x, y = self._patches(corners, normals, cell[:, :2].T)[..., None]
+            step = functools.partial(_step, layer)
+            values = on_platform(step, kappa, *_geometry(layer, x, y), both.terms(chunk))
+            pair = jnp.where(valid, place[cell[:, 2]], size)
+            return total.at[is_finer.astype(int), :, pair].add(values[..., 0].T, mode="drop")
+
+        shape, kind = (2, 1 + layer.double, size), jnp.result_type(corners, 1j)
+        return ragged(add, jnp.zeros_like(corners, kind, shape), is_wanted.sum(1) * (count + more))
+
+    def _patches(self, corners: Array, normals: Array, some: Any) -> Float[Array, "... 20"]:
+        triangle, shape = self.triangle[some], self.shape[some].astype(corners.dtype)
+        p = corners[triangle][..., None, :]
+        edges = p[..., 1:, :, :] - p[..., :1, :, :]
+        c: Any = sum(shape[..., :4, k, None] * edges[..., k, :, :] for k in (0, 1))
+        # Corners are subtracted first: they are equal where triangles touch.
+        parts = c.reshape(*triangle.shape, 12), shape[..., 4, :], p[..., 0, 0, :], normals[triangle]
+        return jnp.concatenate(parts, -1)
+
+
+def _geometry(
+    layer: Layer, x: Float[Array, "*s 20 cells"], y: Float[Array, "*s 20 cells"]
+) -> tuple[list[Float[Array, "*s 7 cells"]], Float[Array, "*s 4 cells"]]:
+    """`z` and `density` for `_step`, from the patches on both sides."""
+    (cx, dx, px, nx), (cy, dy, py, ny) = (jnp.split(a, [12, 14, 17], -2) for a in (x, y))
+    start = (px - py) + (cx[..., :3, :] - cy[..., :3, :])
+    terms = jnp.concatenate([start, cx[..., 3:, :], -cy[..., 3:, :]], -2)
+    z: Any = [terms[..., k::3, :] for k in range(3)]
+    if layer.double:  # heights cancel, so they are formed before rounding
+        z += [sum(z[k] * n[..., k, None, :] for k in range(3)) for n in (ny, -nx)]
+    return z, (dx[..., None, :] * dy[..., None, :, :]).reshape(*x.shape[:-2], 4, -1)
 
 
 def _step(
@@ -140,8 +150,14 @@ def _step(
         squared = z[0] ** 2 + z[1] ** 2 + z[2] ** 2
         return [layer.values(kappa, squared, h, weight, platform) for h in z[3:] or [None]]
 
-    z = [jnp.matmul(rule[..., :7], c, precision="highest") for c in z]
-    weight = jnp.matmul(rule[..., 7:], density, precision="highest")
+    def product(a: Array, b: Array) -> Array:
+        if b.shape[-1] > 1:
+            return jnp.matmul(a, b, precision="highest")
+        return functools.reduce(
+            jnp.add, (a[..., k, None] * b[:, None, k] for k in range(b.shape[1]))
+        )
+
+    weight, z = product(rule[..., 7:], density), [product(rule[..., :7], c) for c in z]
     return jnp.stack([v.sum(1) for v in platform.guarded(values, weight, z)])
 
 
@@ -178,13 +194,14 @@ def _schedule(
         chunks.append(grid.reshape(5, -1, CHUNK).swapaxes(0, 1))
     lengths = np.array([len(c) for c in chunks])
 
-    work = np.array(expand((np.cumsum(lengths) - lengths)[rule], lengths[rule]))
+    spans = np.array([np.cumsum(lengths) - lengths, lengths], np.int32)[:, np.append(rule, 0)]
+    work = np.array(expand(*spans[:, :-1].astype(int)))
     steps = max(-(-work.shape[1] // STEP), 2)  # XLA would inline a single step
     slabs = -(-steps // max(SLAB, patches // (4 * STEP * BATCH)))
     filling = -(-steps // slabs) * slabs * STEP - work.shape[1]
     work = np.hstack([work, np.tile([[len(rule)], [0]], filling)])
     work = np.moveaxis(work.reshape(2, slabs, -1, STEP), 0, 2).astype(np.int32)
-    return Schedule(np.concatenate(nodes), np.concatenate(chunks), work)  # type: ignore[arg-type]
+    return Schedule(np.concatenate(nodes), np.concatenate(chunks), work, spans)  # type: ignore[arg-type]
 
 
 def packed(pairs: Int[np.ndarray, "k 2"], patches: Patches, refined: Refined) -> Quadrature:
@@ -220,7 +237,6 @@ def packed(pairs: Int[np.ndarray, "k 2"], patches: Patches, refined: Refined) ->
         patches.triangle[used].astype(np.int32),
         patches.shape[used],
         batches.swapaxes(1, 2),
-        (np.arange(len(k)) - k).clip(0).astype(np.int32),
         *(_schedule(kinds, q, owner[:-1], len(used)) for q in (orders, finer)),
     )
     return Quadrature(*arrays)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """Entries by a product of two triangle rules, and direct sums over whole rows of them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ._green import Layer
 
 UNROLL = 16
 ROWS = 8  # in one step of a direct sum
+SLOTS = 256  # in one step of `ragged`
 MASK = 1 << 24  # entries that are marked as close or not at once
 
 
@@ -52,6 +54,19 @@ def relative(points: Float[Array, "... 4"], origin: Float[Array, "... 4"]) -> Fl
 
 def _total(values: Complex[Array, "q ..."]) -> Complex[Array, "..."]:
     return sum(values[1:], values[0]) if len(values) <= UNROLL else values.sum(0)
+
+
+def ragged(add: Callable[..., Array], total: Array, counts: Int[Array, " items"]) -> Array:
+    """`total = add(total, item, k, valid)` for all `k < counts[item]`, many at a time."""
+    ends = jnp.cumsum(counts)
+
+    def step(number: Array, total: Array) -> Array:
+        slot = number * SLOTS + jnp.arange(SLOTS)
+        held = jnp.minimum(slot, ends[-1] - 1)
+        item = jnp.searchsorted(ends, held, "right")
+        return add(total, item, ends[item] - 1 - held, slot == held)
+
+    return lax.fori_loop(0, -(-ends[-1] // SLOTS), step, total)
 
 
 class Pieces(NamedTuple):

@@ -244,11 +244,11 @@ class Galerkin:
             *(("first", c.first, 0, len(c.triangle) + 1) for c in covers),
             ("cells", q.cells[:, :2], 0, len(q.triangle)),
             ("cells", q.cells[:, 2], 0, len(q.pairs) + 1),
-            ("leader", q.leader, 0, len(q.cells)),
         ]
         for rules in map(opened, (q.schedule, q.finer)):
             found += [
                 ("chunks", rules.chunks, 0, len(rules.nodes)),
+                ("spans", rules.spans, 0, len(rules.chunks) + 1),
                 ("work", rules.work[:, :, 0], 0, len(q.cells)),
                 ("work", rules.work[:, :, 1], 0, len(rules.chunks)),
             ]
@@ -279,7 +279,7 @@ def _matches(kappa: Array, vertices: Array, stamp: Bits) -> Bool[Array, ""]:
 
 
 # A sealed near field has no derivatives, so it does not serve values that are differentiated.
-_matches.defjvp(lambda *_: (jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)))
+_matches.defjvp(lambda *_: (jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)))  # type: ignore[arg-type]
 
 
 @compiled()
@@ -312,20 +312,15 @@ def _near_field(
         opened((cover, quadrature)),
     )
     close = quadrature.means(layer, kappa, corners, normals, dtype)
-    near = _near.assembled(devices, layer, dtype, tiles, kappa, cover, corners, normals, close)
-    return sealed(near) if seal else near
+    shared = kappa, cover, corners, normals, close
+    return _near.assembled(devices, layer, dtype, seal, tiles, *shared)
 
 
 @compiled(1)
 def _exact_close(
-    layer: Layer,
-    surface: Surface,
-    kappa: Array,
-    quadrature: Quadrature,
-    wanted: Bool[Array, " k"] | None = None,
+    layer: Layer, surface: Surface, kappa: Array, quadrature: Quadrature
 ) -> Float[Array, "2 sides k"]:
-    corners, rules = surface.corners, opened(quadrature)
-    rules = rules.exact() if wanted is None else rules.only(wanted)[1]
+    corners, rules = surface.corners, opened(quadrature).exact()
     return _near.split(rules.means(layer, kappa, corners, surface.normals, corners.dtype), 0)
 
 
@@ -345,10 +340,14 @@ def _exact_rows(
     areas, normals, pairs, m = surface.areas[:, None], surface.normals, quadrature.pairs, len(rows)
     place = jnp.full(len(f), m, jnp.int32).at[rows].set(jnp.arange(m, dtype=jnp.int32))
     if close is None:
-        close = _exact_close(layer, surface, kappa, quadrature, (place[pairs] < m).any(1))
+        k = len(pairs)
+        wanted = jnp.where((place[pairs] < m).any(1), jnp.arange(k), k)
+        means = opened(quadrature).some_means(layer, kappa, surface.corners, normals, wanted, k)[1]
+    else:
+        means = lax.complex(*close)
     own, other = (pairs.T[::-1], pairs.T) if transpose else (pairs.T, pairs.T[::-1])
     row = place[own].at[1].set(jnp.where(own[0] == own[1], m, place[own[1]]))  # the diagonal once
-    entries = row.ravel(), other.ravel(), jnp.broadcast_to(lax.complex(*close), own.shape).ravel()
+    entries = row.ravel(), other.ravel(), jnp.broadcast_to(means, own.shape).ravel()
 
     # The pieces of the rows, and padding up to the most that so many rows can have.
     points, counts = opened(cover).points(surface.corners), jnp.diff(cover.first)[rows]

@@ -18,7 +18,6 @@ from .._toolkit import (
     Info,
     Operator,
     Settings,
-    as_numpy,
     checked_settings,
     checks,
     compiled,
@@ -74,8 +73,8 @@ class PlannedGalerkin(Galerkin):
 
     def recipe(self) -> tuple[Mesh, Layer, Any, list, Settings]:
         """The arguments that `planned` had."""
-        parts, vertices = as_numpy((self.origin.wavenumbers, self.origin.vertices))
-        kappa, *others = (complex(*v) if len(v) == 2 else v[0] for v in np.asarray(parts).tolist())
+        parts, vertices = opened(jax.device_get((self.origin.wavenumbers, self.origin.vertices)))
+        kappa, *others = (complex(*v) if len(v) == 2 else v[0] for v in parts.tolist())
         return Mesh(vertices, self.surface.triangles), self.layer, kappa, others, self.settings
 
     def quadrature_error(self) -> Float[Array, ""]:

@@ -19,6 +19,7 @@ from .._toolkit import (
     on_platform,
     opened,
     pytree,
+    sealed,
     spread,
 )
 from ._cover import Cover
@@ -26,6 +27,7 @@ from ._dense import relative, rule_means
 from ._green import Layer
 
 HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), 64
+OPENED = 128  # tiles that a matrix product opens at once, so that they stay in cache
 LANES = 8  # partial sums of a row
 STEP = 1 << 16  # kernel values in one step of the assembly
 SLAB = 1 << 22  # entries whose points are gathered at once, times the points of a triangle
@@ -100,13 +102,14 @@ class Tiling:
 def _means(
     layer: Layer,
     dtype: np.dtype,
+    seal: bool,
     tiles: Tiles,
     kappa: Array,
     cover: Cover,
     corners: Float[Array, "n 3 3"],
     normals: Float[Array, "n 3"],
     close: Complex[Array, "sides k"],
-) -> Float[Array, "tiles 2 height WIDTH"]:
+) -> Entries:
     """The mean of the kernel over each pair of triangles. Passes of other tiles are skipped."""
     points, total = cover.points(corners), tiles.passes.shape[1]
     (count, height), size = tiles.rows.shape, points.shape[1]
@@ -143,15 +146,24 @@ def _means(
 
         return lax.cond(jnp.any(passes[0] < count), values, zeros, passes)
 
+    # Sealing at the end takes a copy. If each tile has one pass, bits can be added to zero instead.
+    early = seal and total == count
+
+    def stored(z: Array) -> Array:
+        return sealed(split(z, 2)).bits if early else split(z, 2)
+
     def add(out: Array, passes: Array) -> tuple[Array, None]:
-        return out.at[passes[0]].add(split(slab(passes), 2), mode="drop"), None
+        return out.at[passes[0]].add(stored(slab(passes)), mode="drop"), None
 
     kind, filling = jnp.result_type(dtype, 1j), slabs * steps * each - total
     passes = jnp.pad(tiles.passes, [(0, 0), (0, filling)], constant_values=count)
-    out = jnp.zeros_like(tiles.rows, dtype, (count, 2, height, WIDTH))
+    out = jnp.zeros_like(
+        tiles.rows, f"u{dtype.itemsize}" if early else dtype, (count, 2, height, WIDTH)
+    )
     out = lax.scan(add, out, passes.reshape(3, slabs, steps, each).swapaxes(0, 1))[0]
     close, (tile, row, column) = jnp.broadcast_to(close, tiles.close.shape[1:]), tiles.close
-    return out.at[tile, :, row, column].set(split(close.astype(kind), 2), mode="drop")
+    out = out.at[tile, :, row, column].set(stored(close.astype(kind)), mode="drop")
+    return Bits(out) if early else sealed(out) if seal else out
 
 
 def split(z: Complex[Array, "..."], axis: int) -> Float[Array, "..."]:
@@ -165,15 +177,20 @@ def spread_tiles(devices: jax.sharding.Mesh, tiles: Tiles, n: int) -> Tiles:
 
 
 def assembled(
-    devices: jax.sharding.Mesh | None, layer: Layer, dtype: np.dtype, tiles: Tiles, *shared: Any
-) -> Float[Array, "tiles 2 height WIDTH"]:
+    devices: jax.sharding.Mesh | None,
+    layer: Layer,
+    dtype: np.dtype,
+    seal: bool,
+    tiles: Tiles,
+    *shared: Any,
+) -> Entries:
     """Each device makes its own tiles. `shared` are the further arguments of `_means`."""
 
-    def own(first: Array, indices: tuple[Array, Array], lists: tuple, *shared: Any) -> Array:
+    def own(first: Array, indices: tuple[Array, Array], lists: tuple, *shared: Any) -> Any:
         close, passes = (
             a.at[0].set(jnp.where(a[0] < first, len(indices[0]), a[0] - first)) for a in lists
         )
-        return _means(layer, dtype, Tiles(*indices, close, passes), *shared)
+        return _means(layer, dtype, seal, Tiles(*indices, close, passes), *shared)
 
     lists = tiles.close, tiles.passes
     return on_each(devices, own, (tiles.rows, tiles.columns), lists, *shared)
@@ -192,12 +209,17 @@ def product(
 
 
 def _matmul(transpose: bool, entries: Entries, g: Array) -> Complex[Array, "tiles _ r"]:
-    if transpose:
-        both = split(jnp.stack([g, 1j * g], 1), 3)
-        u = jnp.einsum("tpab,tpaqr->tbqr", opened(entries), both, precision="highest")
-        return lax.complex(u[:, :, 0], u[:, :, 1])
-    u = jnp.einsum("tpab,tbqr->tpaqr", opened(entries), split(g, 2), precision="highest")
-    return lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 0, :, 1] + u[:, 1, :, 0])
+    def some(entries: Entries, g: Array) -> Array:
+        parts, formula = opened(entries), "tab,tar->tbr" if transpose else "tab,tbr->tar"
+        return jnp.einsum(formula, lax.complex(parts[:, 0], parts[:, 1]), g, precision="highest")
+
+    if not isinstance(entries, Bits) or len(g) <= OPENED:
+        return some(entries, g)
+    index = np.arange(-(-len(g) // OPENED) * OPENED).reshape(-1, OPENED).clip(max=len(g) - 1)
+    padded = jnp.pad(g, [(0, index.size - len(g)), (0, 0), (0, 0)])
+    inputs = index, padded.reshape(*index.shape, *g.shape[1:])
+    u = lax.map(lambda a: some(Bits(entries.bits[a[0]]), a[1]), inputs)
+    return u.reshape(index.size, *u.shape[2:])[: len(g)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -211,6 +233,7 @@ def _tile_products(
             # Opened as a whole, the entries would be copied.
             return opened(jax.tree.map(lambda v: v[:, *index], entries))
 
+        terms: list[tuple[tuple, Array]]
         if transpose:
             terms = [((a,), g[:, a]) for a in range(g.shape[1])]
         else:
