@@ -19,9 +19,10 @@ from ._dense import ragged, rule_means
 from ._galerkin import Surface
 from ._green import Layer
 
-CLOSE = 384  # close pairs that are drawn
+CLOSE = 768  # close pairs that are drawn
 ROWS, COLUMNS = 48, 48  # of the other pairs; each row has its own columns
 LANDMARKS = 24  # triangles from which all distances are followed
+STILL = 0.01  # a smaller relative change draws no attention
 # The double layer of a plane is zero, so it is judged against this part of the mass matrix.
 JUMP = 1e-3
 
@@ -49,7 +50,7 @@ def quadrature_error(
 
     # Among close pairs, those count most that touch or have come nearer still.
     before, gap = (gaps(*_balls(s.corners)) for s in (old, surface))
-    odds = (chance[i] * areas[j] + chance[j] * areas[i]) / (gap + 0.3)
+    odds = (chance[i] * areas[j] + chance[j] * areas[i]) / gap**1.5
     odds = _normed(2 * _normed(odds) + _normed(odds * (before / gap - 1).clip(0) ** 2))
     some, k = _drawn(odds, CLOSE), len(odds)
     place = jnp.full(k, CLOSE, np.int32).at[some].set(np.arange(CLOSE, dtype=np.int32))
@@ -130,7 +131,8 @@ def _row_chances(old: Surface, new: Surface) -> Float[Array, " n"]:
     approach = lax.scan(nearer, jnp.asarray(some), length=2)[1].max(0)
     size = (new.areas / new.areas.max()) ** 2
     # The error of a rule rises steeply, so the worst few triangles may hold nearly all of it.
-    scores = 1, strain**4, strain**12, approach**6
+    strain, approach = ((v - STILL).clip(0) for v in (strain, approach))
+    scores = 1, strain**4, strain**8, approach**4, approach**16
     return _normed(sum(_normed(size * score) for score in scores))  # type: ignore[arg-type]
 
 

@@ -249,9 +249,10 @@ def _solve(
         shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
         operator = lx.FunctionLinearOperator(lambda v: unit * apply(v), shape)
         solver = lx.GMRES(0, tol, jnp.linalg.norm, max_steps=cycles + 1, restart=RESTART)
+        # `lx.linear_solve` would trace the solver when it is compiled, outside this context.
         with jax.default_matmul_precision("highest"):
-            out = lx.linear_solve(operator, b / norm, solver, throw=False)
-        v = out.value * unit
+            v, _, stats = solver.compute(solver.init(operator, {}), b / norm, {})
+        v *= unit
         converged = jnp.linalg.norm(apply(v) - b / norm) <= 2 * tol
         if throw:
             v = eqx.error_if(
@@ -261,7 +262,7 @@ def _solve(
                 "`max_iterations` or `tol` (to 1e-6 or more if `info.precision` is float32), "
                 "check that the mesh is closed, or pass `throw=False` to get the last iterate.",
             )
-        return v * norm, (converged, (out.stats["num_steps"] - 1) * RESTART)
+        return v * norm, (converged, (stats["num_steps"] - 1) * RESTART)
 
     v, report = lax.custom_linear_solve(apply, load * root, gmres, gmres, has_aux=True)
     return v / root, report
