@@ -1,5 +1,6 @@
 """The Galerkin operators: against NumPy and bempp-cl, under transformations, and on bad input."""
 
+import dataclasses
 import importlib.util
 import pathlib
 import pickle
@@ -12,6 +13,7 @@ from reference import gaussian, optimised, relative
 
 import jaxfly
 from jaxfly import bem
+from jaxfly._toolkit import Drift
 from jaxfly.bem import _layers
 from jaxfly.bem._rules import rule_points, triangle_rule
 
@@ -247,3 +249,10 @@ def test_sharding(paper, small):
     assert relative(np.asarray(spread @ f), op @ f) < 1e-12
     u = small.shard(devices).with_params(1.2).T @ f[:32]
     assert relative(np.asarray(u), small.with_params(1.2).T @ f[:32]) < 1e-12
+
+
+def test_the_check_counts_the_far_field_by_its_share(single, monkeypatch):
+    op, f = single[1], gaussian(2592)
+    near = jaxfly.Operator(dataclasses.replace(op._matrix, far=None))
+    monkeypatch.setattr(type(op._matrix.far), "drift", lambda _: Drift(0.0, 0.5, 0.0))
+    assert op._matrix.drift().added == pytest.approx(0.5 * relative(near @ f, op @ f), rel=0.3)

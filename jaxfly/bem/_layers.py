@@ -30,6 +30,7 @@ from .._toolkit import (
     pytree,
     real_dtype,
     sealed,
+    spread,
     static,
     warn,
     wavenumbers,
@@ -86,8 +87,10 @@ class PlannedGalerkin(Galerkin):
     def drift(self) -> Drift | None:
         if self.tiles is None:
             return None
-        far = self.far and self._far().drift()
-        errors = self.error, self.start, self.quadrature_error(), far.added if far else None
+        now, far = self.quadrature_error(), self.far and self._far().drift()
+        if self.devices:  # nothing else may tell `jit` that the program runs on them
+            now = spread(self.devices, now[None])[0]
+        errors = self.error, self.start, now, far.added if far else None
         return _drift(self.summary.tol or _floor(), *errors)
 
     def replanned(self) -> "PlannedGalerkin":
