@@ -1,15 +1,13 @@
 """All that `bem`, `imaging` and `_bessel` use of the core.
 
 A new kind of operator is a `Matrix`: a pytree that multiplies, which `operator_of` wraps. It gets
-its kernel sums from `planned_sum`, or from `far_sum` if it has a near field of its own, which
-`stored_product` applies.
+its kernel sums from `planned_sum`, or from `far_sum` if it has a near field of its own.
 """
 
 import dataclasses
 from collections.abc import Callable
 
 from ._apply.platform import Platform, on_platform
-from ._apply.stored import STORED_WIDTH, stored_product
 from ._base import checks, progress
 from ._base.dtypes import real_dtype
 from ._base.info import AccuracyWarning, Info, warn
@@ -41,7 +39,6 @@ from ._shard.mesh import off_mesh, on_each, spread
 
 __all__ = [
     "MEMORY_LIMIT",
-    "STORED_WIDTH",
     "AccuracyWarning",
     "Bits",
     "Drift",
@@ -88,7 +85,6 @@ __all__ = [
     "sealed",
     "spread",
     "static",
-    "stored_product",
     "warn",
     "wavenumbers",
     "wrapped",
