@@ -94,7 +94,9 @@ def _up(side: int, columns: int, sites: Sites, values: Levels, f: Vectors) -> Le
     chain, basis = Chain(sites, (columns, columns), values), sites.plan.bases[side]
     for number, level in basis.levels.items():
         if isinstance(level, PointLevel):
-            chain.values[side, number] = sites.platform.isolated(functools.partial(_entered, level, f))
+            chain.values[side, number] = sites.platform.isolated(
+                functools.partial(_entered, level, f)
+            )
     for stage in reversed(basis.stages):
         parent, *_, child = ((side, number) for number in stage.levels)
         chain.run(_name(stage), _stage(sites, side, stage).up, child, parent)

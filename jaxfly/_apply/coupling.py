@@ -24,6 +24,7 @@ from .rows import (
     add,
     counted,
     einsum,
+    lean,
     look_up,
     over_tiles,
     parts,
@@ -51,7 +52,7 @@ class CouplingStage:
         self.sites, self.stage, self.channels = sites, stage, channels
         self.keys: list[Key] = list(enumerate(stage.levels))
         self.levels, self.near = sites.plan.ends(stage), sites.plan.is_near(stage)
-        self.features = [sites.features(key[0], sites.coordinates(key)) for key in self.keys]
+        self.features = [lean(sites.features(key[0], sites.coordinates(key))) for key in self.keys]
         self.directions = [sites.directions(1 - s, v.direction) for s, v in enumerate(stage.ends)]
         self.isolated, self.shared = sites.platform.isolated, sites.shared()
         self.places = [end.rows if end.cluster is None else end.cluster for end in stage.ends]
@@ -71,7 +72,7 @@ class CouplingStage:
                 u = self._multiplied(side, own, other, g, m)
             if self.directions[side]:
                 u = self.isolated(functools.partial(self._demodulated, side, tiles, own, u))
-            return add(out, tiles.once(self.stage.rows[side]), u)
+            return add(out, tiles.once(self.stage.rows[side]), u, self.sites.platform.cpu)
 
         columns = max(out.shape[1], values.shape[1])
         size = (
@@ -82,7 +83,7 @@ class CouplingStage:
         return over_tiles(step, out, values, len(self.places[0]), self.sites.step // size)
 
     def _on_sites(self, side: int, tiles: Tiles) -> Features:
-        return look_up(self.features[side], tiles.of(self.places[side]))
+        return look_up(self.features[side](), tiles.of(self.places[side]))
 
     def _taken(self, side: int, tiles: Tiles, features: Features, values: Values) -> Block:
         def rows() -> Block:
@@ -141,12 +142,13 @@ class CouplingStage:
         self, own: Features, other: Features, g: Block, m: int, filled: Array | np.int32
     ) -> Block:
         """The same sum for one column, with each value of the kernel used as it is computed."""
-        unroll = unrolled_terms(len(self.places[0]), g.shape[2])
+        unroll, given = unrolled_terms(len(self.places[0]), g.shape[2]), lean((own, other, g))
 
         def body(first: Array, total: Array) -> Array:
             def some(v: Array) -> Array:
                 return lax.dynamic_slice_in_dim(v, first, unroll, 2, allow_negative_indices=False)
 
+            own, other, g = given()
             mine, theirs = unbundled(own, self.shared), unbundled(each(other, some))
             f, terms = jnp.unstack(some(g), axis=1), []
             for j in range(unroll):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._kernel.program import Features
 from .directions import Change, merge, split
-from .rows import Tiles, Values, add, einsum, look_up, over_tiles, parts, planes, take
+from .rows import Tiles, Values, add, einsum, lean, look_up, over_tiles, parts, planes, take
 from .sites import Sites, each
 from .tables import Grid, Leaf, NodeLevel, is_directed
 
@@ -26,13 +26,13 @@ class LeafStage:
         parent, self.child = (sites.level((side, number)) for number in stage.levels)
         assert isinstance(parent, NodeLevel)
         self.sites, self.stage, self.grid = sites, stage, parent.grid
-        self.side, self.coordinates = side, sites.coordinates((side, stage.levels[1]))
+        self.side, self.coordinates = side, lean(sites.coordinates((side, stage.levels[1])))
         self.directions, self.shared = (
             sites.directions(1 - side, stage.directions),
             sites.shared(True),
         )
         is_stored = self.directions and not sites.program.is_cheap(side)
-        self.features = sites.features(side, self.coordinates, True) if is_stored else None
+        self.features = lean(sites.features(side, self.coordinates(), True) if is_stored else None)
 
     def down(self, parents: Values, children: Values) -> Values:
         """Adds to `children`."""
@@ -43,7 +43,7 @@ class LeafStage:
             lagrange, change = self._factors(tiles)
             u = merge(self.sites, change, einsum("t...q,tqw->t...w", g, lagrange))
             rows = jnp.broadcast_to(tiles.once(self.stage.children), u.shape[::2])
-            return add(children, rows, jnp.swapaxes(u, 1, 2))
+            return add(children, rows, jnp.swapaxes(u, 1, 2), self.sites.platform.cpu)
 
         return self._loop(step, children, parents)
 
@@ -69,7 +69,7 @@ class LeafStage:
     def _factors(self, tiles: Tiles) -> tuple[Float[Array, "tiles nodes width"], Change]:
         """The parent's Lagrange functions at the child's sites, and the change of direction."""
         sites, stage, isolated = self.sites, self.stage, self.sites.platform.isolated
-        x = look_up(self.coordinates, place := tiles.of(stage.place))
+        x = look_up(self.coordinates(), place := tiles.of(stage.place))
 
         def in_cube() -> Float[Array, "tiles k width"]:
             centre, inverse = (v.astype(x.dtype) for v in tiles.of((stage.centre, stage.inverse)))
@@ -82,7 +82,7 @@ class LeafStage:
         lagrange = isolated(lambda: _products(poles, scale, self.grid))
 
         def own() -> Features:
-            stored = self.features and look_up(self.features, place)
+            stored = look_up(self.features(), place)
             found = sites.features(self.side, x, True) if stored is None else stored
             return each(found, lambda v: v[:, :, None, None, None])
 

@@ -44,25 +44,35 @@ def add(
 ) -> Array:
     """The transpose of `take`, added to `values`. Rows of `more` may lack their padding.
 
-    With `windows` they are not filled up, which a TPU would take for a serial loop.
+    With `windows`, all rows are windows of one vector. That saves XLA:CPU a copy, but a TPU would
+    make a serial loop of it.
     """
     spare, flat = values.shape[-1] - more.shape[-1], values.reshape(len(values), -1)
     if spare and not (windows and flat.shape[1] == values.shape[-1]):
         more = jnp.pad(more, [(0, 0)] * (more.ndim - 1) + [(0, spare)])
-    numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
     index, more = rows.reshape(-1, 1), more.reshape(rows.size, -1)
+    numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+    if windows and values.size < 2**31:
+        flat, index, numbers = flat.ravel(), index * flat.shape[1], numbers._replace(inserted_window_dims=())
     return lax.scatter_add(flat, index, more, numbers, mode="drop").reshape(values.shape)
 
 
+def lean(tree: T) -> Callable[[], T]:
+    """For a loop to call. Arrays enter it without axes of length one, which XLA would copy."""
+    squeezed = jax.tree.map(jnp.squeeze, tree)
+    return lambda: _like(squeezed, tree)
+
+
 class Tiles(NamedTuple):
-    """Those of one step: `count` of them from `first` on, but none from `end` on.
+    """Those of one step: `count` of them from `first` on, but only so `many` from `start` on.
 
     A slice that would pass the end of a table starts earlier.
     """
 
     count: int
     first: Int[Array, ""] | None = None
-    end: Int[Array, ""] | int = 0
+    start: Int[Array, ""] | int = 0
+    many: int = 0
 
     def of(self, table: T) -> T:
         """Their entries in each array. It opens `Bits`."""
@@ -77,7 +87,7 @@ class Tiles(NamedTuple):
             return rows
         index = lax.broadcasted_iota(np.int32, (self.count, *rows.shape[1:]), 0)
         index += lax.min(self.first, np.int32(len(rows) - self.count))
-        return jnp.where((index < self.first) | (index >= self.end), -1, self.of(rows))
+        return jnp.where((index < self.first) | (index - self.start >= self.many), -1, self.of(rows))
 
 
 def over_tiles(
@@ -89,13 +99,13 @@ def over_tiles(
     start: Int[Array, ""] | None = None,
 ) -> T:
     """Folds `step(carry, given, some)` over so many `tiles` from `start`, about `most` at once."""
-    end = tiles if start is None else start + tiles
+    offset = 0 if start is None else start
     if tiles <= 2 * most:  # a loop would take longer to compile than it saves
-        return step(carry, given, Tiles(tiles, start, end))
+        return step(carry, given, Tiles(tiles, start, offset, tiles))
     each, flat = -(-tiles // -(-tiles // max(most, 1))), _flat(given)
 
     def body(k: Array, total: T) -> T:
-        return step(total, _like(flat, given), Tiles(each, k if start is None else start + k, end))
+        return step(total, _like(flat, given), Tiles(each, k if start is None else start + k, offset, tiles))
 
     return counted(body, carry, np.int32(tiles), each)
 
@@ -106,7 +116,9 @@ def counted(body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step
     def advanced(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         return state[0] + step, _flat(body(state[0], _like(state[1], carry)))
 
-    return _like(lax.while_loop(lambda v: v[0] < end, advanced, (np.int32(0), _flat(carry)))[1], carry)
+    return _like(
+        lax.while_loop(lambda v: v[0] < end, advanced, (np.int32(0), _flat(carry)))[1], carry
+    )
 
 
 def _flat(levels: PyTree) -> PyTree:

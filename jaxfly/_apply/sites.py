@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.pytree import pytree, static
@@ -82,7 +83,12 @@ class Sites:
     def coordinates(self, key: Key) -> Float[Array, "places d width"]:
         if isinstance(level := self.level(key), NodeLevel):
             return self.in_boxes(level.clusters.boxes, level.grid.sites)
-        return jnp.swapaxes(in_rows(level, self.points[key[0]]), 1, 2)
+        points = self.points[key[0]]
+        if level.index is None or points.size >= 2**31:
+            return jnp.swapaxes(in_rows(level, points), 1, 2)
+        # Number by number, so that no second loop has to move the axis.
+        axis = lax.broadcasted_iota(np.int32, (level.rows, d := points.shape[1], level.width), 1)
+        return look_up(points.ravel(), level.index[:, None] * d + axis)
 
     def in_boxes(self, boxes: Affine, t: Float[np.ndarray, "k n"]) -> Float[Array, "boxes d n"]:
         boxes = opened(boxes).astype(self.wide)

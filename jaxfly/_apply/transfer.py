@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .directions import Change, merge, split
 from .interpolation import tensor_grid
 from .layouts import NodesLast, TilesLast
-from .rows import Tiles, Values, add, counted, look_up, over_tiles, take
+from .rows import Tiles, Values, add, counted, lean, look_up, over_tiles, take
 from .sites import Sites, each
 from .tables import NodeLevel, Transfer
 
@@ -29,7 +29,7 @@ class TransferStage:
         layout = NodesLast if sites.platform.cpu else TilesLast
         self.layout = layout(stage, self.grid.orders, sites.platform)
         nodes = sites.in_boxes(stage.boxes, tensor_grid(stage.joint))
-        self.nodes, self.shared = sites.features(side, nodes, True), sites.shared(True)
+        self.nodes, self.shared = lean(sites.features(side, nodes, True)), sites.shared(True)
         self.directions = sites.directions(1 - side, stage.directions)
 
     def down(self, parents: Values, children: Values) -> Values:
@@ -81,6 +81,6 @@ class TransferStage:
         return [m.astype(self.sites.real) for m in found]
 
     def _change(self, tiles: Tiles) -> Change:
-        nodes = each(look_up(self.nodes, tiles.of(self.stage.box)), self.layout.nodes)
+        nodes = each(look_up(self.nodes(), tiles.of(self.stage.box)), self.layout.nodes)
         directions = (of := self.directions) and self.layout.directions(lambda: of(tiles))
         return Change(nodes, directions, self.shared, renewed=True)

@@ -56,7 +56,9 @@ class Frozen:
     def thawed(self) -> list[np.ndarray]:
         data = io.BytesIO(np.asarray(self.words).tobytes())
         return [
-            np.frombuffer(data.read(math.prod(shape) * np.dtype(name).itemsize), name).reshape(shape)
+            np.frombuffer(data.read(math.prod(shape) * np.dtype(name).itemsize), name).reshape(
+                shape
+            )
             for shape, name in self.kinds
         ]
 

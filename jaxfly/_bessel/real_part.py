@@ -9,7 +9,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int, PyTree
 
-from .._toolkit import Drift, Info, Matrix, Structure, View, checks, product, pytree, replanned, static
+from .._toolkit import (
+    Drift,
+    Info,
+    Matrix,
+    Structure,
+    View,
+    checks,
+    product,
+    pytree,
+    replanned,
+    static,
+)
 
 
 def radii(value: ArrayLike, name: str, singular: bool) -> Any:

@@ -13,7 +13,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from .. import _tunables as tune
@@ -22,13 +24,15 @@ from .._apply.rows import look_up
 from .._apply.tables import Array
 from .._base.pytree import pytree, static
 from .._base.sealed import opened
-from .sampler import Lines
 
 HUGE = 1e15  # stands for what is not finite; its square fits float32
 LOST = 1e7  # how far outside its box a point counts as wholly wrong; its fourth power fits float32
 
-# The parts of the kernel, and maybe those of a derivative, at `(points, lines)`.
-Evaluate = Callable[[Lines, Any], Sequence[Any]]
+_INSIDE = 1e-30  # the fourth power of the distance of a point that is not outside
+
+# Takes a function that gives the rows of some `Lines`, and the points on them. Gives both parts of
+# the kernel there, and maybe those of a derivative as a second channel.
+Evaluate = Callable[[Callable[[], tuple[list, Any]]], Sequence[Sequence[Any]]]
 
 
 class Trial(NamedTuple):
@@ -142,13 +146,13 @@ class Drift(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """`errors` are relative, of the values and maybe a derivative. `largest` is an entry."""
+    """For each channel of `evaluate`: the relative error, and the root mean square of the entries."""
 
-    errors: Float[Any, " channels"]
-    largest: Float[Any, ""]
+    errors: list[Float[Any, ""]]
+    norms: list[Float[Any, ""]]
     outliers: Outliers
     points: Int[Any, "2 trials"]
-    squares: Float[Any, " trials"]  # what each trial adds to the values' error
+    parts: Float[Any, " trials"]  # of the first error
 
 
 def estimate(
@@ -156,33 +160,40 @@ def estimate(
 ) -> Estimate:
     """The check may be sealed. Unless points may have `moved`, it has no outliers."""
     joined, (m, n), count = check.joined(xp, points), check.shape, len(check.sample)
-    none = Outliers(np.zeros(1, np.int32), np.zeros(1)), 0.0
-    outliers, lost = _outliers(xp, check, joined) if moved else none
-    # The tables have the outliers' trials by piece, and the sample at their end.
-    slot = xp.arange(count + check.each * len(outliers.index), dtype=np.int32)
-    is_sample, which = slot < count, xp.maximum(slot - count, 0) // check.each
-    own = xp.where(is_sample, _at(xp, check.sample, slot), _at(xp, outliers.index, which))
-    row = _at(xp, check.piece.ravel(), own) * check.each + (slot - count) % check.each
-    row = xp.where(is_sample, len(check.partners) - count + slot, row)
-    pairs, table = xp.stack([own, _at(xp, check.partners, row)]), _at(xp, check.trials, row).T
-    miss, size = tried(xp, check, table, pairs, joined, evaluate)
+    none = np.zeros(1, np.int32), np.zeros(1), np.zeros(1), np.zeros(1, np.int32)
+    index, total, most, piece = _furthest(xp, check, joined) if moved else none
 
-    # Squares of very large or small values would leave the floating-point range.
-    trial, largest = Trial.of(table), size.max(1, keepdims=True)
-    miss, size = (v / xp.where(largest > 0, largest, 1) for v in (miss, size))
-    miss, size = trial.share[None] * trial.stages[None] * miss**2, trial.share[None] * size**2
-    miss = xp.where(miss < HUGE, miss, HUGE)
-    stands_for = _at(xp, outliers.count, which) / xp.where(own < check.sources_from, m, n)
-    sample, outside = is_sample[None], xp.where(is_sample, 0, stands_for)[None]
-    terms = xp.stack([miss * sample, miss * outside, size * sample])
-    even, outer, norm = terms.sum(2)
-    # A derivative that is far smaller than its tangent would have it is judged by the values.
-    norm = xp.maximum(norm, norm[:1] * (largest[:1, 0] / (4 * largest[:, 0] + 1 / HUGE**2)) ** 2)
-    squares = xp.where(norm > 0, xp.maximum(even, outer) / xp.where(norm > 0, norm, 1), even)
+    def by_trial(of_sample: Any, of_outliers: Any) -> Any:
+        of_outliers = xp.broadcast_to(of_outliers, (len(index), check.each)).ravel()
+        return xp.concatenate([xp.broadcast_to(of_sample, (count,)), of_outliers])
+
+    # The tables have the outliers' trials by piece, and the sample at their end.
+    last = xp.arange(len(check.partners) - count, len(check.partners), dtype=np.int32)
+    row = by_trial(last, piece[:, None] * check.each + xp.arange(check.each, dtype=np.int32)[None])
+    pairs = xp.stack([by_trial(check.sample, index[:, None]), _at(xp, check.partners, row)])
+    own, table = pairs[0], _columns(xp, check.trials, row)
+    trial, is_sample = Trial.of(table), xp.arange(len(own)) < count
+    distance = by_trial(0, most[:, None]).astype(joined.dtype)
+    stands_for = _counts(xp, by_trial(0, total[:, None]), distance)
+    stands_for *= xp.where(own < check.sources_from, 1 / m, 1 / n)
+    lost = xp.where(distance > LOST**4 / 2, stands_for * (1 / check.each), 0)
     if moved and check.coincident is not None:
-        lost += _coincidences(xp, check, points) / (float(m) * n)
-    errors = xp.sqrt(xp.minimum(squares, HUGE) + lost)
-    return Estimate(errors, largest[0, 0], outliers, pairs, terms[:2, 0].sum(0))
+        lost = lost + _coincidences(xp, check, points) / (float(m) * n * len(own))
+    errors, norms, parts = [], [], []
+    for miss, size in tried(xp, check, table, pairs, joined, evaluate):
+        miss = xp.where(trial.stages > 0, miss, 0) * xp.sqrt(trial.share * trial.stages)
+        even, outer = (
+            xp.where(is_sample, miss, 0),
+            xp.where(stands_for > 0, miss * xp.sqrt(stands_for), 0),
+        )
+        parts.append(even + outer)
+        size = xp.where(is_sample & xp.isfinite(size), size * xp.sqrt(trial.share), 0)
+        even, outer, norm, wrong = _norms(xp, [even, outer, size, xp.sqrt(lost)])
+        # A derivative that is far smaller than its tangent would have it is judged by the values.
+        norms.append(xp.maximum(norm, norms[0] / 4) if norms else norm)
+        error = xp.maximum(even, outer) / xp.where(norms[-1] > 0, norms[-1], 1)
+        errors.append(xp.where(error < HUGE, error, HUGE) + wrong)
+    return Estimate(errors, norms, Outliers(index, _counts(xp, total, most)), pairs, parts[0])
 
 
 def tried(
@@ -193,67 +204,115 @@ def tried(
     joined: Float[Any, "points k"],
     evaluate: Evaluate,
     stretch: float = 1.0,
-) -> tuple[Float[Any, "channels n"], Float[Any, "channels n"]]:
-    """The absolute error of each trial, and its entry. `stretch` widens boxes and bands."""
-    trial, (dx, dy), k = Trial.of(table), check.dims, max(check.dims)
-    x, y = _at(xp, joined, xp.stack([xp.minimum(*pairs), xp.maximum(*pairs)])).swapaxes(1, 2)
-    is_source = (trial.side > 0)[None]
-    own, partner = xp.where(is_source, y, x), xp.where(is_source, x, y)
-    offset = sum(trial.frame[:, j] * own[j][None] for j in range(k)) - trial.middle
-    if stretch != 1:
-        own = own + (stretch - 1) * sum(trial.frame[j] * offset[j][None] for j in range(k))
-        partner = partner + (stretch - 1) * trial.directed[None] * (partner - trial.direction)
-        offset, trial = stretch * offset, trial._replace(radius=stretch * trial.radius)
+) -> list[tuple[Float[Any, " n"], Float[Any, " n"]]]:
+    """For each channel: the absolute error of each trial, and the size of its entry.
 
-    def pair(own: Any, partner: Any) -> list:
-        """Rows `(k, n)` of a line, from rows `(k, #k, n)` of both points."""
-        own, partner = (xp.broadcast_to(v, (k, *offset.shape)) for v in (own, partner))
-        rows = [xp.where(is_source, partner[j], own[j]) for j in range(dx)]
-        return rows + [xp.where(is_source, own[j], partner[j]) for j in range(dy)]
-
-    rows = pair(own[:, None], partner[:, None]) + pair(trial.frame.swapaxes(0, 1), 0 * own[:, None])
-    rows += pair(own[:, None], trial.direction[:, None])
-    lines = xp.stack([*rows, xp.broadcast_to(trial.directed[None], offset.shape)])
-
+    `stretch` widens boxes and bands.
+    """
+    (dx, dy), k = check.dims, max(check.dims)
+    ends = _columns(xp, joined, pairs)
+    rules = check.rules[: int(Trial.of(table).rule.max(initial=0)) + 1] if xp is np else check.rules
     # Slots beyond a rule's order, of which there is at least one, hold the point itself.
-    rules = check.rules if xp is not np else check.rules[: int(trial.rule.max(initial=0)) + 1]
-    both = np.zeros((2, 1 + max(len(rule.nodes) for rule in rules), len(rules)), table.dtype)
+    filled = np.zeros((2, 1 + len(rules[-1].nodes), len(rules)), table.dtype)
     for j, rule in enumerate(rules):
-        both[:, : len(rule.nodes), j] = rule.nodes, rule.weights
-    nodes, weights = xp.take(both, trial.rule.astype(np.int32), 2, mode="clip")
-    steps = xp.where(weights == 0, 0, trial.radius[None] * nodes - offset[None])
-    gap = steps / xp.where(trial.radius > 0, trial.radius, 1)[None]
-    poles = weights / xp.where(gap == 0, 1e-12, gap)
-    values = evaluate(lines.reshape(len(lines), -1), steps.reshape(len(steps), -1))
-    values = xp.stack([v.reshape(steps.shape) for v in values])
-    sums = xp.concatenate([poles[None] * (values - values[:, -1:]), poles[None], poles[None] ** 2])
-    sums, size = sums.sum(1), xp.hypot(values[::2, -1, 0], values[1::2, -1, 0])
-    miss = sum(sums[:-2, j] / sums[-2, j][None] for j in range(k))
-    # Outside a box, the rounding errors of a level grow along all axes together.
-    growth = xp.sqrt(math.prod(sums[-1] / sums[-2] ** 2))
-    miss = xp.hypot(miss[::2], miss[1::2]) + check.rounding * growth[None] * size
-    finite = xp.isfinite(size)
-    return xp.where(finite, miss, np.inf), xp.where(finite, size, 0)
+        filled[:, : len(rule.nodes), j] = rule.nodes, rule.weights
+
+    def geometry() -> tuple[Trial, Any, Any, Any, Any]:
+        """The trials with their own points and partners; and the steps to the nodes, and weights."""
+        trial = Trial.of(table)
+        is_second = ((pairs[0] < check.sources_from) == (trial.side > 0))[None]
+        own, partner = xp.where(is_second, ends[:, 1], ends[:, 0]), xp.where(is_second, ends[:, 0], ends[:, 1])
+        offset = sum(trial.frame[:, j] * own[j][None] for j in range(k)) - trial.middle
+        if stretch != 1:
+            own = own + (stretch - 1) * sum(trial.frame[j] * offset[j][None] for j in range(k))
+            partner = partner + (stretch - 1) * trial.directed[None] * (partner - trial.direction)
+            offset, trial = stretch * offset, trial._replace(radius=stretch * trial.radius)
+        nodes, weights = (_chosen(xp, v, trial.rule) for v in filled)
+        steps = xp.where(weights == 0, 0, trial.radius[None] * nodes - offset[None])
+        return trial, own, partner, steps, weights
+
+    def lines() -> tuple[list, Any]:
+        trial, own, partner, steps, _ = geometry()
+
+        def rows(own: Any, partner: Any) -> list:
+            swapped = (
+                [(partner[j], own[j]) for j in range(dx)],
+                [(own[j], partner[j]) for j in range(dy)],
+            )
+            return [xp.where((trial.side > 0)[None], a, b) for both in swapped for a, b in both]
+
+        found = rows(own[:, None], partner[:, None]) + rows(trial.frame.swapaxes(0, 1), [0] * k)
+        return [*found, *rows(own[:, None], trial.direction[:, None]), trial.directed[None]], steps
+
+    channels, (trial, _, _, steps, weights), out = evaluate(lines), geometry(), []
+    poles = weights * xp.where(
+        steps == 0, 1e12, trial.radius[None] / xp.where(steps == 0, 1, steps)
+    )
+    poles = xp.where(trial.radius[None] > 0, poles, weights)
+    for parts in channels:
+        *miss, total, squares = _sums(xp, [*(poles * (v - v[-1:]) for v in parts), poles, poles**2])
+        size = xp.hypot(*(v[-1, 0] for v in parts))
+        # Outside a box, the rounding errors of a level grow along all axes together.
+        growth = xp.sqrt(math.prod(squares[j] / total[j] ** 2 for j in range(k)))
+        miss = xp.hypot(*(sum(v[j] / total[j] for j in range(k)) for v in miss))
+        out.append((miss + check.rounding * growth * size, size))
+    return out
 
 
-def _outliers(xp: Any, check: Check, joined: Any) -> tuple[Outliers, Float[Any, ""]]:
-    """For each group and axis, the point furthest outside; and the share beyond all reach."""
+def _furthest(xp: Any, check: Check, joined: Any) -> list:
+    """For each group and axis: the point furthest outside its box, the sum of all points' distances
+    to the fourth power, its own, and its piece. The squared error grows like that power at first.
+    """
     (groups, rows), k = check.piece.shape, joined.shape[1]
-    homes = [_at(xp, opened(check.homes)[j], check.piece) for j in range(k + 2)]
+    homes = [
+        _at(xp, jax.tree.map(lambda v, j=j: v[j], check.homes), check.piece) for j in range(k + 2)
+    ]
     x = joined.reshape(groups, rows, k)
     t = xp.abs(sum((homes[j] * x[..., j, None] for j in range(k)), homes[k]))
     beyond = xp.where(t < homes[-1], xp.clip(t - 1, 1e-9, LOST / 10), LOST).astype(np.float32)
-    # Where it begins to matter, the squared error grows like the fourth power. The row rides in
-    # the lowest bits, since a plain maximum is many times faster than its place.
-    low, row = (1 << (rows - 1).bit_length()) - 1, xp.arange(rows, dtype=np.int32)[None, :, None]
-    marked = (xp.square(xp.square(beyond)).view(np.int32) & ~low | row).view(np.float32)
-    most, total = marked.max(1), marked.sum(1)
-    first = xp.arange(groups, dtype=np.int32)[:, None] * rows
-    count = xp.where(most > 1e-30, total / most, 0).astype(joined.dtype)
-    lost = xp.where(most > LOST**4 / 2, count, 0) / xp.where(
-        first < check.sources_from, *check.shape
+    beyond, index = xp.square(xp.square(beyond)), xp.arange(groups * rows, dtype=np.int32)
+    if xp is np:
+        index = index[::rows, None] + beyond.argmax(1)
+        return [
+            v.ravel() for v in (index, beyond.sum(1), beyond.max(1), check.piece.ravel()[index])
+        ]
+
+    def further(a: tuple, b: tuple) -> tuple:
+        index, most, piece = (lax.select(b[2] > a[2], b[j], a[j]) for j in (0, 2, 3))
+        return index, a[1] + b[1], most, piece
+
+    index, piece = (
+        xp.broadcast_to(v.reshape(groups, rows, 1), beyond.shape) for v in (index, check.piece)
     )
-    return Outliers((first + (most.view(np.int32) & low)).ravel(), count.ravel()), lost.sum()
+    start = np.int32(0), np.float32(0), np.float32(0), np.int32(0)
+    return [v.ravel() for v in lax.reduce((index, beyond, beyond, piece), start, further, (1,))]
+
+
+# XLA compiles a reduction of several arrays, with all that leads to them, as one loop.
+def _sums(xp: Any, arrays: list) -> Sequence:
+    if xp is np:
+        return [v.sum(0) for v in arrays]
+    start = [np.zeros((), v.dtype) for v in arrays]
+    return lax.reduce(arrays, start, lambda a, b: list(map(lax.add, a, b)), (0,))
+
+
+def _norms(xp: Any, arrays: list) -> Sequence:
+    """Squares of very large or small values would leave the floating-point range."""
+    if xp is np:
+        return [np.hypot.reduce(v) for v in arrays]
+    arrays = [v.astype(arrays[0].dtype) for v in arrays]
+    start = [np.zeros((), v.dtype) for v in arrays]
+    return lax.reduce(arrays, start, lambda a, b: list(map(xp.hypot, a, b)), (0,))
+
+
+def _chosen(xp: Any, columns: Float[np.ndarray, "q rules"], rule: Any) -> Float[Any, "q k n"]:
+    """Selections fuse with the arithmetic, where a gather would not."""
+    if xp is np:
+        return columns.take(rule.astype(int), 1)
+    out = xp.where(rule[None] == 0, columns[:, :1, None], 0) if columns[0, 0] else 0
+    for j in range(1, columns.shape[1]):
+        out = xp.where(rule[None] == j, columns[:, j, None, None], out)
+    return xp.broadcast_to(out, (len(columns), *rule.shape)).astype(columns.dtype)
 
 
 def _coincidences(xp: Any, check: Check, points: Sequence[Any]) -> Any:
@@ -274,13 +333,17 @@ def _coincidences(xp: Any, check: Check, points: Sequence[Any]) -> Any:
     return xp.sum(xp.all(x[table[hashed(y)]] == y, axis=1) & ~check.coincident)
 
 
-def drift_of(xp: Any, check: Check, found: Estimate, magnitude: Any) -> Drift:
-    """What the errors have gained since planning. `magnitude` is that of the kernel's entries."""
+def drift_of(xp: Any, check: Check, found: Estimate, magnitude: Any, order: int = 0) -> Drift:
+    """What the error has gained since planning. `magnitude` is that of the kernel's entries.
+
+    With an `order`, the estimate is of the values and their weighted derivatives together.
+    """
     planned = Planned(*opened(check.planned))
-    gain = found.errors[0] ** 2 - planned.values**2
-    for order in range(1, len(found.errors)):
-        slope = found.errors[order] ** 2 - planned.slopes**2
-        gain = xp.maximum(gain, slope / tune.DERIVATIVES[order] ** 2)
+    gain = (
+        found.errors[0] ** 2
+        - planned.values**2
+        - bool(order) * (planned.slopes / tune.DERIVATIVES[1]) ** 2
+    )
     if check.guarded:
         gain = xp.where((magnitude > 1e30) | ((magnitude > 0) & (magnitude < 1e-30)), 1, gain)
     (index, count), n = found.outliers, check.outliers[0]
@@ -296,16 +359,27 @@ def held(check: Check, found: Estimate, magnitude: float, noise: float) -> Drift
     the outliers, since a kink that has moved spoils few rows.
     """
     planned = Planned(*check.planned)
-    drift = drift_of(np, check, found._replace(errors=found.errors[:1]), magnitude)
+    drift = drift_of(np, check, found, magnitude)
     added = max(float(drift.added), 2 * noise if 2 * noise > planned.error else 0)
     is_lost = found.errors[1] > max(tune.SLOPE * planned.limit, 1.3 * planned.slopes)
-    worst = np.argsort(-found.squares)[: 16 * (added > planned.limit / 2)]
+    worst = np.argsort(-np.nan_to_num(found.parts, nan=np.inf))[: 16 * (added > planned.limit / 2)]
     points = np.sort(found.points[:, worst], 0) - [[0], [check.sources_from]]
     outliers = (
         Outliers(np.append(index[count > 0], more), np.append(count[count > 0], np.ones(len(more))))
         for (index, count), more in zip(drift.outliers, map(np.unique, points), strict=True)
     )
     return Drift(planned.error, added, planned.limit, tuple(outliers), bool(is_lost))
+
+
+def _counts(xp: Any, total: Any, most: Any) -> Any:
+    return xp.where(most > _INSIDE, total / xp.maximum(most, _INSIDE), 0)
+
+
+def _columns(xp: Any, table: Float[Any, "n fields"], rows: Int[Any, "*s"]) -> Float[Any, "fields *s"]:
+    if xp is np:
+        return np.ascontiguousarray(np.moveaxis(table.take(rows, 0, mode="clip"), -1, 0))
+    fields = lax.broadcasted_iota(np.int32, (table.shape[1], *rows.shape), 0)
+    return look_up(jax.tree.map(xp.ravel, table), rows[None] * table.shape[1] + fields)
 
 
 def _at(xp: Any, table: Any, rows: Any) -> Any:

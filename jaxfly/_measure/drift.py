@@ -4,7 +4,7 @@ also tries that derivative of the kernel.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -25,7 +25,7 @@ from .._kernel.kernel import EVERYTHING
 from .._kernel.lift import Given, Lift
 from .._kernel.program import Mode
 from .check import Check, Drift, Outliers, drift_of, estimate
-from .sampler import Arguments, Lines, OnLines
+from .sampler import Arguments, OnLines
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,25 +61,33 @@ def _compute(platform: Platform, form: _Form, tree: PyTreeDef, leaves: Sequence[
     # If a jitted function closes over the arguments, XLA would fold them, very slowly.
     check, given = jax.tree.unflatten(tree, lax.optimization_barrier(leaves))
     points, (theta, fixed) = form.lift.of(given)
-    tangent, mix = (v.astype(theta.dtype) for v in opened((check.tangent, check.mix)))
-    if len(tangent) != len(theta) + sum(check.dims) + 1:  # a parameter has become complex
-        tangent = jnp.zeros_like(theta, shape=len(theta) + sum(check.dims) + 1)
 
-    def evaluate(lines: Lines, t: Array) -> list[Array]:
-        def parts(order: int) -> Array:
-            on = OnLines(
-                form.lift.formula, Arguments(theta, fixed, tangent, mix), lines, t, platform.cpu
-            )
-            found = on.demodulated(platform, (EVERYTHING,) * order, form.mode)
-            return lax.complex(*found) if platform.cpu else found  # a TPU has no complex128
+    def arguments() -> Arguments:
+        tangent, mix = (v.astype(theta.dtype) for v in opened((check.tangent, check.mix)))
+        size = len(theta) + sum(check.dims) + 1  # it changes if a parameter has become complex
+        return Arguments(
+            theta, fixed, tangent if len(tangent) == size else jnp.zeros(size, theta.dtype), mix
+        )
 
-        found = [platform.isolated(functools.partial(parts, k)) for k in range(form.order + 1)]
-        return [part for z in found for part in ((z.real, z.imag) if platform.cpu else z)]
+    def evaluate(find: Callable[[], tuple[list, Array]]) -> list[tuple[Array, Array]]:
+        # A tangent makes a derivative about a quarter of the values.
+        weights = {(EVERYTHING,) * k: 4**k / tune.DERIVATIVES[k] for k in range(form.order + 1)}
+
+        def parts() -> tuple[Array, Array]:
+            on = OnLines(form.lift.formula, arguments(), *find(), platform.cpu)
+            return on.demodulated(platform, weights, form.mode)
+
+        if not platform.cpu:  # a TPU has no complex128
+            return [parts()]
+        z = platform.isolated(lambda: lax.complex(*parts()))
+        return [(z.real, z.imag)]
 
     found = estimate(
         jnp, check, [p[:n] for p, n in zip(points, check.shape, strict=True)], evaluate
     )
-    out = jax.tree.leaves(drift_of(jnp, check, found, found.largest / jnp.abs(mix).max()))
+    out = jax.tree.leaves(
+        drift_of(jnp, check, found, found.norms[0] / jnp.hypot(*arguments().mix[:, 0]), form.order)
+    )
     return [v if v.dtype.kind == "i" else v.astype(form.dtype) for v in out]
 
 

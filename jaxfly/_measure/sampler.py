@@ -48,7 +48,7 @@ class OnLines:
 
     def __init__(self, formula: Formula, given: Arguments, lines: Lines, t: Array, cpu: bool):
         self.formula, self.given, self.shape, self.cpu = formula, given, t.shape, cpu
-        rows, n = [v[None] for v in jnp.unstack(lines)], sum(formula.kernel.dims)
+        rows, n = [v[None] for v in lines], sum(formula.kernel.dims)
         self.at, self.reference = (
             [start + t * step for start, step in zip(starts, rows[n : 2 * n], strict=True)]
             for starts in (rows[:n], rows[2 * n : -1])
@@ -76,15 +76,16 @@ class OnLines:
         return jnp.asarray(a), jnp.asarray(b)
 
     def demodulated(
-        self, platform: Platform, slopes: tuple[Slope, ...], mode: Mode = "full"
+        self, platform: Platform, weights: dict[tuple[Slope, ...], float], mode: Mode = "full"
     ) -> tuple[Array, Array]:
-        """The parts of the kernel or of a derivative, with phases rounded as in `mode`."""
+        """Both parts of a weighted sum of derivatives, with phases rounded as in `mode`."""
         phase, turn = (self.entry(at, (), mode).phase for at in (self.at, self.reference))
-        entry = self.entry(self.at, slopes)
-        a, b = self.mixed(entry)
-        c, s = platform.cis(phase - jnp.where(self.directed > 0, turn, 0), a.dtype)
+        entries = [self.entry(self.at, slopes) for slopes in weights]
+        terms = zip(weights.values(), map(self.mixed, entries), strict=True)
+        a, b = (sum(parts) for parts in zip(*((w * a, w * b) for w, (a, b) in terms), strict=True))
+        c, s = platform.cis(phase - jnp.where(self.directed > 0, turn, 0), self.given.mix.dtype)
         # Nodes are never skipped, but a skipped pair may be infinite.
-        kept = entry.apart | jnp.isfinite(a + b)
+        kept = entries[0].apart | jnp.isfinite(a + b)
         return jnp.where(kept, a * c - b * s, 0), jnp.where(kept, a * s + b * c, 0)
 
 
@@ -147,18 +148,20 @@ class Sampler:
         found = [values[:, : len(t)] for values, _, _ in self._blocks(given, lines, t)]
         return _joined(found)[..., : lines.shape[1]]
 
-    def on(self, given: Arguments) -> Callable[[Lines, np.ndarray], np.ndarray]:
-        """The four parts of `values`, as the check takes them."""
-        if self.probing:
-            return lambda lines, t: self.values(given, lines, t).swapaxes(0, 1)
+    def on(self, given: Arguments) -> Callable[[Callable], np.ndarray]:
+        """`values` as the check takes them."""
 
-        def plain(lines: Lines, t: np.ndarray) -> np.ndarray:
-            """A direct sum has no nodes."""
-            phase, amplitude, apart, _ = self.pairs(given, lines[: len(lines) // 3])
-            z = np.where(apart, amplitude * np.exp(1j * phase), 0)
-            return np.array([z.real, z.imag] * 2)[:, None].repeat(len(t), 1)
+        def evaluate(find: Callable[[], tuple[list, np.ndarray]]) -> np.ndarray:
+            rows, t = find()
+            lines = np.reshape(np.broadcast_arrays(*rows, t[0]), (len(rows) + 1, -1))[:-1]
+            if self.probing:
+                values = self.values(given, lines, t.reshape(len(t), -1)).swapaxes(0, 1)
+                return np.ascontiguousarray(values).reshape(2, 2, *t.shape)
+            phase, amplitude, apart, _ = self.pairs(given, lines[: len(lines) // 3])  # no nodes
+            z = np.where(apart, amplitude * np.exp(1j * phase), 0).reshape(1, *t.shape[1:])
+            return np.broadcast_to([z.real, z.imag], (2, 2, *t.shape))
 
-        return plain
+        return evaluate
 
     def tested(
         self, given: Arguments, lines: Lines, t: np.ndarray, tests: np.ndarray, eps: float
@@ -261,7 +264,7 @@ def _run(
             raw = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
             if not probing:
                 return lax.complex(*raw)
-            found = on.demodulated(CPU, (PROBED,) * (second and formula.differentiable))
+            found = on.demodulated(CPU, {(PROBED,) * (second and formula.differentiable): 1.0})
             return lax.complex(
                 *(jnp.where(counts[2] > 0, *v) for v in zip(raw, found, strict=True))
             )

@@ -90,8 +90,10 @@ class Drawer:
             pairs = np.array([numbers[side][drawn.points[side]] for side in (0, 1)])
             stretch = tune.STRETCH if drawn.table[1].any() else 1
             with np.errstate(all="ignore"):
-                miss, size = tried(np, check, drawn.table, pairs, joined, evaluate, stretch)
-            found = np.nan_to_num(miss.sum(0) if stretch > 1 else size[0], nan=0, posinf=0)
+                (miss, size), (slip, _) = tried(
+                    np, check, drawn.table, pairs, joined, evaluate, stretch
+                )
+            found = np.nan_to_num(miss + slip if stretch > 1 else size, nan=0, posinf=0)
             return (found / (found.max() or 1)) ** 2
 
         sample = self._sample(size, hardness)

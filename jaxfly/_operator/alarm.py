@@ -23,7 +23,7 @@ alarm_p, ring_p = Primitive("jaxfly_alarm"), Primitive("jaxfly_ring")
 
 def alarm(drift: Drift, moved: str) -> Int[Array, ""] | np.ndarray:
     """Zero. A compiled program gives the warning only if it uses this result."""
-    return alarm_p.bind(*alike_varying([drift.planned, drift.added, drift.limit]), moved=moved)
+    return alarm_p.bind(*alike_varying(drift[:3]), moved=moved)
 
 
 class _Memory:
@@ -67,8 +67,9 @@ def _lowering(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, moved: str) -
         return jnp.zeros((), np.int32)
 
     def either(*errors: Array) -> Array:
+        together = jnp.stack(errors)  # one loop makes them all
         return lax.cond(
-            _is_due(*errors), functools.partial(ring_p.bind, moved=moved), silence, *errors
+            _is_due(*together), functools.partial(ring_p.bind, moved=moved), silence, together
         )
 
     return lowered(either if _can_call_python(ctx.module_context) else silence, False, ctx, *args)
@@ -79,7 +80,7 @@ def _callback(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, moved: str) -
     context: Any = ctx.module_context.axis_context
     sharding = None if getattr(context, "manual_axes", None) else _on_first_device()
     return mlir.emit_python_callback(
-        ctx, lambda *errors: (_ring(*errors, moved=moved),), None, list(args), ctx.avals_in,
+        ctx, lambda errors: (_ring(*errors, moved=moved),), None, list(args), ctx.avals_in,
         ctx.avals_out, has_side_effect=False, sharding=sharding,
     )[0]  # fmt: skip
 
