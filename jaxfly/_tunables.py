@@ -93,16 +93,9 @@ REACH = 3
 # Nanoseconds in float32 on a two-core CPU; only the ratios matter. `python -m benchmarks.costs`
 # fits them, and `_plan/cost.py` says what each one counts.
 COSTS = {
-    "entry": 0.36,
-    "operation": 0.018,
-    "move": 0.9,
-    "flop": 0.012,
-    "tile": 30.0,
-    "node": 8.0,
-    "pole": 0.36,
-    "product": 0.18,
-    "copy": 0.126,
-}
+    "entry": 0.3, "operation": 0.0075, "factor": 0.066, "flop": 0.0034, "tile": 25.0, "node": 2.2,
+    "pole": 0.12, "product": 0.11, "move": 2.5, "take": 1.1, "put": 1.1, "copy": 0.2, "point": 4.3,
+}  # fmt: skip
 # How much dearer float64 makes arithmetic and moves, and two float32 parts the kernel's operations.
 DOUBLE, DOUBLE_MOVE, SPLIT = 2.2, 1.5, 1.3
 # Stages are slower from the points than towards them.

@@ -29,10 +29,10 @@ class Change(NamedTuple):
     """Features that broadcast to `(a, features, directions, 1, b, c)`.
 
     The `R` old directions come first, and then the new one if `renewed`. Rows without a direction
-    have `None`.
+    have `None`. The loop that uses features calls for them, so cheap ones take no loop of their own.
     """
 
-    sites: Features
+    sites: Callable[[], Features]
     directions: Callable[[], Features] | None
     shared: Features
     renewed: bool
@@ -80,14 +80,14 @@ def _stored(sites: Sites, shape: tuple[int, ...], change: Change) -> Complex[Arr
 
 def _factors(sites: Sites, shape: tuple[int, ...], change: Change) -> Callable[[int, int], Parts]:
     """For a range of the old directions. `shape` is that for all of them."""
-    directions = change.directions and change.directions()
+    directions, own = change.directions and change.directions(), change.sites()
 
     def phase(first: int, end: int) -> Array:
         part = (shape[0], end - first, *shape[2:])
         if directions is None:
             return jnp.zeros(part, sites.real)
         some = each(directions, lambda v: lax.slice_in_dim(v, first, end, axis=2))
-        return sites.phase(part, change.sites, some, change.shared)
+        return sites.phase(part, own, some, change.shared)
 
     new = phase(shape[1], shape[1] + 1) if change.renewed else None
     return lambda *old: sites.cis(phase(*old) if new is None else phase(*old) - new)

@@ -8,6 +8,7 @@ axis by axis. Its nodes then take the place of the points.
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,8 @@ from .directions import Change, merge, split
 from .rows import Tiles, Values, add, einsum, lean, look_up, over_tiles, parts, planes, take
 from .sites import Sites, each
 from .tables import Grid, Leaf, NodeLevel, is_directed
+
+T = TypeVar("T")
 
 
 class LeafStage:
@@ -69,21 +72,30 @@ class LeafStage:
     def _factors(self, tiles: Tiles) -> tuple[Float[Array, "tiles nodes width"], Change]:
         """The parent's Lagrange functions at the child's sites, and the change of direction."""
         sites, stage, isolated = self.sites, self.stage, self.sites.platform.isolated
-        x = look_up(self.coordinates(), place := tiles.of(stage.place))
+
+        def at_place(table: T) -> T:
+            return tiles.of(table) if stage.place is None else look_up(table, tiles.of(stage.place))
+
+        gathered = None if stage.place is None else at_place(self.coordinates())
+
+        def sites_of_tiles() -> Float[Array, "tiles d width"]:
+            return at_place(self.coordinates()) if gathered is None else gathered
 
         def in_cube() -> Float[Array, "tiles k width"]:
+            x = sites_of_tiles()
             centre, inverse = (v.astype(x.dtype) for v in tiles.of((stage.centre, stage.inverse)))
-            offsets = x - centre[..., None]
-            terms = [inverse[..., j, None] * offsets[:, j, None] for j in range(x.shape[1])]
+            terms = [inverse[..., j, None] * (x[:, j, None] - centre[:, j, None, None]) for j in range(x.shape[1])]
             return sum(terms[1:], terms[0]).astype(sites.real)
 
-        poles = isolated(lambda: _poles(in_cube(), self.grid))
+        # On one axis, the loop over the nodes can find `t` again at no cost.
+        t = None if stage.inverse.shape[1:] == (1, 1) else isolated(in_cube)
+        poles = isolated(lambda: _poles(in_cube() if t is None else t, self.grid))
         scale = isolated(lambda: 1 / functools.reduce(lax.add, jnp.split(poles, poles.shape[2], 2)))
         lagrange = isolated(lambda: _products(poles, scale, self.grid))
+        stored = at_place(self.features())
 
         def own() -> Features:
-            stored = look_up(self.features(), place)
-            found = sites.features(self.side, x, True) if stored is None else stored
+            found = sites.features(self.side, sites_of_tiles(), True) if stored is None else stored
             return each(found, lambda v: v[:, :, None, None, None])
 
         def directions() -> Features:
@@ -91,8 +103,8 @@ class LeafStage:
                 self.directions and self.directions(tiles), lambda v: v[:, :, :, None, :, None]
             )
 
-        change = Change(own(), self.directions and directions, self.shared, is_directed(self.child))
-        return lagrange.reshape(len(x), self.grid.size, -1), change
+        change = Change(own, self.directions and directions, self.shared, is_directed(self.child))
+        return lagrange.reshape(tiles.count, self.grid.size, -1), change
 
 
 def _poles(t: Float[Array, "tiles k width"], grid: Grid) -> Float[Array, "tiles k q width"]:

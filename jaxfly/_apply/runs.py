@@ -60,9 +60,11 @@ def _joined(run: Sequence[Transfer]) -> Transfer:
 
 
 def apart(plan: Plan) -> Plan:
-    """The inverse of `in_runs`."""
+    """The inverse of `in_runs`, with every table written out."""
 
     def stages(run: Transfer | Leaf) -> list[Transfer | Leaf]:
+        if isinstance(run, Leaf) and run.place is None:
+            return [dataclasses.replace(run, place=np.arange(len(run.parents), dtype=np.int32))]
         if isinstance(run, Leaf) or len(run.levels) == 2:
             return [run]
         tiles = np.arange(len(run.parents)).reshape(len(run.levels) - 1, -1)

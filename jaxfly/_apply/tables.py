@@ -185,14 +185,14 @@ class Leaf:
 
     Attributes:
         directions: Those of the parents. For nodes, the merged ones follow along `R`.
-        place: The child's row of points, or its cluster.
+        place: The child's row of points, or its cluster. `None` if each tile has its own, in order.
         centre, inverse: The site `x` is at `inverse @ (x - centre)` in the parent's cube.
     """
 
     parents: Int[Array, "tiles R G"]
     children: Int[Array, "tiles #G"]
     directions: Float[Array, "tiles e R G"] | None
-    place: Int[Array, " tiles"]
+    place: Int[Array, " tiles"] | None
     centre: Float[Array, "tiles d"]
     inverse: Float[Array, "tiles k d"]
     levels: tuple[int, ...] = static()

@@ -83,4 +83,4 @@ class TransferStage:
     def _change(self, tiles: Tiles) -> Change:
         nodes = each(look_up(self.nodes(), tiles.of(self.stage.box)), self.layout.nodes)
         directions = (of := self.directions) and self.layout.directions(lambda: of(tiles))
-        return Change(nodes, directions, self.shared, renewed=True)
+        return Change(lambda: nodes, directions, self.shared, renewed=True)

@@ -30,16 +30,19 @@ class Costs:
     """For all columns together. Arguments that count points or rows may be arrays."""
 
     kernel: float  # one entry of a coupling
-    phase: float  # one phase factor
-    move: float  # reading or writing one complex number of a tile
-    copy: float  # the same for a real number between two matrix products
-    flop: float  # one real multiply-add in a small matrix product
     near: float  # one pair of points in the near field
+    probed: float  # one entry in float64
+    phase: float  # one phase factor of a leaf or a transfer
+    flop: float  # one real multiply-add in a small matrix product
     start: float  # of a tile
     node: float  # one coordinate of a node, which mostly costs fresh memory
     pole: float  # one term of the barycentric formula
     product: float  # one value of a Lagrange function
-    probed: float  # one entry in float64
+    move: float  # a value at one end of a coupling
+    take: float  # a value of a parent's row
+    put: float  # a value of a child's row
+    copy: float  # a real number between two matrix products
+    point: float  # a point of a leaf
 
     @staticmethod
     def of(
@@ -51,23 +54,21 @@ class Costs:
     ) -> "Costs":
         weights = (_SLOW.get(name, 1) if name in ELEMENTWISE else _SCALAR for name in operations)
         core = unit["operation"] * sum(weights)
-        wide, bytes_ = (1.0, 1.0) if single else (tune.DOUBLE, tune.DOUBLE_MOVE)
-        phase = unit["entry"] * (1.8 if single and mode == "full" else wide)
-        phase += core * {"full": 1.2 * tune.DOUBLE, "single": 1.0, "split": tune.SPLIT}[mode]
-        move, flop = unit["move"] * bytes_, unit["flop"] * wide**1.5
-        kernel = phase
-        if columns > 1:  # values are written down, and a matrix product or a loop reads them
-            kernel, phase = phase + move / 2 + 3 * flop * columns, phase + move * columns / 2
-        return Costs(
-            kernel, phase, move * columns, unit["copy"] * bytes_ * columns, flop * columns,
-            1.4 * kernel, unit["tile"], unit["node"], unit["pole"] * bytes_,
-            unit["product"] * bytes_, tune.DOUBLE * (unit["entry"] + 1.2 * core),
-        )  # fmt: skip
+        wide, size = (1.0, 1.0) if single else (tune.DOUBLE, tune.DOUBLE_MOVE)
+        kernel = unit["entry"] * (1.8 if single and mode == "full" else wide)
+        kernel += core * {"full": 1.2 * tune.DOUBLE, "single": 1.0, "split": tune.SPLIT}[mode]
+        phase, flop = kernel + unit["factor"] * size * columns, unit["flop"] * wide**1.5 * columns
+        if columns > 1:  # the kernel's values are written down, and a matrix product reads them
+            kernel += unit["factor"] * size + 2 * flop
+        probed = tune.DOUBLE * (unit["entry"] + 1.2 * core)
+        shared = unit["tile"], unit["node"], unit["pole"] * size, unit["product"] * size
+        moves = (unit[name] * size * columns for name in ("move", "take", "put", "copy", "point"))
+        return Costs(kernel, 1.4 * kernel, probed, phase, flop, *shared, *moves)
 
     def tile(self, m: Any, n: Any, summed: Any = None) -> Any:
         """A coupling tile of `m` by `n` slots, of which it may sum only some."""
         entries = m * (n if summed is None else summed)
-        return entries * self.kernel + (m + n) * 4 * self.move + self.start
+        return entries * self.kernel + (m + n) * self.move + self.start
 
     def small_block(self, m: Any, n: Any) -> Any:
         """What a direct block of `m` by `n` points costs beyond `near`, for being small."""
@@ -86,12 +87,12 @@ class Costs:
     ) -> float:
         """One tile. Without a radix it has one child and matrices of its own."""
         joint = [q * r for q, r in zip(fine, radix or [1] * len(fine), strict=True)]
-        sizes, work = list(coarse), math.prod(coarse) * 0.5 * self.move
+        sizes, work = list(coarse), math.prod(coarse) * self.take / 2
         for k in sorted(range(len(sizes)), key=lambda k: joint[k] / coarse[k]):
             sizes[k] = joint[k]
             per_sum = coarse[k] * self.flop * (1.2 if radix else 3)
             work += math.prod(sizes) * (self.copy + per_sum)
-        return merged * 2 * work + math.prod(sizes) * ((merged + 0.4) * self.phase + 3 * self.move)
+        return merged * 2 * work + math.prod(sizes) * ((merged + 0.4) * self.phase + self.put)
 
     def nodes(self, orders: Orders) -> float:
         """The features on a cluster's nodes."""
@@ -99,22 +100,22 @@ class Costs:
 
     def leaf_point(self, orders: Orders) -> float:
         """What a point costs in a leaf, whatever the number of directions."""
-        return self.pole * sum(orders) + self.product * math.prod(orders) + 8 * self.move
+        return self.pole * sum(orders) + self.product * math.prod(orders) + self.point
 
     def leaf_direction(self, orders: Orders) -> float:
-        return self.phase + self.move + 4 * self.flop * math.prod(orders)
+        return self.phase + 2 * self.copy + 4 * self.flop * math.prod(orders)
 
     def leaf(self, orders: Orders, points: Any, rows: Any) -> Any:
         """A cluster of `points` points with `rows` directions."""
         points = 1.1 * points + 4
-        gather = rows * math.prod(orders) * 2 * self.move * (1 + points / 256)
+        gather = rows * math.prod(orders) * self.take * (1 + points / 256)
         each = self.leaf_point(orders) + rows * self.leaf_direction(orders)
         return points * each + gather + 10 * self.start
 
     def turned_transfer(self, coarse: Orders, fine: Orders, merged: int, groups: Any) -> Any:
         """A leaf that ends on the nodes of a turned child."""
         nodes = padded(math.prod(fine))
-        return self.leaf(coarse, nodes, merged * groups) + groups * nodes * 10 * self.move
+        return self.leaf(coarse, nodes, merged * groups) + groups * nodes * 3 * self.put
 
     def halving(self, orders: Orders) -> float:
         """What it costs a row to halve its cluster and pair its direction, at the same orders."""
@@ -130,7 +131,7 @@ class Costs:
         """An estimate of all that a row costs on its way to the points, `leaf_point` aside."""
         n = self.halvings(orders, points, directions)
         leaf = points / 2**n * self.leaf_direction(orders)
-        return n * self.halving(orders) + leaf + math.prod(orders) * 3 * self.move
+        return n * self.halving(orders) + leaf + math.prod(orders) * self.put
 
 
 def stage_overhead(total: float) -> float:

@@ -16,6 +16,7 @@ from .._apply.tables import (
     Coupling,
     Grid,
     Leaf,
+    Level,
     NodeLevel,
     Plan,
     Transfer,
@@ -117,9 +118,9 @@ class _Side(Side):
                 np.unique(to.rows.clusters, return_inverse=True)[1][place],
                 self.numbers[to.name],
             )
-        levels = self.numbers[table.name], to
+        levels, is_in_order = (self.numbers[table.name], to), np.array_equal(place, np.arange(len(place)))
         return Leaf(
-            parents, children, self._directions(*ends), int32(place), boxes.centre, inverse, levels
+            parents, children, self._directions(*ends), None if is_in_order and len(place) == _places(self.levels[to]) else int32(place), boxes.centre, inverse, levels
         )
 
     def _points(self, table: Table, clusters: Indices) -> tuple[Indices, Indices]:
@@ -259,6 +260,10 @@ class _Side(Side):
         ] = rows
         boxes = Boxes(lo, lo + width).widened(self.tree.room)
         return parents[kept // len(corners)], children, boxes, kept % len(corners)
+
+
+def _places(level: Level) -> int:
+    return len(level.clusters.first) if isinstance(level, NodeLevel) else level.rows
 
 
 def _leaf_shapes() -> list[tuple[int, int]]:

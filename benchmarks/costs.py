@@ -1,0 +1,118 @@
+"""Fits the planner's cost model to this machine: `python -m benchmarks.costs` prints `COSTS`.
+
+It times each stage of some plans by itself, in one to three dimensions and at low and high orders.
+The model is linear in its numbers, so they follow by least squares on the relative errors.
+"""
+
+import functools
+import timeit
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxfly
+from jaxfly import _tunables
+from jaxfly._apply.coupling import CouplingStage
+from jaxfly._apply.leaf import LeafStage
+from jaxfly._apply.platform import CPU
+from jaxfly._apply.runs import apart
+from jaxfly._apply.sites import Derivative, Sites
+from jaxfly._apply.tables import Coupling, Leaf, PointLevel
+from jaxfly._apply.transfer import TransferStage
+from jaxfly._base.sealed import as_numpy, placed
+from jaxfly._plan.cost import Costs
+
+
+def plane(x, y, k):
+    return k * jnp.sum(x * y)
+
+
+def screen(x, y, k):
+    return k * jnp.sqrt(jnp.sum((x - y) ** 2) + 1)
+
+
+def operators():
+    rng = np.random.default_rng(0)
+    for phase, n, d, k, tol in [
+        (plane, 300_000, 1, 2e6, 1e-6),
+        (plane, 300_000, 1, 3e5, 1e-3),
+        (screen, 200_000, 1, 1e6, 1e-8),
+        (screen, 250_000, 2, 2500, 1e-5),
+        (plane, 150_000, 2, 1500, 1e-3),
+        (screen, 100_000, 2, 900, 1e-8),
+        (plane, 150_000, 3, 200, 1e-3),
+        (plane, 300_000, 3, 150, 1e-6),
+    ]:
+        yield jaxfly.butterfly(phase, *rng.random((2, n, d)), float(k), tol=tol)
+    x = rng.normal(size=(50_000, 3))
+    yield jaxfly.helmholtz(*[x / np.linalg.norm(x, axis=1, keepdims=True)] * 2, 20.0, tol=1e-4)
+
+
+def modelled(plan, side, stage, costs):
+    if isinstance(stage, Coupling):
+        x, y = plan.ends(stage)
+        summed = y.count[stage.rows[1]].mean() if isinstance(y, PointLevel) else y.grid.size
+        return len(stage.rows[0]) * costs.tile(x.width, y.width, summed)
+    parent, child = (plan.bases[side].levels[k] for k in stage.levels)
+    if isinstance(stage, Leaf):
+        points = (child.width - 4) / 1.1  # the model adds the padding
+        each = costs.leaf(parent.grid.orders, points, stage.parents[0].size)
+        return len(stage.parents) * each * (1, _tunables.UPWARD)[side]
+    radix = stage.radix if stage.matrices is None else None
+    each = costs.transfer(parent.grid.orders, child.grid.orders, radix, stage.parents.shape[1])
+    nodes = len(child.clusters.first) * costs.nodes(child.grid.orders)
+    return (len(stage.parents) * each + nodes) * (1, _tunables.UPWARD)[side]
+
+
+def timed(matrix, plan, side, stage):
+    """Nanoseconds, in the direction that the product takes."""
+    lift, is_coupling = matrix.lift(), isinstance(stage, Coupling)
+    keys = list(enumerate(stage.levels)) if is_coupling else [(side, k) for k in stage.levels]
+    to, of = (plan.bases[s].levels[k] for s, k in (keys if side or is_coupling else keys[::-1]))
+
+    @jax.jit
+    def run(tables, stage, points, inputs, values):
+        sites = Sites(tables, points, (*inputs, []), Derivative(lift.formula), CPU)
+        out = jnp.zeros((to.rows, 1, to.width), values.dtype)
+        if is_coupling:
+            return CouplingStage(sites, stage, 1).across(0, values, out)
+        own = (LeafStage if isinstance(stage, Leaf) else TransferStage)(sites, side, stage)
+        return (own.up if side else own.down)(values, out)
+
+    values = jnp.ones((of.rows, 1, of.width), "c8" if plan.precision.single else "c16")
+    given = *placed((plan, stage)), matrix.points, lift.inputs(matrix.inputs), values
+    return 1e9 * min(timeit.repeat(lambda: run(*given).block_until_ready(), number=1, repeat=8))
+
+
+def samples():
+    """For each stage: what it is, its time, and the model's time with each number alone at 1."""
+    for op in operators():
+        matrix = op._matrix
+        plan, names = apart(as_numpy(matrix.plan)), list(_tunables.COSTS)
+        operations, precision = matrix.formula.program().operations, plan.precision
+        costs = functools.partial(Costs.of, operations, precision.far_mode, precision.single, 1)
+        units = [costs({n: float(n == name) for n in names}) for name in names]
+        stages = [(side, v) for side, basis in enumerate(plan.bases) for v in basis.stages[-3:]]
+        for side, stage in [*stages, *((0, coupling) for coupling in plan.couplings)]:
+            label = f"{type(stage).__name__} of {op.info.orders[0]} in {op.info.precision}"
+            terms = [modelled(plan, side, stage, unit) for unit in units]
+            yield label, timed(matrix, plan, side, stage), terms
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    labels, times, terms = zip(*samples(), strict=True)
+    shares, now = np.array(terms) / np.array(times)[:, None], np.array([*_tunables.COSTS.values()])
+    # Numbers that the stages cannot tell apart stay in their present proportion.
+    scale = 1 / np.median(shares @ now)
+    system = np.vstack([shares, 0.15 * np.diag(1 / (scale * now))])
+    fitted = scipy.optimize.nnls(system, np.append(np.ones(len(times)), [0.15] * len(now)))[0]
+    for row in zip(labels, np.array(times) / 1e6, scale * shares @ now, shares @ fitted, strict=True):
+        print("{:44}{:8.1f} ms; model over time: now {:.2f}, fitted {:.2f}".format(*row))
+    print("COSTS =", {name: float(f"{v:.2g}") for name, v in zip(_tunables.COSTS, fitted, strict=True)})
+
+
+if __name__ == "__main__":
+    main()
