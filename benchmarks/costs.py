@@ -109,9 +109,14 @@ def main():
     scale = 1 / np.median(shares @ now)
     system = np.vstack([shares, 0.15 * np.diag(1 / (scale * now))])
     fitted = scipy.optimize.nnls(system, np.append(np.ones(len(times)), [0.15] * len(now)))[0]
-    for row in zip(labels, np.array(times) / 1e6, scale * shares @ now, shares @ fitted, strict=True):
+    for row in zip(
+        labels, np.array(times) / 1e6, scale * shares @ now, shares @ fitted, strict=True
+    ):
         print("{:44}{:8.1f} ms; model over time: now {:.2f}, fitted {:.2f}".format(*row))
-    print("COSTS =", {name: float(f"{v:.2g}") for name, v in zip(_tunables.COSTS, fitted, strict=True)})
+    print(
+        "COSTS =",
+        {name: float(f"{v:.2g}") for name, v in zip(_tunables.COSTS, fitted, strict=True)},
+    )
 
 
 if __name__ == "__main__":

@@ -53,6 +53,8 @@ ROUND_SAMPLES, ROUTE_SAMPLES = 64, 16
 # Lines for each axis of a pair of boxes: the nearest points, a random one, and two corners. A small
 # table gets more, up to the second number in all.
 FEW_LINES, LINES = 4, 20_000
+# In a round with more pairs than this, those that fail are not asked how many nodes they need.
+MANY_PAIRS = 2000
 # Rows that stand for all, where the kernel is smooth throughout.
 ENOUGH_ROWS = 256
 # A sample misses the widest bands, so it may not use more than this share of the highest order.
@@ -81,8 +83,8 @@ FLAT_BAND = 5.0
 
 # Its sample has one node for so many evaluations of an apply, and between these numbers of trials.
 CHECK_SHARE, FEWEST_TRIALS, MOST_TRIALS = 100, 512, 4096
-# The sample is picked from so many times more entries, by their error in boxes so much wider.
-CANDIDATES, STRETCH = 4, 1.3
+# The sample is picked from so many entries, by their error in boxes so many times wider.
+CANDIDATES, STRETCH = 1 << 12, 1.3
 # The share of the points, in the corners of the domain, that is favoured most.
 TIP = 0.002
 # A point that is so many half diagonals outside its box may have come close to a partner.

@@ -84,7 +84,10 @@ class LeafStage:
         def in_cube() -> Float[Array, "tiles k width"]:
             x = sites_of_tiles()
             centre, inverse = (v.astype(x.dtype) for v in tiles.of((stage.centre, stage.inverse)))
-            terms = [inverse[..., j, None] * (x[:, j, None] - centre[:, j, None, None]) for j in range(x.shape[1])]
+            terms = [
+                inverse[..., j, None] * (x[:, j, None] - centre[:, j, None, None])
+                for j in range(x.shape[1])
+            ]
             return sum(terms[1:], terms[0]).astype(sites.real)
 
         # On one axis, the loop over the nodes can find `t` again at no cost.

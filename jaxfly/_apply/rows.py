@@ -53,7 +53,11 @@ def add(
     index, more = rows.reshape(-1, 1), more.reshape(rows.size, -1)
     numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
     if windows and values.size < 2**31:
-        flat, index, numbers = flat.ravel(), index * flat.shape[1], numbers._replace(inserted_window_dims=())
+        flat, index, numbers = (
+            flat.ravel(),
+            index * flat.shape[1],
+            numbers._replace(inserted_window_dims=()),
+        )
     return lax.scatter_add(flat, index, more, numbers, mode="drop").reshape(values.shape)
 
 
@@ -87,7 +91,9 @@ class Tiles(NamedTuple):
             return rows
         index = lax.broadcasted_iota(np.int32, (self.count, *rows.shape[1:]), 0)
         index += lax.min(self.first, np.int32(len(rows) - self.count))
-        return jnp.where((index < self.first) | (index - self.start >= self.many), -1, self.of(rows))
+        return jnp.where(
+            (index < self.first) | (index - self.start >= self.many), -1, self.of(rows)
+        )
 
 
 def over_tiles(
@@ -105,7 +111,9 @@ def over_tiles(
     each, flat = -(-tiles // -(-tiles // max(most, 1))), _flat(given)
 
     def body(k: Array, total: T) -> T:
-        return step(total, _like(flat, given), Tiles(each, k if start is None else start + k, offset, tiles))
+        return step(
+            total, _like(flat, given), Tiles(each, k if start is None else start + k, offset, tiles)
+        )
 
     return counted(body, carry, np.int32(tiles), each)
 

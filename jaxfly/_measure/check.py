@@ -221,7 +221,10 @@ def tried(
         """The trials with their own points and partners; and the steps to the nodes, and weights."""
         trial = Trial.of(table)
         is_second = ((pairs[0] < check.sources_from) == (trial.side > 0))[None]
-        own, partner = xp.where(is_second, ends[:, 1], ends[:, 0]), xp.where(is_second, ends[:, 0], ends[:, 1])
+        own, partner = (
+            xp.where(is_second, ends[:, 1], ends[:, 0]),
+            xp.where(is_second, ends[:, 0], ends[:, 1]),
+        )
         offset = sum(trial.frame[:, j] * own[j][None] for j in range(k)) - trial.middle
         if stretch != 1:
             own = own + (stretch - 1) * sum(trial.frame[j] * offset[j][None] for j in range(k))
@@ -375,7 +378,9 @@ def _counts(xp: Any, total: Any, most: Any) -> Any:
     return xp.where(most > _INSIDE, total / xp.maximum(most, _INSIDE), 0)
 
 
-def _columns(xp: Any, table: Float[Any, "n fields"], rows: Int[Any, "*s"]) -> Float[Any, "fields *s"]:
+def _columns(
+    xp: Any, table: Float[Any, "n fields"], rows: Int[Any, "*s"]
+) -> Float[Any, "fields *s"]:
     if xp is np:
         return np.ascontiguousarray(np.moveaxis(table.take(rows, 0, mode="clip"), -1, 0))
     fields = lax.broadcasted_iota(np.int32, (table.shape[1], *rows.shape), 0)

@@ -38,11 +38,12 @@ class Probe:
         reference: Float[np.ndarray, "n e"] | None,
         guess: Sequence[int] | None = None,
         lines: int = tune.FEW_LINES,
+        spare: int | None = None,
     ) -> Int[np.ndarray, "n d"]:
         """The nodes that each box of `side` needs for all points of the `other` box.
 
         `reference` is the point whose phase demodulates, if any. Where a `guess` suffices it is
-        the answer, at a fraction of the cost.
+        the answer, at a fraction of the cost. With `spare`, only so many more nodes are tried.
         """
         n, d = own.lo.shape
         out, count = np.ones((n, d), int), min(lines, 16 * d)
@@ -53,19 +54,24 @@ class Probe:
             for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
                 if len(hope := np.flatnonzero(out[some, 0] < NEVER)):
                     chosen = pairs.lines(self._rngs[side], hope, k, count)
-                    out[some[hope], k] = need = self._along(chosen, guess[k] if guess else 0)
+                    out[some[hope], k] = need = self._along(chosen, guess[k] if guess else 0, spare)
                     out[some[hope[need == NEVER]]] = NEVER  # one axis that fails settles a box
         return out
 
-    def _along(self, lines: Float[np.ndarray, "rows count n"], guess: int) -> Int[np.ndarray, " n"]:
+    def _along(
+        self, lines: Float[np.ndarray, "rows count n"], guess: int, spare: int | None
+    ) -> Int[np.ndarray, " n"]:
         """The nodes that the worst line of each pair needs."""
         flat = lines.reshape(len(lines), -1)
-        need = np.full(flat.shape[1], guess)
-        again = np.flatnonzero(~self._passes(flat, *_test(guess, self.eps))[0]) if guess else ...
-        if need[again].size:
-            ok = self._passes(flat[:, again], *_ladder(self.sampler.fine, self.most + 1, self.eps))
+        need, left = np.full(flat.shape[1], NEVER), np.arange(flat.shape[1])
+        for q in range(guess, min(guess + (spare or 0), self.most) + 1) if guess else ():
+            ok = self._passes(flat if q == guess else flat[:, left], *_test(q, self.eps))[0]
+            need[left[ok]], left = q, left[~ok]
+        if len(left) and spare is None:
+            ladder = _ladder(self.sampler.fine, self.most + 1, self.eps)
+            ok = self._passes(flat[:, left] if guess else flat, *ladder)
             ok = ok[:-1] & ok[1:]  # one order may pass by chance
-            need[again] = np.where(ok.any(0), np.maximum(ok.argmax(0), guess) + 1, NEVER)
+            need[left] = np.where(ok.any(0), np.maximum(ok.argmax(0), guess) + 1, NEVER)
         return need.reshape(lines.shape[1:]).max(0)
 
     def _passes(self, lines: Lines, t: np.ndarray, tests: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The kernel on lines, as probes and the check see it, and its one compiled form for planning."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -89,10 +90,10 @@ class OnLines:
         return jnp.where(kept, a * c - b * s, 0), jnp.where(kept, a * s + b * c, 0)
 
 
-def passes(xp: Any, misses: Any, values: Any, eps: Any) -> Bool[Any, "orders n"]:
+def passes(xp: Any, misses: Any, values: Any, square: Any) -> Bool[Any, "orders n"]:
     """From `misses` `(TESTS, orders, 4, n)` and a few `values` `(points, 4, n)`.
 
-    The 4 are the parts of the kernel and of its derivative.
+    The 4 are the parts of the kernel and of its derivative. `square` is that of the error allowed.
     """
 
     def squares(v: Any) -> tuple[Any, Any]:
@@ -102,7 +103,7 @@ def passes(xp: Any, misses: Any, values: Any, eps: Any) -> Bool[Any, "orders n"]
     size, steepness = (sum(v[1:], v[0]) / len(v) for v in squares(values))
     # Entries far below the typical size, which `mix` makes 1, need less relative accuracy.
     scale = xp.maximum(size, 0.01)
-    limits = (eps**2 * scale)[None], (eps**2 * xp.maximum(scale, 16 * steepness))[None]
+    limits = (square * scale)[None], (square * xp.maximum(scale, 16 * steepness))[None]
     ok = (scale < np.inf)[None]
     for miss, slip in map(squares, misses):
         ok = ok & (miss <= limits[0]) & ~(slip > limits[1])
@@ -175,7 +176,7 @@ class Sampler:
                     misses = tests @ values[:, : len(t)].reshape(len(values), len(t), -1)
                     misses = misses.reshape(-1, TESTS, 1, 4, _LINES).transpose(1, 2, 0, 3, 4)
                     some = values[:, : len(t) - TESTS : -(-(len(t) - TESTS) // 2)].swapaxes(0, 1)
-                    ok = passes(np, misses, some, eps).swapaxes(0, 1)
+                    ok = passes(np, misses, some, eps**2).swapaxes(0, 1)
             found.append(ok)
         return _joined(found)[:, : lines.shape[1]]
 
@@ -198,26 +199,24 @@ class Sampler:
             n = max(-(-min(lines.shape[1] - first, most) // _LINES), 1)
             own = slots[: n * groups].reshape(n, len(t), _LINES)
             own[:] = t[None] if t.shape[1] == 1 else _in_blocks(t[:, first : first + most], n)
-            counts = np.array([n * groups, groups, raw, n * (ladder is not None)], np.int32)
+            counts = map(np.int32, (n * groups, groups, raw, n * (ladder is not None)))
             tests = self._no_ladder if ladder is None else ladder
             with on_host():
-                out = _run(
-                    self.formula,
-                    self.probing,
-                    self.narrowed,
-                    given,
-                    some,
-                    slots,
-                    counts,
-                    tests,
-                    eps,
-                )
+                form = self.formula, self.probing, self.narrowed
+                out = _run(*form, given, some, slots, tests, eps**2, _Counts(*counts))
                 values, ok, rounding = (None if v is None else np.asarray(v) for v in out)
             yield (
                 values[: n * groups].reshape(n, len(t), 4, _LINES),  # type: ignore[index]
                 None if ok is None else ok[:n],
                 None if rounding is None else np.stack([rounding[:n].real, rounding[:n].imag], 1),
             )
+
+
+class _Counts(NamedTuple):
+    slots: Any
+    per_block: Any
+    raw: Any  # 1 for the phase and the amplitude, in place of demodulated values
+    ladders: Any  # blocks on which to try every order
 
 
 def _in_blocks(
@@ -241,65 +240,62 @@ def _run(
     given: Arguments,
     lines: Float[Array, "blocks rows lines"],
     t: Float[Array, "slots points lines"],
-    counts: Array,
     ladder: Float[Array, "tests*orders fine"],
-    eps: Array,
+    square: Array,
+    counts: _Counts,
 ) -> tuple:
-    """`counts` are the slots, the slots of a block, whether values are raw, and ladder blocks."""
-
     def at(table: Array, index: Array, size: int = 1) -> Array:
         return lax.dynamic_slice_in_dim(table, index, size, allow_negative_indices=False)
 
     def put(table: Array, new: Array, index: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(
-            table, new[None], index, 0, allow_negative_indices=False
-        )
+        return lax.dynamic_update_index_in_dim(table, new, index, 0, allow_negative_indices=False)
 
     def slot(k: Array, values: Array) -> Array:
-        some, points = at(lines, lax.div(k, counts[1]))[0], at(t, k)[0]
+        block = lax.div(k, counts.per_block)
 
-        def part(second: bool) -> Array:
-            on = OnLines(formula, given, some, points, True)
+        def part(second: bool) -> Complex[Array, "points 1 lines"]:
+            on = OnLines(formula, given, at(lines, block)[0], at(t, k)[0], True)
             entry = on.entry(on.at, ())
-            raw = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
-            if not probing:
-                return lax.complex(*raw)
-            found = on.demodulated(CPU, {(PROBED,) * (second and formula.differentiable): 1.0})
-            return lax.complex(
-                *(jnp.where(counts[2] > 0, *v) for v in zip(raw, found, strict=True))
-            )
+            found = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
+            if probing:
+                turned = on.demodulated(CPU, {(PROBED,) * (second and formula.differentiable): 1.0})
+                found = tuple(
+                    jnp.where(counts.raw > 0, *v) for v in zip(found, turned, strict=True)
+                )
+            return lax.complex(*found)[:, None]
 
-        z, w = (
-            CPU.isolated(lambda second=second: part(second))[:, None] for second in (False, True)
-        )  # type: ignore[misc]
-        index = lax.broadcasted_iota(np.int32, (_POINTS, 4, _LINES), 1)
-        z = jnp.where(index < 2, z, w)
-        return put(values, jnp.where(index & 1 == 0, z.real, z.imag), k)
+        z, w = (CPU.isolated(functools.partial(part, second)) for second in (False, True))
+        z = jnp.where(np.arange(4)[None, :, None] < 2, z, w)
+        return put(values, jnp.where(np.arange(4)[None, :, None] % 2 == 0, z.real, z.imag), k)
 
     def rounding() -> Complex[Array, "blocks lines"]:
+        """The squares of the errors of both narrow modes, as the parts of one array."""
         on = OnLines(
-            formula,
-            given,
-            jnp.swapaxes(lines, 0, 1).reshape(lines.shape[1], -1),
-            jnp.zeros((1, _BLOCKS * _LINES)),
-            True,
+            formula, given, jnp.swapaxes(lines, 0, 1), jnp.zeros((1, _BLOCKS, _LINES)), True
         )
         entry, errors = on.entry(on.at, ()), []
         a, b = on.mixed(entry)
         for narrow in (on.entry(on.at, (), mode) for mode in NARROW):
             (c, d), turn = on.mixed(narrow), narrow.phase - entry.phase
             errors.append((c - a - turn * b) ** 2 + (d - b + turn * a) ** 2)
-        return lax.complex(*errors).reshape(_BLOCKS, _LINES)
-
-    values = counted(slot, jnp.zeros((_SLOTS, _POINTS, 4, _LINES)), counts[0])
-    groups, orders = ladder.shape[1] // _POINTS, len(ladder) // TESTS
+        return lax.complex(*errors)[0]
 
     def climb(k: Array, ok: Array) -> Array:
-        own = at(values, k * groups, groups).reshape(-1, 4, _LINES)
-        misses = einsum("tp,pn->tn", ladder, own.reshape(len(own), -1))
-        misses = misses.reshape(TESTS, orders, 4, _LINES)
-        return put(ok, passes(jnp, misses, own[len(own) // 4 :: len(own) // 2], eps), k)
+        own = at(values, k * counts.per_block, ladder.shape[1] // _POINTS).reshape(-1, 4, _LINES)
+        misses = einsum("tp,pn->tn", ladder, own.reshape(len(own), -1)).reshape(
+            TESTS, -1, 4, _LINES
+        )
+        return put(ok, passes(jnp, misses, own[len(own) // 4 :: len(own) // 2], square), k)
 
-    ok = counted(climb, jnp.zeros((_BLOCKS, orders, _LINES), bool), counts[3]) if probing else None
-    nothing = lambda: jnp.zeros((_BLOCKS, _LINES), complex)  # noqa: E731
-    return values, ok, lax.cond(counts[2] > 0, rounding, nothing) if narrowed else None
+    values, ok = counted(slot, jnp.zeros((_SLOTS, _POINTS, 4, _LINES)), counts.slots), None
+    if probing:
+        ok = counted(
+            climb, jnp.zeros((_BLOCKS, len(ladder) // TESTS, _LINES), bool), counts.ladders
+        )
+    if not narrowed:
+        return values, ok, None
+    return (
+        values,
+        ok,
+        lax.switch(counts.raw, [lambda: jnp.zeros((_BLOCKS, _LINES), complex), rounding]),
+    )

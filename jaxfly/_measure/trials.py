@@ -111,12 +111,12 @@ class Drawer:
         near, parts = [r for r in self.blocks.rounds if r.is_near], []
         for rounds, count in [(self.far, size), (near, size // 8)]:
             if rounds:
-                each = -(-tune.CANDIDATES * size // len(rounds))
+                each = -(-max(tune.CANDIDATES, 2 * size) // len(rounds))
                 drawn = _Drawn.joined([self._entries(r, odds, each) for r in rounds])
                 parts.append(self._picked(drawn, hardness(drawn), count))
         if self.far and len(self.blocks.rounds) > 1:
             # A kink that moves enters blocks at their corners, and spoils a few entries at first.
-            each = -(-tune.CANDIDATES * size // len(self.far))
+            each = -(-max(tune.CANDIDATES, 2 * size) // len(self.far))
             drawn = _Drawn.joined([self._corners(r, each) for r in self.far])
             parts.append(drawn.take(np.resize(np.argsort(-hardness(drawn)), size // 2)))
         return _Drawn.joined(parts)

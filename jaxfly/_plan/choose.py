@@ -173,6 +173,6 @@ def _needs_direction(problem: Problem, round_: Round, side: int) -> bool:
         return True
     some = pairs.take(np.random.default_rng(0).integers(pairs.n, size=32))
     return any(
-        np.any(problem.needs(side, p, orders, lines, all(round_.orders), False) > orders)
+        np.any(problem.needs(side, p, orders, lines, all(round_.orders), False, 0) > orders)
         for p, lines in [(some, tune.FEW_LINES), (pairs, problem.lines(pairs.n))]
     )

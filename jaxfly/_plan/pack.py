@@ -118,9 +118,18 @@ class _Side(Side):
                 np.unique(to.rows.clusters, return_inverse=True)[1][place],
                 self.numbers[to.name],
             )
-        levels, is_in_order = (self.numbers[table.name], to), np.array_equal(place, np.arange(len(place)))
+        levels, is_in_order = (
+            (self.numbers[table.name], to),
+            np.array_equal(place, np.arange(len(place))),
+        )
         return Leaf(
-            parents, children, self._directions(*ends), None if is_in_order and len(place) == _places(self.levels[to]) else int32(place), boxes.centre, inverse, levels
+            parents,
+            children,
+            self._directions(*ends),
+            None if is_in_order and len(place) == _places(self.levels[to]) else int32(place),
+            boxes.centre,
+            inverse,
+            levels,
         )
 
     def _points(self, table: Table, clusters: Indices) -> tuple[Indices, Indices]:

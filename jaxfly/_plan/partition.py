@@ -47,13 +47,20 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> Part
     frontier, spent, stages = problem.refined(ROOT, coarsest), 0.0, 0.0
     rounds: list[Round] = []
     tried: set[tuple] = set()
-    smooth = True
+    chosen: list[Option] = []
+    smooth, foreseen = True, 0.0
     while frontier.n and len(tried) < tune.MOST_ROUNDS and problem.left > stages * tune.COMPILING:
         sample = _Sample(problem, frontier, spent, tried, problem.left - stages * tune.COMPILING)
-        start = [r.pairs.levels for r in like[len(rounds) :]]
-        chosen = (start and sample.choose(start)) or sample.choose()
-        if not chosen:
+        start = [r.pairs.levels for r in like[len(rounds) :]] or [o.levels for o in chosen[1:]]
+        # If the rounds so far did as foreseen, the rest of that choice needs only a second look.
+        is_foreseen = sample.entries < 1.5 * foreseen
+        start = start or (
+            [(chosen[0].levels[0] + 2, chosen[0].levels[1] + 2)] if is_foreseen else []
+        )
+        chosen = sample.choose(start) if start else []
+        if not (chosen := chosen or ([] if is_foreseen else sample.choose())):
             break
+        foreseen = sample.entries * np.isinf(chosen[0].cost).mean()
         tried.add(_kind(chosen[0]))
         pairs = problem.refined(frontier, chosen[0].levels)
         covered, orders, cost, converged = _cover(problem, sample, pairs, chosen)
@@ -304,12 +311,16 @@ def _cover(
     problem.afford(8.0 * pairs.n * sum(math.prod(option.orders[s] or ()) for s in sides) / 4)
     hope = problem.allowed(pairs)
     hope &= sample.price(option.orders, points) < problem.costs.near * entries + 100
+    # Where many pairs are bound to fail, it is not worth finding out by how much.
+    spare = 1 if pairs.n > tune.MANY_PAIRS and np.isinf(option.cost).any() else None
 
     def needs(side: int) -> Int[np.ndarray, "n d"]:
         guess, lines = option.orders[side] or (), problem.lines(hope.sum())
         need = np.full((pairs.n, len(guess)), NEVER)
         if guess:
-            need[hope] = problem.needs(side, pairs.take(hope), guess, lines, len(sides) == 2)
+            need[hope] = problem.needs(
+                side, pairs.take(hope), guess, lines, len(sides) == 2, spare=spare
+            )
         return need
 
     need = np.hstack(both_sides(needs))

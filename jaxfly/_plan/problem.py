@@ -179,10 +179,13 @@ class Problem:
         lines: int = tune.FEW_LINES,
         two_sided: bool = False,
         directed: bool = True,
+        spare: int | None = None,
     ) -> Int[np.ndarray, "n d"]:
         """The orders that `side` needs for each pair. Two-sided pairs meet at their nodes."""
         own, other, reference = self.boxes(side, pairs, two_sided)
-        return self.probe.orders(side, own, other, reference if directed else None, guess, lines)
+        return self.probe.orders(
+            side, own, other, reference if directed else None, guess, lines, spare
+        )
 
     def boxes(self, side: int, pairs: Pairs, two_sided: bool = False) -> tuple[Boxes, Boxes, Any]:
         """Those of `side`, those of the other side, and the directions."""
