@@ -15,9 +15,10 @@ from reference import assert_fast, gaussian, relative, uniform
 import jaxfly
 from jaxfly._apply.engine import scratch_bytes
 from jaxfly._apply.platform import ACCELERATOR, CPU, Platform
+from jaxfly._apply.runs import apart
 from jaxfly._apply.tables import NodeLevel
 from jaxfly._base.sealed import as_numpy
-from jaxfly._operator import attempts
+from jaxfly._operator import planning
 from jaxfly._shard.owners import owners
 
 M, N = 2003, 2111
@@ -69,7 +70,7 @@ def test_block_partition_on_three_devices(blocks):
 
 def test_an_exchange_between_two_stages_of_one_basis():
     op = jaxfly.butterfly(smooth, X, Y, 12000.0)
-    stages = owners(as_numpy(op._matrix.plan), 3)
+    stages = owners(apart(as_numpy(op._matrix.plan)), 3)
     assert {part for link, part, _ in stages if link.side == 0} == {0, 1}
     sharded, dense = op.shard(mesh(3)), np.exp(12000j * np.outer(X, Y))
     assert relative(sharded @ F, dense @ F) < 1e-6 and relative(G @ sharded, G @ dense) < 1e-6
@@ -137,7 +138,7 @@ def test_planning_without_a_cpu_backend(monkeypatch):
 
 def test_the_memory_limit_counts_the_platforms_scratch(single, monkeypatch):
     limit = single.info.nbytes + scratch_bytes(as_numpy(single._matrix.plan), CPU) + 1
-    monkeypatch.setattr(attempts, "in_use", lambda: Platform(cpu=False, step=1))
+    monkeypatch.setattr(planning, "in_use", lambda: Platform(cpu=False, step=1))
     assert_fast(jaxfly.butterfly(smooth, X, Y, 300.0, memory_limit=0.9 * limit))
     monkeypatch.undo()
     with pytest.raises(MemoryError, match="memory_limit"):

@@ -8,7 +8,8 @@ import pathlib
 import jaxfly
 
 ROOT = pathlib.Path(jaxfly.__file__).parent
-LAYERS = "_base _kernel _apply _plan _shard _operator _toolkit _bessel imaging bem plot _storage"
+LAYERS = """_tunables _base _kernel _apply _cluster _measure _plan _shard _operator
+    _toolkit _bessel imaging bem plot _storage"""
 
 
 def imports():

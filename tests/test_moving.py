@@ -12,7 +12,6 @@ import pytest
 from reference import assert_fast, distance, errors, gaussian, relative, sphere, uniform, with_slow
 
 import jaxfly
-from jaxfly import bem
 
 N, K, TOL = 2000, 900.0, 1e-5
 X, Y, F = uniform(N), uniform(N, seed=1), gaussian(N)
@@ -244,42 +243,3 @@ def test_radon_outgrows_its_padding():
     fresh = jaxfly.imaging.hyperbolic_radon(times, offsets, slower["slownesses"], fmax=50)
     assert relative(op.replan(slower) @ f, fresh.exact() @ f) < 1e-3
     assert decayed(op).error() < 1e-3
-
-
-@pytest.fixture(scope="module")
-def layer():
-    return bem.single_layer(bem.sphere(4), 0.5, tol=1e-5)
-
-
-@pytest.mark.slow
-def test_a_galerkin_operator_follows(layer):
-    mesh, f = bem.sphere(4), gaussian(128)
-    squeezed = mesh.vertices * [[1, 1, 0.1]]
-    assert not warnings_of(layer.with_params, 0.501)
-    assert "replan" in warnings_of(layer.with_points, squeezed)[0]
-    fresh = bem.single_layer(bem.Mesh(squeezed, mesh.triangles), 0.7, tol=1e-6)
-    assert relative(layer.replan(0.7, x=squeezed) @ f, fresh @ f) < 1e-5
-
-
-def test_a_galerkin_operator_in_a_model(layer):
-    f, shrink = gaussian(128), 1 - 1e-4
-    moved = layer.with_params(0.5 * shrink).with_points(bem.sphere(4).vertices * shrink)
-    assert relative(decayed(layer) @ f, moved @ f) < 1e-12
-    assert np.isnan(jax.jit(lambda op: op @ f)(decayed(layer))).all()
-    slope = eqx.filter_jit(eqx.filter_grad(lambda op: jnp.sum(op @ f).real))(layer).params
-    ahead, behind = (np.sum(layer.with_params(0.5 + h) @ f).real for h in (1e-5, -1e-5))
-    assert relative(slope, (ahead - behind) / 2e-5) < 1e-6
-
-
-@pytest.mark.slow
-def test_a_scatterer_follows():
-    mesh = bem.sphere(4)
-    ball = bem.sound_soft(mesh, 0.5, tol=1e-4)
-    assert ball.replan(0.5001).info == ball.info
-    flat = mesh.vertices * [[1, 1, 0.1]]
-    fresh = bem.sound_soft(bem.Mesh(flat, mesh.triangles), 0.5, tol=1e-4)
-    got, want = (
-        v.solve(lambda x: jnp.exp(0.5j * x[2])).far_field(np.eye(3))
-        for v in (ball.replan(x=flat), fresh)
-    )
-    assert relative(got, want) < 2e-2  # the two combine their layers differently

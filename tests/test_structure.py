@@ -1,25 +1,21 @@
 """The block partition and the cluster bases."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import gaussian, relative, uniform
+from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
-from jaxfly._kernel.kernel import Kernel
-from jaxfly._operator.attempts import Job
-from jaxfly._operator.constructors import checked_settings
-from jaxfly._operator.kernel_sum import direct_sum
-from jaxfly._plan.boxes import Boxes
-from jaxfly._plan.cells import CellTree, widest_first
-from jaxfly._plan.host import on_host
-from jaxfly._plan.interpolation import prolate
-from jaxfly._plan.tree import Elements
-from jaxfly._plan.turned import TurnedTree
+from jaxfly import _tunables
+from jaxfly._apply.interpolation import prolate
+from jaxfly._apply.tables import Transfer
+from jaxfly._cluster.boxes import Boxes
+from jaxfly._cluster.cells import CellTree, widest_first
+from jaxfly._cluster.tree import Elements
+from jaxfly._cluster.turned import TurnedTree
+from jaxfly._operator.verdict import Verifier
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 X = uniform(1500)
@@ -59,6 +55,21 @@ def zero(x, y):
     return 0.0
 
 
+def uncompiled(*arguments, **options):
+    """An operator whose product is not verified, since compiling each plan would take long."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Verifier, "_by_rows", lambda *_: 0.0)
+        patch.setattr(Verifier, "follows", lambda *_: False)
+        return jaxfly.butterfly(*arguments, **options)
+
+
+def dense(op):
+    total = np.zeros(op.shape, complex)
+    for block in op.structure():
+        total[np.ix_(block.targets, block.sources)] += block.matrix()
+    return total
+
+
 def cloud(seed, n, d, power):
     return np.round(uniform(n, d, seed=seed) ** power, 3)  # graded, with duplicates
 
@@ -73,17 +84,50 @@ def cloud(seed, n, d, power):
     depth=st.integers(2, 4),
 )
 def test_kernel_one_counts_every_pair_once(seed, sizes, d, power, eta, depth):
-    """Multiplies out the plan's factors in NumPy, since compiling each plan would take long."""
     points = cloud(seed, sizes[0], d, power), cloud(seed + 1, sizes[1], d, power)
-    options = checked_settings(1e-6, 1, eta, depth, 1e9)
-    direct = direct_sum(Kernel(zero, None, ((d,), (d,)), False), points, None)
-    job = Job(direct, points, [None], options, realise=None)
-    with on_host():
-        draft = job.draft(dataclasses.replace(options))
-    total = np.zeros(sizes, complex)
-    for block in job.built(draft).structure().blocks:
-        total[np.ix_(block.targets, block.sources)] += block.matrix()
+    total = dense(uncompiled(zero, *points, degree=1, eta=eta, depth=depth))
     np.testing.assert_allclose(total, 1, atol=1e-9)
+
+
+def cone(x, y):
+    return 30 * jnp.linalg.norm(x - y)
+
+
+def product(x, y):
+    return 60 * x @ y
+
+
+@settings(seeded, max_examples=8)
+@given(
+    seed=st.integers(0, 999),
+    sizes=st.tuples(st.integers(900, 2500), st.integers(900, 2500)),
+    d=st.integers(1, 2),
+    power=st.integers(1, 4),
+    phase=st.sampled_from([cone, product]),
+)
+def test_a_probed_plan_holds_every_pair_once(seed, sizes, d, power, phase):
+    x, y = cloud(seed, sizes[0], d, power), cloud(seed + 1, sizes[1], d, power)
+    op, counts = uncompiled(phase, x, y, tol=1e-3), np.zeros(sizes, int)
+    for block in op.structure():
+        counts[np.ix_(block.targets, block.sources)] += 1
+    assert np.all(counts == 1)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_the_engine_agrees_with_the_numpy_product(monkeypatch, d):
+    """On a plan with runs of transfers, as in a far larger problem."""
+    monkeypatch.setattr(_tunables, "STAGE", 1e3)
+    monkeypatch.setattr(_tunables, "STAGE_SHARE", 0)
+    x, y, f = uniform(4000, d), uniform(4100, d, seed=1), gaussian(4100)
+    op = jaxfly.butterfly(lambda x, y: (6000, 40)[d - 1] * x @ y, x, y, tol=1e-2)
+    assert_fast(op)
+    stages = [stage for basis in op._matrix.plan.bases for stage in basis.stages]
+    assert any(isinstance(v, Transfer) and len(v.levels) > (d == 1) + 1 for v in stages)
+    u, sources = np.zeros(len(x), complex), np.arange(len(y))
+    for block in op.structure():
+        if np.isin(block.sources, sources[:3]).any():
+            u[block.targets] += block.matrix() @ (f * (sources < 3))[block.sources]
+    assert relative(op @ (f * (sources < 3)), u) < 1e-11
 
 
 @pytest.mark.slow
@@ -133,6 +177,6 @@ def test_turned_boxes_are_thin_across_a_slanted_plane_and_never_overstate_a_gap(
 @given(st.integers(2, 40), st.integers(2, 12))
 def test_interpolation_holds_a_band_that_grows_with_the_order(q, digits):
     eps, t = 10.0**-digits, np.linspace(-1, 1, 501)
-    scheme, band = prolate(q, eps), 1.1 * q * (eps / q) ** (1 / q)
-    got = scheme(t) @ np.exp(1j * band * scheme.nodes)
+    rule, band = prolate(q, eps), 1.1 * q * (eps / q) ** (1 / q)
+    got = rule(t) @ np.exp(1j * band * np.array(rule.nodes))
     assert relative(got, np.exp(1j * band * t)) < 2 * eps

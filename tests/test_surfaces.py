@@ -7,8 +7,9 @@ import pytest
 from reference import assert_fast, distance, errors, gaussian, green, relative, sphere, uniform
 
 import jaxfly
+from jaxfly import _tunables
 from jaxfly._apply.tables import Leaf, NodeLevel
-from jaxfly._plan import partition, steps
+from jaxfly._plan import steps
 
 ANGLE = 2 * np.pi * uniform(4000)
 CURVE = np.stack([np.cos(ANGLE), np.sin(ANGLE)], 1) * (1 + 0.2 * np.cos(3 * ANGLE))[:, None] + 50
@@ -24,7 +25,7 @@ def kernel(x, y):
 def op():
     """One round, and as many steps below it as in a far larger problem."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(partition, "MOST_ROUNDS", 1)
+        patch.setattr(_tunables, "MOST_ROUNDS", 1)
         patch.setattr(steps, "stage_overhead", lambda total: 0)
         op = jaxfly.butterfly(
             lambda x, y: KAPPA * jnp.linalg.norm(x - y),

@@ -1,6 +1,5 @@
 """Derivatives for tables, networks and zeros, against a dense matrix under `jax.grad`."""
 
-import dataclasses
 import warnings
 
 import equinox as eqx
@@ -12,7 +11,8 @@ from jax.scipy.ndimage import map_coordinates
 from reference import assert_fast, gaussian, optimised, relative, uniform, with_slow
 
 import jaxfly
-from jaxfly._plan import planner, probe
+from jaxfly._measure.probe import Probe
+from jaxfly._plan.problem import Surveyed
 
 N, TOL = 1500, 1e-5
 F, G = gaussian(N), gaussian(N, seed=1)
@@ -140,14 +140,14 @@ def test_a_table_that_both_points_read_is_right_or_warns():
 
 
 def test_planning_warns_of_a_derivative_that_probes_miss(monkeypatch):
-    def blind(formula, surveys, eps):
-        without = [dataclasses.replace(s, tangent=0 * s.tangent) for s in surveys]
-        return probe.Probe(formula, without, eps)
+    def blind(kernel, settings):
+        without = [s.arguments._replace(tangent=0 * s.arguments.tangent) for s in kernel.probed]
+        return Probe(kernel.sampler, without, kernel.eps(settings))
 
     def phase(x, y, a):
         return wave(x, y) + a * jnp.sin(3000 * (x[0] + y[0]))
 
-    monkeypatch.setattr(planner, "Probe", blind)
+    monkeypatch.setattr(Surveyed, "probe", blind)
     with pytest.warns(jaxfly.AccuracyWarning, match="derivatives for `params`"):
         jaxfly.butterfly(phase, X[:, :1], Y[:, :1], 0.0, tol=TOL)
 

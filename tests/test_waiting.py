@@ -14,7 +14,7 @@ from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
 from jaxfly._base import programs, progress
-from jaxfly._plan.planner import Planner
+from jaxfly._operator import planning
 
 X, F = uniform(1200), gaussian(1200)
 
@@ -77,7 +77,7 @@ def test_progress_and_an_interrupt(monkeypatch, is_terminal, wanted):
         patch.setattr(sys, "stderr", screen)
         patch.setattr(progress, "QUIET_SECONDS", 0)
         patch.setattr(progress, "TICK_SECONDS", 0.01)
-        patch.setattr(Planner, "draft", interrupted)
+        patch.setattr(planning, "choose", interrupted)
         jaxfly.butterfly(wave, X, X, 80.0, progress=wanted)
     assert ("jaxfly: finding blocks" in screen.getvalue()) if shown else not screen.getvalue()
     assert jnp.ones(()).dtype == np.float64
