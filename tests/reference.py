@@ -1,8 +1,12 @@
 """Dense NumPy sums to compare with. Kernels here are written on arrays whose last axis is space."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
+
+import jaxfly
 
 
 def relative(got, expected):
@@ -56,3 +60,12 @@ def assert_fast(op, share=0.6):
     """Small problems fall back to direct sums, which would hide faults."""
     assert op.info.blocks > 0
     assert op.info.evaluations < share * op.shape[0] * op.shape[1]
+
+
+def heard(function, *args):
+    """The result, and the texts of the `AccuracyWarning`s that came with it."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = jax.block_until_ready(function(*args))
+        jax.effects_barrier()
+    return result, [str(w.message) for w in seen if w.category is jaxfly.AccuracyWarning]

@@ -105,7 +105,7 @@ def test_valid_for_widens_the_plan():
 
 
 @pytest.mark.parametrize("kappa", [1e2, 3e4])
-def test_float32_is_near_a_direct_float32_sum(kappa):
+def test_a_tol_below_float32_gets_its_best(kappa):
     x, y = (uniform(8192, seed=s).astype(np.float32).astype(float) for s in (0, 1))
 
     def phase(x, y):
@@ -117,8 +117,7 @@ def test_float32_is_near_a_direct_float32_sum(kappa):
         assert_fast(op)
         assert (op @ np.ones(8192)).dtype == np.complex64
         found = errors(op, lambda x, y: np.exp(1j * phase(x, y)), x, y)
-    direct = np.exp(1j * phase(x[:200, None].astype("f4"), y.astype("f4")))
-    assert found <= 3 * relative(direct, np.exp(1j * phase(x[:200, None], y)))
+    assert found <= 2e-6
 
 
 def test_tol_below_float64_warns():

@@ -109,7 +109,6 @@ BAD = [
     ({"params": {"k": "fast"}}, TypeError, "numbers only"),
     ({"phase": lambda x, y: x * y}, ValueError, "one number"),
     ({"phase": lambda x, y: np.sin(x[0])}, TypeError, "jax.numpy"),
-    ({"phase": lambda x, y: 1j * x @ y}, TypeError, "decay into `amplitude`"),
     ({"phase": lambda x, y: jnp.log(x[0] - 0.5)}, ValueError, "not finite at x"),
     ({"phase": 3}, TypeError, "must be a function"),
     ({"amplitude": lambda x, y: 1 / jnp.linalg.norm(x - y)}, ValueError, "skip_coincident"),

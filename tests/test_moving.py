@@ -1,7 +1,6 @@
 """The check, `replan`, and operators inside models. Expected values are NumPy sums."""
 
 import pickle
-import warnings
 
 import equinox as eqx
 import jax
@@ -9,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from reference import assert_fast, distance, errors, gaussian, relative, sphere, uniform, with_slow
+from reference import (
+    assert_fast,
+    distance,
+    errors,
+    gaussian,
+    heard,
+    relative,
+    sphere,
+    uniform,
+    with_slow,
+)
 
 import jaxfly
 
@@ -33,10 +42,7 @@ def op():
 
 
 def warnings_of(function, *args):
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        jax.block_until_ready(function(*args))
-    return [str(w.message) for w in seen if w.category is jaxfly.AccuracyWarning]
+    return heard(function, *args)[1]
 
 
 def decayed(model):
@@ -199,6 +205,13 @@ def test_replan_follows_a_long_way_with_few_plans(op):
             assert relative(op.H @ F, expected(k, y=y)) < TOL
     assert len(plans) <= 10
     assert op.info.evaluations < 1.5 * jaxfly.butterfly(chirp, X, y, k, tol=TOL).info.evaluations
+
+
+def test_a_new_plan_looks_ahead(op):
+    moved = op.replan(1.3 * K)
+    assert moved.info.error != op.info.error
+    u, said = heard(lambda: moved.with_params(1.36 * K) @ F)
+    assert not said and relative(u, expected(1.36 * K)) < TOL
 
 
 def test_replan_needs_concrete_values(op):

@@ -167,7 +167,8 @@ class Formula:
             ]
             theta, *tangents = (jax.ShapeDtypeStruct((n,), self.dtype) for n in [size, *sizes])
             fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not is_inexact(a)]
-            program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
+            with jax.enable_x64(self.dtype == np.float64):
+                program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
             self._programs[slopes, linear] = program
         return self._programs[slopes, linear]
 

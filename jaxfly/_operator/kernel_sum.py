@@ -294,7 +294,7 @@ class KernelSum:
             )
         lift = self.lift(wide=True)
         return Structure(
-            self.plan or direct_plan(*self.shape), Sampler(lift.formula), *self.lifted(lift)
+            self.plan or direct_plan(*self.shape), lift.formula, *self.lifted(lift)
         )
 
     def on_host(self) -> tuple[list[Float[np.ndarray, "n d"]], list]:

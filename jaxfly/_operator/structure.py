@@ -5,16 +5,21 @@ apply does.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import overload
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._apply.tables import NodeLevel, Plan
+from .._base.host import on_host
+from .._base.programs import compiled
 from .._cluster.boxes import Boxes
+from .._kernel.kernel import Formula
 from .._measure.blocks import Blocks, ranges_of
-from .._measure.sampler import Sampler
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Basis:
         """The cluster's points, in the order of the rows of `matrix()`."""
         return self._structure._indices(self.side, *self._range)
 
-    @property
+    @functools.cached_property
     def nodes(self) -> Float[np.ndarray, "nodes d"]:
         """The interpolation nodes."""
         return self._box[0] + self._level.grid.sites.T[: self._level.grid.size] @ self._box[1:]
@@ -56,7 +61,7 @@ class Basis:
         """Each child's basis and transfer matrix `E`: on its points, `V = V_child @ E`."""
         out = []
         for child in self._children:
-            turns = self._turns(child.nodes) / child._turns(child.nodes)
+            turns = self._turns(child.nodes) / child._at_nodes
             out.append((child, turns[:, None] * self._lagrange(child.nodes)))
         return out
 
@@ -64,6 +69,10 @@ class Basis:
         """The functions on all points of the cluster: leaves times transfers."""
         leaf = self.leaf()
         return np.vstack([c.matrix() @ e for c, e in self.transfers()]) if leaf is None else leaf
+
+    @functools.cached_property
+    def _at_nodes(self) -> Complex[np.ndarray, " nodes"]:
+        return self._turns(self.nodes)
 
     @property
     def _level(self) -> NodeLevel:
@@ -88,7 +97,7 @@ class Basis:
             return []
         number, parents, children = family
         rows = children[slice(*np.searchsorted(parents, [self._row, self._row + 1]))]
-        return [Basis(self._structure, self.side, number, row) for row in rows.tolist()]
+        return [self._structure._basis(self.side, number, row) for row in rows.tolist()]
 
     def _lagrange(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n nodes"]:
         grid, centre, axes = self._level.grid, self._box[0], self._box[1:]
@@ -134,9 +143,9 @@ class Block:
         phase, amplitude = self._structure._kernel(x, y)
         with np.errstate(invalid="ignore"):
             out = np.moveaxis(amplitude, (0, 1), (-2, -1)) * np.exp(1j * phase)
-        if self.is_direct and self._structure._sampler.formula.kernel.skip_coincident:
+        if self.is_direct and self._structure._formula.kernel.skip_coincident:
             out = np.where(np.all(x[:, None] == y[None], axis=2), 0, out)
-        left, right = (1 if b is None else b._turns(b.nodes) for b in self.bases)
+        left, right = (1 if b is None else b._at_nodes for b in self.bases)
         return out / np.reshape(left, (-1, 1)) / right
 
     def matrix(self) -> Complex[np.ndarray, "*channels m n"]:
@@ -159,13 +168,10 @@ class Structure(Sequence[Block]):
     ranges: Int[np.ndarray, "blocks 2 2"]
     direct: Bool[np.ndarray, " blocks"]
 
-    def __init__(self, plan: Plan, sampler: Sampler, points: Sequence[np.ndarray], inputs: tuple):
-        self._blocks, self._sampler, self._points, self._inputs = (
-            Blocks(plan),
-            sampler,
-            points,
-            inputs,
-        )
+    def __init__(self, plan: Plan, formula: Formula, points: Sequence[np.ndarray], inputs: tuple):
+        self._blocks, self._formula = Blocks(plan), formula
+        self._points, self._inputs = points, inputs
+        self._basis = functools.lru_cache(4096)(functools.partial(Basis, self))
         rounds, none = self._blocks.rounds, np.zeros((2, 2, 0), int)
         rows = [
             np.stack(np.broadcast_arrays(np.array(r.levels)[:, None], r.rows), 1) for r in rounds
@@ -192,7 +198,7 @@ class Structure(Sequence[Block]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         x, y = (
-            Basis(self, s, level, row) if level >= 0 else None
+            self._basis(s, level, row) if level >= 0 else None
             for s, (level, row) in enumerate(self._bases[index].tolist())
         )
         targets, sources = (self._indices(s, *r) for s, r in enumerate(self.ranges[index]))
@@ -225,8 +231,20 @@ class Structure(Sequence[Block]):
     def _kernel(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The phase `(m, n)` and the amplitude `(m, n, *channels)`."""
         pairs = np.hstack([np.repeat(x, len(y), 0), np.tile(y, (len(x), 1))]).T
-        found, shape = self._sampler.channels(self._inputs, pairs), (len(x), len(y))
-        amplitude = np.stack([channel.amplitude for channel in found], -1)
-        return found[0].phase.reshape(shape), amplitude.reshape(
-            *shape, *self._sampler.formula.channels
-        )
+        padding = 16 ** -(-pairs.shape[1].bit_length() // 4) - pairs.shape[1]  # so few compile
+        with on_host():
+            padded = np.pad(pairs, [(0, 0), (0, padding % (1 << 16))])
+            found = _entries(self._formula, self._inputs, padded)
+        phase, amplitude = (np.asarray(v)[: pairs.shape[1]] for v in found)
+        shape = len(x), len(y)
+        return phase.reshape(shape), amplitude.reshape(*shape, *self._formula.channels)
+
+
+@compiled(1)
+def _entries(formula: Formula, inputs: tuple, pairs: Float[Array, "dx+dy n"]) -> tuple:
+    def entry(pair: Array) -> tuple:
+        dx = formula.kernel.dims[0]
+        found = formula.entry(list(pair[:dx]), list(pair[dx:]), inputs[0], inputs[1], [])
+        return found.phase, jnp.array(found.real) + 1j * jnp.array(found.imag or [0.0])
+
+    return jax.vmap(entry, 1)(pairs)

@@ -68,7 +68,8 @@ class Verifier:
         sides = (0, 1) if last and last.error > 1.5 * tol else (0,)
         errors = [self._by_rows(matrix, side) for side in sides]
         verdict = tried.result()
-        error = max(*errors, verdict.error if verdict.error == np.inf else 0)
+        # A few bright rows among those drawn hide the others' error, which trials still see.
+        error = max(*errors, np.inf if verdict.error == np.inf else 0.75 * verdict.values)
         return self._verdict(matrix, check, error, *verdict[2:])
 
     def by_trials(self, matrix: KernelSum, check: Check, everywhere: bool = False) -> Verdict:
