@@ -8,8 +8,7 @@ from ._bessel.constructors import hankel, helmholtz_2d
 from ._operator.adapters import as_lineax, as_scipy
 from ._operator.constructors import butterfly, direct, helmholtz
 from ._operator.operator import Operator
-
-load = save = None
+from ._storage.files import load, save
 
 __all__ = [
     "AccuracyWarning",

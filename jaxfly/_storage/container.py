@@ -11,12 +11,12 @@ import shutil
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-FORMAT = 2
+FORMAT = 3
 HEADER = "header"
 # The archive's comment, which ends the file: this, and the SHA-256 of all bytes before that.
 MARK, DIGITS = b"sha256:", 64
@@ -26,14 +26,20 @@ class Damaged(ValueError):
     """The message completes "The file ... cannot be loaded:"."""
 
 
-def write(path: Path, content: Any, arrays: Sequence[np.ndarray]) -> None:
+class Unfit(ValueError):
+    """The file is sound, but the arguments or JAX's settings do not fit it."""
+
+
+def write(path: Path, content: dict, arrays: Sequence[np.ndarray]) -> None:
     """Whole or not at all: the file that was there stays until the new one is on the disk."""
     path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: its folder does not exist. Make it first.")
-    header = json.dumps({"jaxfly": "operator", "format": FORMAT, "content": content}).encode()
+    header = json.dumps(
+        {"jaxfly": "operator", "format": FORMAT} | content, allow_nan=False
+    ).encode()
     members = {HEADER: np.frombuffer(header, np.uint8)} | {str(k): v for k, v in enumerate(arrays)}
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+    draft = path.with_name(f".jaxfly-{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "x+b") as file:
             with zipfile.ZipFile(file, "w") as archive:
@@ -62,8 +68,8 @@ def _checksum(file: IO[bytes]) -> bytes:
     return digest.hexdigest().encode()
 
 
-def read(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
-    """The content of the header, and the arrays by name."""
+def read(file: IO[bytes]) -> tuple[dict, dict[str, np.ndarray]]:
+    """The header, and the arrays by name."""
     size = file.seek(0, io.SEEK_END)
     try:
         with zipfile.ZipFile(file) as archive:
@@ -72,18 +78,18 @@ def read(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
                 raise Damaged("it is an archive, but not one that `jaxfly.save` wrote.")
             if sum(info.file_size for info in members.values()) > size:
                 raise Damaged("it declares more data than its size can hold, or is compressed.")
-            content = _content(_array(archive, members.pop(HEADER)))
+            header = _header(_array(archive, members.pop(HEADER)))
             # An archive that NumPy has written anew has no comment, only its CRCs.
             if archive.comment and archive.comment != MARK + _checksum(file):
                 raise Damaged("its checksum does not match, so it is damaged. Save it again.")
-            return content, {name: _array(archive, info) for name, info in members.items()}
+            return header, {name: _array(archive, info) for name, info in members.items()}
     except Damaged:
         raise
     except Exception as error:  # the parsers have many ways to fail on damaged bytes
         raise Damaged(f"it is cut short or damaged ({error}). Save it again.") from error
 
 
-def _content(text: np.ndarray) -> Any:
+def _header(text: np.ndarray) -> dict:
     header = json.loads(text.tobytes())
     if not isinstance(header, dict) or header.get("jaxfly") != "operator":
         raise Damaged("it is an archive, but not one that `jaxfly.save` wrote.")
@@ -92,7 +98,7 @@ def _content(text: np.ndarray) -> Any:
             f"it has format {header['format']!r:.20}, and this version reads up to format "
             f"{FORMAT}. Upgrade to a newer jaxfly."
         )
-    return header["content"]
+    return header
 
 
 def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`save` and `load`."""
 
+import functools
 import os
 import pickle
 from collections.abc import Callable
@@ -10,12 +11,9 @@ from jaxtyping import PyTree
 
 from .._base import checks
 from .._base.modes import planning
-from . import container, indices
-from .codec import Decoder, Encoder, Unfit
-from .container import Damaged
-from .names import name_of
-
-_KINDS = ("Operator", "Scatterer")
+from .._operator.operator import Operator
+from . import container
+from .container import Damaged, Unfit
 
 
 def save(path: str | os.PathLike, op: Any) -> None:
@@ -37,7 +35,10 @@ def save(path: str | os.PathLike, op: Any) -> None:
         >>> bool((again @ x == op @ x).all())
         True
     """
-    if name_of(type(op)) not in _KINDS:
+    from ..bem import Scatterer  # `import jaxfly` must not need `bem` and `imaging`
+    from . import cache, recipe
+
+    if not isinstance(op, Operator | Scatterer):
         raise TypeError(
             f"`op` must be a jaxfly.Operator or a bem.Scatterer, but is {op!r:.60}. Call "
             "`save(path, op)`, and save the parts of a sum or a product one by one."
@@ -45,8 +46,10 @@ def save(path: str | os.PathLike, op: Any) -> None:
     if checks.is_traced(op):
         raise TypeError("`op` is traced by `jit`, `grad` or `vmap`. Save it outside of those.")
     with planning():
-        encoder = Encoder()
-        container.write(Path(path), encoder(op), encoder.arrays)
+        packer = cache.Packer()
+        own = {name: packer(value) for name, value in recipe.recipe_of(op).items()}
+        content = {"recipe": own, "cache": packer.cache(op)}
+        container.write(Path(path), content, [array for _, array in packer.arrays.values()])
 
 
 def load(
@@ -57,7 +60,9 @@ def load(
     amplitude: Callable | None = None,
     allow_pickle: bool = False,
 ) -> Any:
-    """The `Operator` or `bem.Scatterer` that `save` wrote, without planning.
+    """The `Operator` or `bem.Scatterer` that `save` wrote.
+
+    It plans again only if the file's tables are from a version with another engine.
 
     Args:
         path: The file.
@@ -77,23 +82,25 @@ def load(
             start = file.read(4)
             if start[:1] == pickle.PROTO or start[:2] in (b"cc", b"(d", b"(l", b"}q", b"]q"):
                 return _unpickled(start + file.read(), allow_pickle)
-            content, arrays = container.read(file)
-            functions = {"phase": phase, "amplitude": amplitude}
-            return _decoded(content, Decoder(arrays, functions, params, indices.check))
+            given = {"phase": phase, "amplitude": amplitude, "params": params}
+            return _decoded(*container.read(file), given)
         except (Damaged, Unfit) as error:
             raise ValueError(f"The file {os.fspath(path)} cannot be loaded: {error}") from error
 
 
-def _decoded(content: Any, decoder: Decoder) -> Any:
+def _decoded(header: dict, arrays: dict, given: dict[str, Any]) -> Any:
+    from . import cache, codec, old_plan, old_recipe, rebuild
+
     try:
-        op = decoder(content)
+        if header["format"] < 3:
+            return old_plan.reopened(old_recipe.OldDecoder(arrays)(header["content"]), given)
+        recipe = {name: codec.Decoder(arrays)(v) for name, v in header["recipe"].items()}
+        stored = functools.partial(cache.Unpacker(arrays).operator, header.get("cache"))
+        return rebuild.rebuilt(recipe, given, stored)
     except (Damaged, Unfit):
         raise
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise Damaged(f"its header does not describe an operator ({error!r:.200}).") from error
-    if name_of(type(op)) not in _KINDS:
-        raise Damaged("its header does not describe an operator.")
-    return op
 
 
 def _unpickled(data: bytes, allowed: bool) -> Any:
@@ -102,6 +109,6 @@ def _unpickled(data: bytes, allowed: bool) -> Any:
             "it is a pickle, and opening one can run any code. If you trust its source, pass "
             "`allow_pickle=True`, and then `jaxfly.save` the result."
         )
-    from .format_0 import unpickled  # it imports `bem` and `imaging`
+    from .pickles import unpickled
 
     return unpickled(data)

@@ -1,13 +1,13 @@
 """Tells a kernel from another by its values, since a file holds no code to compare."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+import math
 
-from .._base.programs import compiled
-from .._kernel.kernel import Formula, is_inexact
-from .._kernel.lift import Lift
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._kernel.kernel import is_inexact
+from .._measure.sampler import Sampler
 from .._operator.kernel_sum import KernelSum
 
 BUCKETS, FEWEST = 64, 1024
@@ -21,18 +21,23 @@ def fingerprint(matrix: KernelSum) -> Fingerprint:
 
     It is taken at the parameters and beside them, since a zero would hide its whole term.
     """
-    if not min(matrix.shape):
+    if not math.prod((*matrix.shape, *matrix.channels)):
         return np.zeros((2, 0, BUCKETS))
     count = np.arange(-(-max(*matrix.shape, FEWEST) // BUCKETS) * BUCKETS)
     # Plain arithmetic, since a generator's stream may change between versions of NumPy.
-    scattered = count * 2654435761 % 4294967291
+    signs = np.where(count * 2654435761 % 4294967291 & 1024, 1, -1)
     index = count % matrix.shape[0], (count * 2147483647 + 1) % matrix.shape[1]
-    x, y = (np.asarray(p)[i] for p, i in zip(matrix.points, index, strict=True))
-    inputs: list = [np.asarray(v) if is_inexact(v) else v for v in matrix.inputs]
-    beside = [_beside(v) if is_inexact(v) else v for v in inputs]
-    found = [_values(matrix.formula, matrix.lift, x, y, v) for v in (inputs, beside)]
-    values = np.nan_to_num(np.concatenate(found).astype(float), posinf=0, neginf=0)
-    values = (values * np.where(scattered & 1024, 1, -1)[None]).reshape(len(values), -1, BUCKETS)
+    beside = [_beside(v) if is_inexact(v) else v for v in matrix.on_host()[1]]
+    lift, rows = matrix.traced.wide.lift, []
+    sampler = matrix.sampler() if matrix.origin else Sampler(lift.formula)
+    for one in matrix, matrix.with_params(jax.tree.structure(matrix.params).unflatten(beside)):
+        points, inputs = one.lifted(lift)
+        pairs = np.hstack([p[i] for p, i in zip(points, index, strict=True)]).T
+        found = sampler.channels(inputs, pairs)
+        amplitude = np.array([v.amplitude for v in found])
+        rows += [*np.where(found[0].apart, [found[0].phase, *amplitude.real, *amplitude.imag], 0)]
+        rows += [*pairs]
+    values = (np.nan_to_num(rows, posinf=0, neginf=0) * signs).reshape(len(rows), -1, BUCKETS)
     return np.stack([values.sum(1), np.hypot.reduce(values, 1)])
 
 
@@ -41,19 +46,14 @@ def _beside(value: np.ndarray) -> np.ndarray:
     return np.asarray(value + step * np.where(value == 0, 1, value), value.dtype)
 
 
-def alike(a: Fingerprint, b: Fingerprint, dtype: np.dtype) -> bool:
-    """But for the rounding of another compiler, or of another way to write the formula."""
-    rounding = 1e-9 if dtype == np.float64 else 1e-4
-    return a.shape == b.shape and bool(np.all(np.abs(a - b) <= rounding * a[1].max(1)[:, None]))
+def compared(saved: Fingerprint, matrix: KernelSum) -> tuple[bool, bool]:
+    """Whether the kernels agree, and whether their lifted coordinates do too."""
+    # That of another compiler, or of another way to write the formula.
+    rounding = 1e-9 if matrix.formula.dtype == np.float64 else 1e-4
+    a, b = (np.stack(np.split(v, 2, 1), 1) for v in (saved, fingerprint(matrix)))
 
+    def alike(a: np.ndarray, b: np.ndarray) -> bool:
+        return a.shape == b.shape and bool(np.all(abs(a - b) <= rounding * a[1].max(2)[..., None]))
 
-@compiled(2, xla_backend_optimization_level=1)
-def _values(formula: Formula, lift: Lift, x: Array, y: Array, inputs: list) -> Array:
-    def entry(x: Array, y: Array) -> Array:
-        e = formula.entry(list(x), list(y), *formula.inputs(inputs), [])
-        imag = e.imag or [jnp.zeros_like(e.phase)] * len(e.real)
-        return jnp.where(e.apart, jnp.array([e.phase, *e.real, *imag]), 0)
-
-    x, y = x.astype(formula.dtype), y.astype(formula.dtype)
-    axes = *lift.coordinates(0, x, inputs), *lift.coordinates(1, y, inputs)
-    return jnp.concatenate([jax.vmap(entry, out_axes=1)(x, y), jnp.stack(axes)])
+    n = 1 + 2 * math.prod(matrix.channels)
+    return alike(a[:, :, :n], b[:, :, :n]), alike(a, b)

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from .._apply.tables import Leaf, NodeLevel, Plan, PointLevel
-from .._apply.watch import Watch
+from .._base.host import on_one_host
 from .._base.sealed import as_numpy
-from .._operator.kernel_sum import KernelSum, on_one_host
+from .._measure.check import Trial
+from .._operator.kernel_sum import KernelSum
 from .._shard.exchange import Share
 from .container import Damaged
 
@@ -33,27 +34,34 @@ def _same(name: str, *sizes: Any) -> None:
 
 
 def _check_sum(matrix: KernelSum) -> None:
-    plan, watch = jax.tree.map(on_one_host, (matrix.plan, getattr(matrix, "watch", None)))
+    plan, check = as_numpy(jax.tree.map(on_one_host, (matrix.plan, matrix.check)))
     devices = matrix.mesh.size if matrix.mesh else 1
     for points, n, d in zip(
         matrix.points, plan.shape if plan else (), matrix.formula.kernel.dims, strict=False
     ):
         _same("points", points.shape, (n + -n % devices, d))
     if isinstance(plan, Share):
-        _check_share(as_numpy(plan))
+        _check_share(plan)
     elif plan:
-        _check_plan(as_numpy(plan))
-    if watch:
-        _same("watch", watch.shape, matrix.shape)
-        _check_watch(as_numpy(watch))
+        check_plan(plan)
+    if check:
+        _same("check", check.shape, matrix.shape if matrix.points or plan else check.shape)
+        _same("trials", len(check.trials), len(check.partners))
+        _within("piece", check.piece, 0, check.homes.shape[1])
+        _within("partners", np.append(check.partners, check.sample), 0, check.piece.size)
+        _within("rule", Trial.of(check.trials.T).rule.astype(int), 0, max(len(check.rules), 1))
 
 
-def _check_plan(plan: Plan) -> None:
+def check_plan(plan: Plan) -> None:
     for basis in plan.bases:
         for level in basis.levels.values():
             if isinstance(level, NodeLevel):
-                _within("cluster", level.cluster, 0, max(len(level.clusters.boxes[0]), 1))
-                _same("direction", level.rows, *map(len, level.direction or ()))
+                _within("cluster", level.cluster, 0, max(len(level.clusters.boxes), 1))
+                _same(
+                    "direction",
+                    level.rows,
+                    level.rows if level.direction is None else len(level.direction),
+                )
                 continue
             _within("count", level.count, 0, level.width + 1)
             if level.index is not None and level.slot is not None:
@@ -62,27 +70,32 @@ def _check_plan(plan: Plan) -> None:
                 _same("index", level.index.shape, (level.rows, level.width))
                 _same("slot", len(level.slot), basis.size)
         for stage in basis.stages:
-            parent, child = (basis.levels[k] for k in stage.levels)
-            _within("parents", stage.parents, -1, parent.rows)
-            _within("children", stage.children, -1, child.rows)
+            levels = [basis.levels[k] for k in stage.levels]
+            for name, own in ("parents", levels[:-1]), ("children", levels[1:]):
+                # A run has as many tiles for each of its levels.
+                for rows, level in zip(np.split(getattr(stage, name), len(own)), own, strict=True):
+                    _within(name, rows, -1, level.rows)
+            child = levels[-1]
             if isinstance(stage, Leaf):
                 places = child.rows if isinstance(child, PointLevel) else len(child.clusters.first)
                 name, table = "place", stage.place
             else:
-                name, table, places = "box", stage.box, len(stage.boxes[0])
+                name, table, places = "box", stage.box, len(stage.boxes)
             _within(name, table, 0, max(places, 1))
             _same(name, len(stage.parents), len(stage.children), len(table))
     for coupling in plan.couplings:
         _same("rows", *map(len, coupling.rows))
-        for rows, level in zip(coupling.rows, plan.ends(coupling), strict=True):
-            _within("rows", rows, -1, level.rows)
+        for end, level in zip(coupling.ends, plan.ends(coupling), strict=True):
+            _within("rows", end.rows, -1, level.rows)
+            if isinstance(level, NodeLevel):
+                _within("cluster", end.cluster, 0, len(level.clusters.boxes))
 
 
 def _check_share(share: Share) -> None:
     for device in range(share.mesh.size):
         parts = jax.tree.map(functools.partial(np.take, indices=device, axis=0), share.parts)
         for plan in parts:
-            _check_plan(plan)
+            check_plan(plan)
     ends = [
         (route, (-(-share.shape[side] // share.mesh.size), parts[part].shape[side]))
         for (part, side), route in share.entries.items()
@@ -92,12 +105,3 @@ def _check_share(share: Share) -> None:
     for route, sizes in ends:
         for table, size in zip([*route.near, *route.far], sizes * 2, strict=True):
             _within("route", table, -1, size)
-
-
-def _check_watch(watch: Watch) -> None:
-    for side, size in enumerate(watch.shape):
-        _within("piece", watch.piece[side], 0, len(watch.numbers))
-        _within("sample", watch.sample[0][side], 0, size)
-    _within("partner", watch.numbers[..., 0], 0, max(watch.shape))
-    for boxes in (watch.numbers[..., 1], watch.sample[0][2]):
-        _within("box", boxes, 0, len(watch.boxes))

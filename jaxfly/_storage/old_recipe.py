@@ -1,0 +1,86 @@
+"""Reads the recipe from formats 1 and 2, which hold the objects of the version that wrote them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.sealed import Bits, as_numpy, opened
+from .codec import Decoder
+from .recipe import Recipe, of_kernel, of_layer, of_radon, of_settings
+
+
+class Old:
+    """An object of an earlier version, as a bag of attributes. A tuple has its items in `args`."""
+
+    def __new__(cls, *args: Any, **fields: Any) -> Any:
+        vars(old := super().__new__(cls)).update(fields, args=args)
+        return old
+
+
+def old_class(name: str) -> Any:
+    return type(name, (Old,), {})
+
+
+class OldDecoder(Decoder):
+    def array(self, number: int, value: dict) -> np.ndarray:
+        return self.arrays[str(number)]
+
+    def other(self, value: Any) -> Any:
+        if "function" in value:
+            return old_class(value["function"])
+        fields = {name: self(v) for name, v in value["fields"].items()}
+        if value["class"] in ("Bits", "Constant"):
+            return opened(Bits(**fields)) if "bits" in fields else fields["value"]
+        if saved := {name: self(v) for name, v in value.get("kernel", {}).items()}:
+            vars(saved["of"]).update(dict.fromkeys(saved["own"], True))
+            fields |= {"kernel": saved["of"], "fingerprint": saved["fingerprint"]}
+            fields |= {
+                "flat": "leaves" in saved,
+                "params": saved.get("leaves", saved.get("params")),
+            }
+        return old_class(value["class"])(*fields.values(), **fields)
+
+
+def matrix_of(whole: Any) -> Any:
+    matrix = getattr(whole, "_operator", whole)._matrix
+    return getattr(matrix, "inner", matrix)
+
+
+def old_recipe(whole: Any) -> Recipe:
+    op, old = getattr(whole, "_operator", whole), matrix_of(whole)
+    found = dict(zip(("transposed", "conjugated", "mesh"), op._view.args, strict=True))
+    found |= {"grids": op._grids, "dtype": op._precision, "memory_limit": op._memory_limit}
+    found |= of_settings(old.settings) if hasattr(old, "settings") else {"tol": old.info.tol}
+    if hasattr(old, "band"):
+        return found | of_radon(old) | {"x64": old.params["offsets"].dtype == np.float64}
+    if hasattr(old, "surface"):
+        state = as_numpy(old.origin)  # the parts of the wavenumber, then the vertices
+        kappas = [complex(*state[:2]) if state[1] else float(state[0])]
+        # Of `valid_for`, only a scatterer has kept anything: the largest wavenumber.
+        if op is not whole and (most := whole._planned.wavenumber) > abs(kappas[0]) * (1 + 1e-6):
+            kappas.append(most * (kappas[0] / abs(kappas[0]) if kappas[0] else 1))
+        found |= of_layer(old, op is not whole, state[2:].reshape(-1, 3).astype(float), kappas)
+        return found | {"x64": old.surface.vertices.dtype == np.float64}
+    shape = getattr(old.plan, "shape", (None, None))  # sharded points are filled up
+    found["points"] = [np.asarray(p, float)[:n] for p, n in zip(old.points, shape, strict=True)]
+    found |= {"x64": old.points[0].dtype == np.float64, "exact": not hasattr(old, "settings")}
+    found |= {name: getattr(old, name, None) for name in ("flat", "fingerprint")}
+    found["params"] = opened(old.params)
+    leaves = [v for v in jax.tree.leaves(found["params"]) if hasattr(v, "dtype")]
+    theta = as_numpy(old.origin.args[0]) if hasattr(old, "origin") else np.zeros(0)
+    return found | of_kernel(old.kernel) | {"planned": [_at_planning(leaves, theta)]}
+
+
+def _at_planning(leaves: list, theta: np.ndarray) -> list:
+    """`theta` has the parts of each real or complex leaf, unless a table was lifted from it."""
+    sizes = [v.size * {"f": 1, "c": 2}.get(getattr(v.dtype, "kind", ""), 0) for v in leaves]
+    if sum(sizes) != len(theta):
+        return leaves
+    parts = np.split(theta, np.cumsum(sizes, dtype=int))
+    return [
+        (own if len(own) == v.size else [1, 1j] @ own.reshape(2, -1)).reshape(v.shape)
+        if len(own)
+        else v
+        for v, own in zip(leaves, parts, strict=False)
+    ]

@@ -1,0 +1,141 @@
+"""From a recipe to its operator: with the stored tables if they still serve, or by planning."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.dtypes import real_dtype
+from .._base.sealed import is_key, opened
+from .._bessel import first_kind, plane
+from .._bessel.real_part import RealPart
+from .._kernel.kernel import Kernel
+from .._operator.constructors import checked_settings, helmholtz_amplitude, helmholtz_phase
+from .._operator.kernel_sum import KernelSum, direct_sum
+from .._operator.matrix import View
+from .._operator.operator import Operator
+from .._operator.planning import planned_sum, rounded_well
+from .._plan.problem import Settings
+from .._shard.mesh import off_mesh
+from ..bem import Mesh, Scatterer, _green, _layers, _scattering
+from ..imaging import _radon, _sar
+from .container import Unfit
+from .fingerprint import compared
+from .recipe import OPTIONS, ROLES, Recipe
+
+_BUILT_IN: dict[str, Callable[[Recipe], tuple]] = {
+    "kernel_sum": lambda r: (None, None),
+    "helmholtz": lambda r: (helmholtz_phase, helmholtz_amplitude),
+    "helmholtz_2d": lambda r: (helmholtz_phase, plane.PlaneAmplitude(r["digits"])),
+    "hankel": lambda r: (first_kind.phase, first_kind.BesselAmplitude(r["order"], r["digits"])),
+    "sar": lambda r: (_sar.RangePhase(r["fit"]), None),
+}
+
+
+def rebuilt(recipe: Recipe, given: dict[str, Any], stored: Callable[[Any], Any]) -> Any:
+    """`given` has the arguments of `load`. `stored(direct)` is the operator, or `None`."""
+    if recipe["x64"] and real_dtype() != np.float64:
+        raise Unfit(
+            'it was saved with x64 on. Call `jax.config.update("jax_enable_x64", True)` first.'
+        )
+    own = recipe.get("own", [])
+    for role in ROLES:
+        if role in own and not callable(given[role]):
+            raise Unfit(f"a file holds no code. Pass the `{role}` that it was made with.")
+        if role not in own and given.get(role) is not None:
+            raise Unfit(f"its operator has no `{role}` of yours. Leave that argument out.")
+    with jax.enable_x64(recipe["x64"]), off_mesh():
+        direct, fits = _direct(recipe, given) if recipe["kind"] in _BUILT_IN else (None, True)
+        op = stored(direct) if fits else None
+        return planned(recipe, direct) if op is None else op
+
+
+def _direct(recipe: Recipe, given: dict[str, Any]) -> tuple[KernelSum, bool]:
+    """The sum at the current values, and whether stored tables can be for its kernel."""
+    own, params = recipe["own"], _params(recipe, given.get("params"))
+    functions = dict(zip(ROLES, _BUILT_IN[recipe["kind"]](recipe), strict=True))
+    functions |= {role: given[role] for role in own}
+    kernel = Kernel(
+        **functions, **{k: recipe[k] for k in ("point_shapes", "skip_coincident", "geometric")}
+    )
+    other = f"the `{'` or `'.join(own)}` is not the one that it was saved with"
+    try:
+        direct, saved = direct_sum(kernel, recipe["points"], params), recipe["fingerprint"]
+        is_same, fits = (True, True) if saved is None else compared(saved, direct)
+    except Exception as error:
+        if not own:
+            raise
+        raise Unfit(f"{other}, since it fails on the saved values: {error}") from error
+    if own and not is_same:
+        raise Unfit(
+            f"{other}: its values differ. Pass the original, with the same values in all that it "
+            "closes over, or plan a new operator."
+        )
+    return direct, fits
+
+
+def _params(recipe: Recipe, template: PyTree) -> PyTree:
+    if not recipe["flat"]:
+        return recipe["params"]
+    if template is None:
+        raise Unfit(
+            "its parameters hold classes or functions, which a file cannot. Pass `params` of "
+            "the same structure; the saved numbers replace theirs."
+        )
+    saved, (given, tree) = recipe["params"], jax.tree.flatten(opened(template))
+    pairs = list(zip(saved, given, strict=False))
+    if len(given) != len(saved) or any(
+        v is not None and np.shape(v) != np.shape(a) for v, a in pairs
+    ):
+        raise Unfit("`params` has another structure, or other shapes, than those saved.")
+    return tree.unflatten([a if v is None else v for v, a in pairs])
+
+
+def planned(recipe: Recipe, direct: KernelSum | None, plan: Callable = planned_sum) -> Any:
+    """`plan` makes a kernel sum at the values of planning."""
+    options = {name: recipe[name] for name in OPTIONS if recipe.get(name) is not None}
+    settings = checked_settings(**{"tol": 1.0} | options, dtype=recipe["dtype"], real=True)
+    view, kind = View(recipe["transposed"], recipe["conjugated"]), recipe["kind"]
+    matrix, moves = _matrix(recipe, direct, settings, plan)
+    if kind == "scatterer":
+        mesh, wavenumber = matrix.recipe()[0], max(abs(v) for (v,) in recipe["planned"])
+        op: Any = Scatterer(Operator(matrix), _scattering._Planned(mesh, settings.tol, wavenumber))
+    else:
+        matrix, grids = RealPart(matrix) if kind == "hankel" else matrix, tuple(recipe["grids"])
+        op = Operator(matrix, view, grids, settings.precision, settings.memory_limit)
+    op = op.replan(**moves) if moves else op
+    op = op if recipe["mesh"] is None else op.shard(recipe["mesh"])
+    return op.exact() if recipe["exact"] and not direct else op
+
+
+def _matrix(
+    recipe: Recipe, direct: KernelSum | None, settings: Settings, plan: Callable
+) -> tuple[Any, dict]:
+    """The matrix at the values of planning, and the arguments of `replan` if it has moved since."""
+    if direct and recipe["exact"]:
+        # The exact twin of a plan is its reference, so it must be as accurate as can be.
+        is_wide = bool(recipe["tol"] and direct.digits and direct.traced.can_widen)
+        direct = dataclasses.replace(direct, wide=True) if is_wide else rounded_well(direct)
+        summary = dataclasses.replace(direct.summary, tol=recipe["tol"])
+        return dataclasses.replace(direct, summary=summary), {}
+    if direct:
+        tree, now = jax.tree.structure(direct.params), direct.on_host()[1]
+        *values, params = (opened(tree.unflatten(v)) for v in (*recipe["planned"], now))
+        matrix = plan(direct.formula.kernel, recipe["points"], values, settings)
+        return matrix, {} if _same(recipe["planned"][0], now) else {"params": params}
+    if recipe["kind"] == "radon":
+        band = _radon.Band(*(recipe[k] for k in ("start", "step", "count", "fmax", "count")))
+        return _radon.planned(band, **recipe["params"], settings=settings), {}
+    (then, now), (kappa, *others) = recipe["points"], [v for (v,) in recipe["planned"]]
+    layer, mesh = _green.Layer(*recipe["layer"]), Mesh(then, recipe["triangles"])
+    is_still = _same([then, kappa], [now, recipe["params"]])
+    moves = {} if is_still else {"params": recipe["params"], "x": now}
+    return _layers.planned(mesh, layer, kappa, others, settings), moves
+
+
+def _same(a: list, b: list) -> bool:
+    a, b = ([jax.random.key_data(v) if is_key(v) else v for v in own] for own in (a, b))
+    return all(map(np.array_equal, a, b))
