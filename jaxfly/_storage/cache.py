@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.host import on_one_device
 from .._kernel.trace import retraced
-from .._operator.constructors import helmholtz_phase
+from .._operator.constructors import helmholtz_amplitude, helmholtz_phase
 from .._operator.kernel_sum import KernelSum
 from ..imaging import _radon
 from . import indices
@@ -18,7 +18,9 @@ from .codec import Decoder, Encoder
 
 # Raise this when a table changes its meaning but no class changes its fields.
 ENGINE = 1
-_FUNCTIONS = {f.__name__: f for f in (helmholtz_phase, _radon._phase, _radon._fading)}  # type: ignore[attr-defined]
+# The kernels of sums that are no recipe's own. A cache can name no other function.
+_KERNELS: list[Any] = [helmholtz_phase, helmholtz_amplitude, _radon._phase, _radon._fading]
+_FUNCTIONS = {function.__name__: function for function in _KERNELS}
 
 
 def tag(classes: list[str]) -> str:
@@ -50,7 +52,7 @@ class Packer(Encoder):
         return {"tag": tag(classes), "classes": classes, "operator": operator}
 
     def other(self, value: Any) -> Any:
-        if value in _FUNCTIONS.values():
+        if value in _KERNELS:
             return {"function": value.__name__}
         if not _named(name := f"{type(value).__module__}.{type(value).__name__}"):
             return super().other(value)

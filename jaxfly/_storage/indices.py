@@ -57,11 +57,7 @@ def check_plan(plan: Plan) -> None:
         for level in basis.levels.values():
             if isinstance(level, NodeLevel):
                 _within("cluster", level.cluster, 0, max(len(level.clusters.boxes), 1))
-                _same(
-                    "direction",
-                    level.rows,
-                    level.rows if level.direction is None else len(level.direction),
-                )
+                _same("direction", *map(len, jax.tree.leaves((level.cluster, level.direction))))
                 continue
             _within("count", level.count, 0, level.width + 1)
             if level.index is not None and level.slot is not None:
@@ -79,16 +75,19 @@ def check_plan(plan: Plan) -> None:
             if isinstance(stage, Leaf):
                 places = child.rows if isinstance(child, PointLevel) else len(child.clusters.first)
                 name, table = "place", stage.place
+                table = np.arange(len(stage.parents)) if table is None else table
             else:
                 name, table, places = "box", stage.box, len(stage.boxes)
             _within(name, table, 0, max(places, 1))
             _same(name, len(stage.parents), len(stage.children), len(table))
     for coupling in plan.couplings:
-        _same("rows", *map(len, coupling.rows))
+        _same("rows", *map(len, jax.tree.leaves(coupling)))
         for end, level in zip(coupling.ends, plan.ends(coupling), strict=True):
             _within("rows", end.rows, -1, level.rows)
             if isinstance(level, NodeLevel):
-                _within("cluster", end.cluster, 0, len(level.clusters.boxes))
+                _within("cluster", end.cluster, 0, max(len(level.clusters.boxes), 1))
+            elif end.count is not None:
+                _within("count", end.count, 0, level.width + 1)
 
 
 def _check_share(share: Share) -> None:

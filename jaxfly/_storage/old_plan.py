@@ -18,6 +18,7 @@ from .._operator.kernel_sum import KernelSum, direct_sum
 from .._operator.planning import planned_sum
 from .._operator.subject import Subject
 from .._operator.verdict import Verifier
+from .._plan.points import coupling_of
 from .._plan.problem import Settings
 from . import indices
 from .old_recipe import Old, matrix_of, old_recipe
@@ -70,8 +71,6 @@ def _today(old: Any) -> Any:
         new["joint"] = tuple(tuple(v.reshape(-1, v.shape[-1])[0].tolist()) for v in lines)
         new["matrices"] = new["matrices"] if new["matrices"][0].ndim == 3 else None
     if name == "Plan":
-        (x, y), on = (basis.levels for basis in new["bases"]), tables.End.on
-        ends = (((on(x[k[0]], i), on(y[k[1]], j)), k) for k, (i, j) in new["couplings"])
-        new["couplings"] = tuple(tables.Coupling(*v) for v in ends)
+        new["couplings"] = tuple(coupling_of(new["bases"], *v) for v in new["couplings"])
     kinds = "Plan Precision ClusterBasis PointLevel NodeLevel Clusters Transfer Leaf".split()
     return {kind: getattr(tables, kind) for kind in kinds}[name](**new)

@@ -35,10 +35,8 @@ class OldDecoder(Decoder):
         if saved := {name: self(v) for name, v in value.get("kernel", {}).items()}:
             vars(saved["of"]).update(dict.fromkeys(saved["own"], True))
             fields |= {"kernel": saved["of"], "fingerprint": saved["fingerprint"]}
-            fields |= {
-                "flat": "leaves" in saved,
-                "params": saved.get("leaves", saved.get("params")),
-            }
+            fields["flat"] = "leaves" in saved
+            fields["params"] = saved["leaves" if fields["flat"] else "params"]
         return old_class(value["class"])(*fields.values(), **fields)
 
 
@@ -56,7 +54,7 @@ def old_recipe(whole: Any) -> Recipe:
         return found | of_radon(old) | {"x64": old.params["offsets"].dtype == np.float64}
     if hasattr(old, "surface"):
         state = as_numpy(old.origin)  # the parts of the wavenumber, then the vertices
-        kappas = [complex(*state[:2]) if state[1] else float(state[0])]
+        kappas = [complex(*state[:2]) if np.iscomplexobj(old.params) else float(state[0])]
         # Of `valid_for`, only a scatterer has kept anything: the largest wavenumber.
         if op is not whole and (most := whole._planned.wavenumber) > abs(kappas[0]) * (1 + 1e-6):
             kappas.append(most * (kappas[0] / abs(kappas[0]) if kappas[0] else 1))
@@ -77,10 +75,8 @@ def _at_planning(leaves: list, theta: np.ndarray) -> list:
     sizes = [v.size * {"f": 1, "c": 2}.get(getattr(v.dtype, "kind", ""), 0) for v in leaves]
     if sum(sizes) != len(theta):
         return leaves
-    parts = np.split(theta, np.cumsum(sizes, dtype=int))
-    return [
-        (own if len(own) == v.size else [1, 1j] @ own.reshape(2, -1)).reshape(v.shape)
-        if len(own)
-        else v
-        for v, own in zip(leaves, parts, strict=False)
-    ]
+    found = []
+    for leaf, own in zip(leaves, np.split(theta, np.cumsum(sizes, dtype=int)), strict=False):
+        own = [1, 1j] @ own.reshape(2, -1) if len(own) > leaf.size else own
+        found.append(own.reshape(leaf.shape) if len(own) else leaf)
+    return found

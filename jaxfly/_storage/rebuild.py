@@ -137,5 +137,6 @@ def _matrix(
 
 
 def _same(a: list, b: list) -> bool:
-    a, b = ([jax.random.key_data(v) if is_key(v) else v for v in own] for own in (a, b))
-    return all(map(np.array_equal, a, b))
+    """A parameter that has become complex has moved, whatever its value."""
+    a, b = ([np.asarray(jax.random.key_data(v) if is_key(v) else v) for v in own] for own in (a, b))
+    return all(v.dtype.kind == w.dtype.kind and (v == w).all() for v, w in zip(a, b, strict=True))

@@ -1,6 +1,7 @@
 """Writes a small file of each kind. A new format gets a new folder, and old ones stay as they are.
 
-Run `python tests/stored/make.py FOLDER`.
+Run `python tests/stored/make.py FOLDER`. `results.npz` has the exact result of each operator, and
+the tolerance within which any later plan must give it.
 """
 
 import pathlib
@@ -14,6 +15,8 @@ import jaxfly
 from jaxfly import bem, imaging
 
 X = np.arange(600) / 600
+T = np.arange(1200) / 1200
+WITH_PHASE = ("butterfly", "direct", "table", "float32")
 
 
 def phase(x, y, p):
@@ -21,19 +24,35 @@ def phase(x, y, p):
 
 
 def operators():
-    """Those of the first two kinds need `phase` to be loaded."""
+    """Those in `WITH_PHASE` need `phase` to be loaded."""
     params = {"k": 40.0, "screen": np.cos(np.arange(8))}
-    ring = np.column_stack([np.cos(6 * X), np.sin(6 * X), X])
-    track = np.linspace([700, -20, 700], [700, 20, 700], 8)
+    ring = np.column_stack([np.cos(6 * T), np.sin(6 * T), T])
+    track = np.linspace([700, -20, 700], [700, 20, 700], 40)
+    pixels = np.stack(np.meshgrid(X[::15], X[::15]), -1)
     yield "butterfly", jaxfly.butterfly(phase, X, X, params, degree=8, depth=2).H
     yield "direct", jaxfly.direct(phase, X[:9], X, params, dtype=np.complex64)
-    yield "helmholtz", jaxfly.helmholtz(ring, ring, 2 + 0.1j, degree=3, eta=1.0, depth=2)
-    yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:9, :2], ring[:20, :2], 3.0)
-    yield "hankel", jaxfly.hankel(9 * X[:50], X, 1.5)
-    yield "sar", imaging.sar(track, [1e8, 2e8], ring[:6].reshape(2, 3, 3))
-    yield "radon", imaging.hyperbolic_radon(X[:20], [0.0, 900.0], [1e-5, 5e-4])
-    yield "single_layer", bem.single_layer(bem.sphere(1), 0.3, tol=1e-2)
-    yield "scatterer", bem.sound_soft(bem.sphere(1), 0.3, tol=1e-2)
+    table = jaxfly.butterfly(phase, T, T, params, tol=1e-5, valid_for=[params | {"k": 80.0}])
+    yield "table", table.with_params(params | {"k": 50.0})
+    with jax.enable_x64(False):
+        narrow = jaxfly.butterfly(phase, T + 100, T, params, tol=1e-4)
+    yield "float32", narrow
+    yield "helmholtz", jaxfly.helmholtz(ring, ring, 2 + 0.1j, tol=1e-2, eta=1.0)
+    yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:, :2], ring[:, :2] + 4, 3.0, tol=1e-4)
+    curve = np.column_stack([np.cos(2 * np.pi * T), 0.6 * np.sin(2 * np.pi * T)])
+    yield "turned", jaxfly.helmholtz_2d(curve, curve, 20.0, tol=1e-3)
+    yield "hankel", jaxfly.hankel(9 * T, T, 1.5, tol=1e-4)
+    yield "sar", imaging.sar(track, np.linspace(1e8, 2e8, 40), pixels)
+    near = np.linspace(0, 100, 24), np.linspace(1e-5, 5e-5, 24)
+    yield "radon", imaging.hyperbolic_radon(1 + X[:100], *near, fmax=60.0, tol=1e-2)
+    ball = bem.sphere(2)
+    apart = (
+        [ball.vertices, ball.vertices + 30],
+        [ball.triangles, ball.triangles + len(ball.vertices)],
+    )
+    pair, options = bem.Mesh(*map(np.concatenate, apart)), {"tol": 1e-2, "depth": 2}
+    yield "single_layer", bem.single_layer(pair, 0.1, **options)
+    yield "double_layer", bem.double_layer(pair, 0.1, valid_for=[0.2], **options)
+    yield "scatterer", bem.sound_soft(pair, 0.3, **options)
 
 
 def result(op):
@@ -48,5 +67,6 @@ if __name__ == "__main__":
     folder.mkdir()
     for name, op in operators():
         jaxfly.save(folder / f"{name}.npz", op)
-        results[name] = result(op)
+        results[name] = result(op if isinstance(op, bem.Scatterer) else op.exact())
+        results[f"{name} tol"] = op.info.tol or max(3 * op.info.error, 1e-6)
     np.savez(folder / "results.npz", **results)
