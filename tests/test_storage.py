@@ -1,5 +1,6 @@
 """Saved operators: round trips, the files of every format, and bad files."""
 
+import dataclasses
 import errno
 import io
 import json
@@ -19,15 +20,20 @@ from hypothesis import strategies as st
 from reference import assert_fast, gaussian, relative, uniform, with_slow
 
 import jaxfly
+from jaxfly import bem
+from jaxfly._apply.tables import Plan
+from jaxfly._storage import cache
 
 STORED = pathlib.Path(__file__).parent / "stored"
 MAKE = runpy.run_path(str(STORED / "make.py"))
 FILES = [path for path in sorted(STORED.glob("*/*.npz")) if path.stem != "results"]
+OLD = [path for path in FILES if path.parent.name in ("1", "2")]
+NEW = [path for path in FILES if path not in OLD]
 X, Y, F = uniform(1500), uniform(1500, seed=1), gaussian(1500)
 
 
 def wave(x, y, p):
-    return (p["k"] + p["bend"] * x) * x * y
+    return jnp.sum((p["k"] + p["bend"] * x) * x * y)
 
 
 @pytest.fixture(scope="module")
@@ -57,14 +63,133 @@ def rewritten(whole, path, change):
     return path
 
 
-def test_a_round_trip_keeps_everything(op, whole):
-    again = jaxfly.load(whole, wave)
+def another_tag(header, _):
+    header["cache"]["tag"] = "0-0"
+
+
+def no_cache(header, _):
+    del header["cache"]
+
+
+def planned_again(op, path, *functions, **more):
+    jaxfly.save(path, op)
+    return jaxfly.load(rewritten(path, path, another_tag), *functions, **more)
+
+
+def assert_identical(again, op):
     assert jax.tree.structure(again) == jax.tree.structure(op) and again.info.error == op.info.error
     assert all(map(np.array_equal, jax.tree.leaves(again), jax.tree.leaves(op)))
+
+
+def test_a_round_trip_keeps_everything(op, whole):
+    again = jaxfly.load(whole, wave)
+    assert_identical(again, op)
     far = {"k": 500.0, "bend": 0.0}
     with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
         again.with_params(far)
     assert relative(again.replan(far) @ F, np.exp(500j * np.outer(X, Y)) @ F) < 1e-6
+
+
+def test_only_the_same_tag_spares_planning(whole, path, monkeypatch):
+    monkeypatch.setattr("jaxfly._operator.planning.cluster", lambda *_: 1 / 0)
+    jaxfly.load(whole, wave)
+    for change in another_tag, no_cache:
+        with pytest.raises(ZeroDivisionError):
+            jaxfly.load(rewritten(whole, path, change), wave)
+
+
+def test_the_tag_follows_the_fields_of_the_classes(whole, monkeypatch):
+    saved = json.loads(np.load(whole)["header"].tobytes())["cache"]
+    assert cache.tag(saved["classes"]) == saved["tag"]
+    grown = dataclasses.make_dataclass("Plan", [("more", int, 0)], bases=(Plan,), frozen=True)
+    grown.__module__ = Plan.__module__
+    monkeypatch.setattr("jaxfly._apply.tables.Plan", grown)
+    assert cache.tag(saved["classes"]) != saved["tag"]
+
+
+def test_planning_again_keeps_the_options_and_the_range(path):
+    at = [{"k": k, "bend": 0.0} for k in (100.0, 400.0, 150.0)]
+    options = dict(tol=1e-4, memory_limit=np.inf, dtype=np.complex64, columns=3, progress=False)
+    op = jaxfly.butterfly(
+        wave, X.reshape(30, 50, 1), Y[:, None], at[0], valid_for=at[1:2], **options
+    )
+    again = planned_again(op.with_params(at[2]).H, path, wave)
+    assert_fast(again)
+    assert vars(again._matrix.settings) == vars(op._matrix.settings) and again.params == at[2]
+    assert (again.dtype, (again.H @ F).shape) == (np.complex64, (30, 50))
+    for k, moved in (150, again), (400, again.with_params(at[1])):
+        assert relative(moved @ F, np.exp(-1j * k * np.outer(Y, X)) @ F) < 1e-4
+    header = json.loads(np.load(path)["header"].tobytes(), parse_constant=pytest.fail)
+    assert '"class"' not in json.dumps(header["recipe"])
+
+
+def test_planning_again_follows_values_that_left_the_plan(op, path):
+    again = planned_again(op.with_params({"k": 700.0, "bend": 0.0}, check=False), path, wave)
+    assert relative(again @ F, np.exp(700j * np.outer(X, Y)) @ F) < 1e-6
+
+
+def test_an_exact_sum_with_no_phase_and_odd_parameters(path):
+    def amplitude(x, y, p):
+        noise = jax.random.uniform(jax.random.fold_in(p["key"], 1))
+        return jnp.stack([(x + y) ** len(range(p["n"])), p["z"] * x + 0 * noise])
+
+    params = {"key": jax.random.key(1), "n": 2, "z": 2j, "name": "a"}
+    op = jaxfly.butterfly(None, X[:5], Y[:7], params, amplitude=amplitude)
+    want = np.stack([np.add.outer(X[:5], Y[:7]) ** 2 @ F[:7], 2j * X[:5] * F[:7].sum()], 1)
+    for one in op, op.exact():
+        jaxfly.save(path, one)
+        for again in (
+            jaxfly.load(path, amplitude=amplitude),
+            planned_again(one, path, amplitude=amplitude),
+        ):
+            assert np.allclose(again @ F[:7], want) and again.info.tol == 1e-6
+    with pytest.raises(ValueError, match="no `phase` of yours"):
+        jaxfly.load(path, wave, amplitude=amplitude)
+
+
+def test_an_empty_sum(path):
+    assert planned_again(jaxfly.butterfly(jnp.multiply, X[:0], Y), path, jnp.multiply).shape == (
+        0,
+        1500,
+    )
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_digits_outlast_a_file_saved_with_x64_off(path, x64):
+    params = {"k": 200.1, "bend": 0.0}
+    with jax.enable_x64(False):
+        jaxfly.save(path, op := jaxfly.butterfly(wave, X + 1000, Y, params, tol=1e-4))
+    assert_fast(op)
+    with jax.enable_x64(x64):
+        assert_identical(cached := jaxfly.load(path, wave), op)
+        for again in cached, jaxfly.load(rewritten(path, path, no_cache), wave):
+            assert again.dtype == np.complex64
+            assert relative(again @ F, np.exp(200.1j * np.outer(X + 1000, Y)) @ F) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_moved_layer_is_planned_again_for_its_range(path):
+    ball = bem.sphere(2)
+    op = bem.double_layer(ball, 0.2, tol=1e-3, valid_for=[1.0]).with_points(1.01 * ball.vertices)
+    again = planned_again(op.with_params(0.5).T, path)
+    for kappa, moved in (0.5, again), (1.0, again.with_params(1.0)):
+        fresh = bem.double_layer(bem.Mesh(1.01 * ball.vertices, ball.triangles), kappa, tol=1e-6)
+        assert relative(moved @ F[:32], fresh.T @ F[:32]) < 1e-3
+
+
+def test_a_long_name(op, tmp_path):
+    jaxfly.save(path := tmp_path / ("波" * 82 + ".npz"), op)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_another_callback_is_refused(path):
+    def through(g):
+        like = jax.ShapeDtypeStruct((), float)
+        return lambda x, y: y * jax.pure_callback(g, like, x, vmap_method="expand_dims")
+
+    jaxfly.save(path, jaxfly.direct(through(np.sin), X[:5], Y[:7]))
+    with pytest.raises(ValueError, match="`phase`.*values differ"):
+        jaxfly.load(path, through(np.cos))
 
 
 def test_the_same_phase_may_be_written_in_another_way(whole):
@@ -105,6 +230,9 @@ def test_parameters_with_code_need_a_template(path):
 def test_a_sharded_operator(op, path, monkeypatch):
     jaxfly.save(path, op.shard(jax.make_mesh((3,), ("a",), devices=jax.devices()[:3])))
     assert relative(jaxfly.load(path, wave) @ F, op @ F) < 1e-12
+    again = jaxfly.load(rewritten(path, path, another_tag), wave)
+    assert again._matrix.mesh.shape == {"a": 3}
+    assert relative(again @ F, np.exp(200j * np.outer(X, Y)) @ F) < 1e-6
     monkeypatch.setattr(jax, "device_count", lambda: 2)
     with pytest.raises(ValueError, match="3 devices, and JAX has 2"):
         jaxfly.load(path, wave)
@@ -118,14 +246,58 @@ def test_another_x64_setting(whole, path):
     assert relative(jaxfly.load(path, jnp.multiply) @ F, np.exp(1j * np.outer(X[:5], Y)) @ F) < 1e-5
 
 
-@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
-def test_files_of_every_format_open(file, path):
-    phase = MAKE["phase"] if file.stem in ("butterfly", "direct") else None
+def files(paths, *quick):
+    """Those that are not `quick` are slow."""
+    names = {f"{path.parent.name}-{path.stem}": path for path in paths}
+    marks = {name: () if name in quick else pytest.mark.slow for name in names}
+    return [pytest.param(path, id=name, marks=marks[name]) for name, path in names.items()]
+
+
+def phase_of(file):
+    return MAKE["phase"] if file.stem in MAKE["WITH_PHASE"] else None
+
+
+@pytest.mark.parametrize(
+    "file", files(OLD, "1-helmholtz", "2-butterfly", "2-direct", "2-hankel", "2-radon")
+)
+def test_files_of_formats_1_and_2_give_their_products(file, path):
+    phase = phase_of(file)
     jaxfly.save(path, jaxfly.load(file, phase))
     expected = np.load(file.with_stem("results"))[file.stem]
     got = MAKE["result"](jaxfly.load(path, phase))
     assert (got.shape, got.dtype) == (expected.shape, expected.dtype)
     assert relative(got, expected) < 1e-6
+
+
+def assert_holds(op, file):
+    results = np.load(file.with_stem("results"))
+    got, expected = MAKE["result"](op), results[file.stem]
+    assert (got.shape, got.dtype) == (expected.shape, expected.dtype)
+    assert relative(got, expected) < results[f"{file.stem} tol"]
+
+
+@pytest.mark.parametrize("file", files(NEW, "3-table", "3-float32", "3-turned", "3-radon"))
+def test_later_files_hold_their_tolerance(file):
+    assert_holds(jaxfly.load(file, phase_of(file)), file)
+
+
+@pytest.mark.parametrize("file", files(NEW, "3-table", "3-sar"))
+def test_later_files_hold_their_tolerance_with_another_engine(file, path):
+    assert_holds(jaxfly.load(rewritten(file, path, another_tag), phase_of(file)), file)
+
+
+def test_later_files_have_blocks():
+    def blocks(value):
+        own = value.items() if isinstance(value, dict) else enumerate(value)
+        return sum(
+            v if k == "blocks" else blocks(v)
+            for k, v in own
+            if k == "blocks" or isinstance(v, dict | list)
+        )
+
+    for file in NEW:
+        header = json.loads(np.load(file)["header"].tobytes())
+        assert (blocks(header["cache"]) > 0) == (file.stem != "direct")
 
 
 @pytest.mark.parametrize("file", [v for v in FILES if v.stem == "butterfly"])
@@ -137,7 +309,7 @@ def test_a_plan_of_every_format_watches_its_parameters(file):
 
 
 def test_the_stored_files_are_found():
-    assert len(FILES) >= 18
+    assert len(OLD) == 18 and len(NEW) >= 13
 
 
 @settings(
@@ -162,9 +334,12 @@ def test_a_newer_format_is_named(whole, path):
         jaxfly.load(rewritten(whole, path, lambda header, _: header.update(format=99)), wave)
 
 
-def test_a_file_cannot_name_other_code(whole, path):
+@pytest.mark.parametrize("name", ["os.system", "jaxfly._storage.container.Path", "jaxfly.save"])
+@pytest.mark.parametrize("key", ["class", "function"])
+def test_a_file_cannot_name_other_code(whole, path, key, name):
     def change(header, _):
-        header["content"] = {"class": "os.system", "fields": {"command": "true"}}
+        operator = {key: name, "fields": {"command": "true"}}
+        header["cache"] = {"tag": cache.tag([name]), "classes": [name], "operator": operator}
 
     with pytest.raises(ValueError, match="no part of an operator"):
         jaxfly.load(rewritten(whole, path, change), wave)
@@ -179,6 +354,16 @@ def test_every_index_that_a_product_reads_is_checked(op, whole, path):
         except ValueError as error:
             refused += "out of range" in str(error)
     assert refused > 8
+
+
+@pytest.mark.parametrize("table", ["piece", "partners", "sample"])
+def test_the_indices_of_the_check_are_checked(whole, path, table):
+    def change(header, members):
+        check = header["cache"]["operator"]["fields"]["_matrix"]["fields"]["check"]
+        members[str(check["fields"][table]["array"])].flat[-1] = 10**9
+
+    with pytest.raises(ValueError, match="out of range"):
+        jaxfly.load(rewritten(whole, path, change), wave)
 
 
 def test_a_declared_size_is_not_believed(whole, path):
@@ -228,6 +413,13 @@ def test_pickles_of_the_first_release(data, name, monkeypatch):
     expected = np.load(data / "released" / "products.npz")[name]
     assert relative(MAKE["result"](op), expected) < (op.info.tol or 1e-9)
     assert (op.info.tol is None) == (name in ("direct", "degree"))
+
+
+@pytest.mark.slow
+def test_a_plan_of_format_2_keeps_its_range(data):
+    kernels = runpy.run_path(str(data / "released" / "kernels.py"))
+    op = jaxfly.load(data / "released" / "2" / "butterfly.npz", kernels["phase"])
+    assert op.with_params({"kappa": 70.0, "z": 1.0}).error() < 1e-7
 
 
 @pytest.mark.slow

@@ -27,10 +27,11 @@ def fingerprint(matrix: KernelSum) -> Fingerprint:
     # Plain arithmetic, since a generator's stream may change between versions of NumPy.
     signs = np.where(count * 2654435761 % 4294967291 & 1024, 1, -1)
     index = count % matrix.shape[0], (count * 2147483647 + 1) % matrix.shape[1]
-    beside = [_beside(v) if is_inexact(v) else v for v in matrix.on_host()[1]]
+    leaves = [_beside(v) if is_inexact(v) else v for v in matrix.on_host()[1]]
+    beside = jax.tree.unflatten(jax.tree.structure(matrix.params), leaves)
     lift, rows = matrix.traced.wide.lift, []
     sampler = matrix.sampler() if matrix.origin else Sampler(lift.formula)
-    for one in matrix, matrix.with_params(jax.tree.structure(matrix.params).unflatten(beside)):
+    for one in matrix, matrix.with_params(beside):
         points, inputs = one.lifted(lift)
         pairs = np.hstack([p[i] for p, i in zip(points, index, strict=True)]).T
         found = sampler.channels(inputs, pairs)

@@ -23,7 +23,7 @@ def check(made: Any) -> None:
         _within(name, on_one_host(table), first, end)
 
 
-def _within(name: str, table: jax.Array | np.ndarray, first: int, end: int) -> None:
+def _within(name: str, table: Any, first: int, end: int) -> None:
     if table.dtype.kind != "i" or (table.size and not first <= table.min() <= table.max() < end):
         raise Damaged(f"an index in its table `{name}` is out of range, so it is damaged.")
 

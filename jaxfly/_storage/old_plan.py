@@ -42,7 +42,7 @@ def _converted(
     indices.check_plan(plan := in_runs(_today(old.plan)))
     check = (subject := Subject(direct, [])).check(plan)
     own = dict(zip(("plan", "check"), placed((plan, check)), strict=True))
-    info = {k: v for k, v in vars(old.info).items() if k != "args"}
+    info: Any = {k: v for k, v in vars(old.info).items() if k != "args"}
     own["summary"] = Info(**info | {"nbytes": nbytes((own, direct.points))})
     matrix = dataclasses.replace(direct, origin=subject.origin(0), **own)
     verdict = Verifier(subject, None).by_trials(matrix, check)

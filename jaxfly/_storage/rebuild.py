@@ -91,7 +91,7 @@ def _params(recipe: Recipe, template: PyTree) -> PyTree:
         v is not None and np.shape(v) != np.shape(a) for v, a in pairs
     ):
         raise Unfit("`params` has another structure, or other shapes, than those saved.")
-    return tree.unflatten([a if v is None else v for v, a in pairs])
+    return jax.tree.unflatten(tree, [a if v is None else v for v, a in pairs])
 
 
 def planned(recipe: Recipe, direct: KernelSum | None, plan: Callable = planned_sum) -> Any:
@@ -123,7 +123,7 @@ def _matrix(
         return dataclasses.replace(direct, summary=summary), {}
     if direct:
         tree, now = jax.tree.structure(direct.params), direct.on_host()[1]
-        *values, params = (opened(tree.unflatten(v)) for v in (*recipe["planned"], now))
+        *values, params = (opened(jax.tree.unflatten(tree, v)) for v in (*recipe["planned"], now))
         matrix = plan(direct.formula.kernel, recipe["points"], values, settings)
         return matrix, {} if _same(recipe["planned"][0], now) else {"params": params}
     if recipe["kind"] == "radon":

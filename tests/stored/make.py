@@ -36,7 +36,7 @@ def operators():
     with jax.enable_x64(False):
         narrow = jaxfly.butterfly(phase, T + 100, T, params, tol=1e-4)
     yield "float32", narrow
-    yield "helmholtz", jaxfly.helmholtz(ring, ring, 2 + 0.1j, tol=1e-2, eta=1.0)
+    yield "helmholtz", jaxfly.helmholtz(ring[::4], ring[::4], 2 + 0.1j, tol=1e-2, eta=1.0)
     yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:, :2], ring[:, :2] + 4, 3.0, tol=1e-4)
     curve = np.column_stack([np.cos(2 * np.pi * T), 0.6 * np.sin(2 * np.pi * T)])
     yield "turned", jaxfly.helmholtz_2d(curve, curve, 20.0, tol=1e-3)
@@ -44,15 +44,16 @@ def operators():
     yield "sar", imaging.sar(track, np.linspace(1e8, 2e8, 40), pixels)
     near = np.linspace(0, 100, 24), np.linspace(1e-5, 5e-5, 24)
     yield "radon", imaging.hyperbolic_radon(1 + X[:100], *near, fmax=60.0, tol=1e-2)
-    ball = bem.sphere(2)
-    apart = (
-        [ball.vertices, ball.vertices + 30],
-        [ball.triangles, ball.triangles + len(ball.vertices)],
-    )
-    pair, options = bem.Mesh(*map(np.concatenate, apart)), {"tol": 1e-2, "depth": 2}
-    yield "single_layer", bem.single_layer(pair, 0.1, **options)
-    yield "double_layer", bem.double_layer(pair, 0.1, valid_for=[0.2], **options)
-    yield "scatterer", bem.sound_soft(pair, 0.3, **options)
+    options = {"tol": 1e-2, "depth": 2}
+    yield "single_layer", bem.single_layer(two_balls(), 0.05, **options)
+    yield "double_layer", bem.double_layer(two_balls(), 0.05, valid_for=[0.1], **options)
+    yield "scatterer", bem.sound_soft(two_balls(), 0.3, **options)
+
+
+def two_balls():
+    """The smallest mesh with a far field."""
+    v, t = (ball := bem.sphere(1)).vertices, ball.triangles
+    return bem.Mesh(np.vstack([v, v + 8]), np.vstack([t, t + len(v)]))
 
 
 def result(op):
@@ -67,6 +68,7 @@ if __name__ == "__main__":
     folder.mkdir()
     for name, op in operators():
         jaxfly.save(folder / f"{name}.npz", op)
-        results[name] = result(op if isinstance(op, bem.Scatterer) else op.exact())
+        exact = bem.sound_soft(two_balls(), 0.3, tol=1e-6) if name == "scatterer" else op.exact()
+        results[name] = result(exact)
         results[f"{name} tol"] = op.info.tol or max(3 * op.info.error, 1e-6)
     np.savez(folder / "results.npz", **results)
