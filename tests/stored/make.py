@@ -24,26 +24,30 @@ def phase(x, y, p):
 
 
 def operators():
-    """Those in `WITH_PHASE` need `phase` to be loaded."""
+    """Those in `WITH_PHASE` need `phase` to be loaded.
+
+    Kernels oscillate enough that the error for one input is near that for a random one.
+    """
     params = {"k": 40.0, "screen": np.cos(np.arange(8))}
     ring = np.column_stack([np.cos(6 * T), np.sin(6 * T), T])
-    track = np.linspace([700, -20, 700], [700, 20, 700], 40)
-    pixels = np.stack(np.meshgrid(X[::15], X[::15]), -1)
+    track = np.linspace([700, -100, 700], [700, 100, 700], 40)
+    pixels = 20 * np.stack(np.meshgrid(X[::15], X[::15]), -1)
     yield "butterfly", jaxfly.butterfly(phase, X, X, params, degree=8, depth=2).H
     yield "direct", jaxfly.direct(phase, X[:9], X, params, dtype=np.complex64)
-    table = jaxfly.butterfly(phase, T, T, params, tol=1e-5, valid_for=[params | {"k": 80.0}])
-    yield "table", table.with_params(params | {"k": 50.0})
+    params["k"] = 150.0
+    table = jaxfly.butterfly(phase, T, T, params, tol=1e-5, valid_for=[params | {"k": 250.0}])
+    yield "table", table.with_params(params | {"k": 200.0})
     with jax.enable_x64(False):
         narrow = jaxfly.butterfly(phase, T + 100, T, params, tol=1e-4)
     yield "float32", narrow
-    yield "helmholtz", jaxfly.helmholtz(ring[::4], ring[::4], 2 + 0.1j, tol=1e-2, eta=1.0)
-    yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:, :2], ring[:, :2] + 4, 3.0, tol=1e-4)
+    yield "helmholtz", jaxfly.helmholtz(ring[::2], ring[::2], 6 + 0.1j, tol=1e-2, eta=1.0)
+    yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:, :2], ring[:, :2] + 4, 60.0, tol=1e-4)
     curve = np.column_stack([np.cos(2 * np.pi * T), 0.6 * np.sin(2 * np.pi * T)])
     yield "turned", jaxfly.helmholtz_2d(curve, curve, 20.0, tol=1e-3)
-    yield "hankel", jaxfly.hankel(9 * T, T, 1.5, tol=1e-4)
+    yield "hankel", jaxfly.hankel(150 * T, T, 1.5, tol=1e-4)
     yield "sar", imaging.sar(track, np.linspace(1e8, 2e8, 40), pixels)
-    near = np.linspace(0, 100, 24), np.linspace(1e-5, 5e-5, 24)
-    yield "radon", imaging.hyperbolic_radon(1 + X[:100], *near, fmax=60.0, tol=1e-2)
+    geometry = np.linspace(0, 1000, 24), np.linspace(1e-5, 3e-4, 24)
+    yield "radon", imaging.hyperbolic_radon(1 + X[:100], *geometry, fmax=100.0)
     options = {"tol": 1e-2, "depth": 2}
     yield "single_layer", bem.single_layer(two_balls(), 0.05, **options)
     yield "double_layer", bem.double_layer(two_balls(), 0.05, valid_for=[0.1], **options)
