@@ -269,6 +269,18 @@ def test_files_of_formats_1_and_2_give_their_products(file, path):
     assert relative(got, expected) < 1e-6
 
 
+def test_an_old_file_whose_values_left_its_plan(path):
+    def change(header, members):
+        params = header["content"]["fields"]["_matrix"]["kernel"]["params"]
+        members[str(params["array"])][...] = 12 + 0.1j
+
+    op = jaxfly.load(rewritten(STORED / "2" / "helmholtz.npz", path, change))
+    ring = np.column_stack([np.cos(6 * MAKE["X"]), np.sin(6 * MAKE["X"]), MAKE["X"]])
+    r = np.linalg.norm(ring[:, None] - ring[None], axis=2)
+    dense = np.exp((12j - 0.1) * r) * (r > 0) / (4 * np.pi * (r + (r == 0)))
+    assert op.params == 12 + 0.1j and relative(op @ F[:600], dense @ F[:600]) < 1e-3
+
+
 def assert_holds(op, file):
     results = np.load(file.with_stem("results"))
     got, expected = MAKE["result"](op), results[file.stem]
