@@ -1,6 +1,7 @@
 """Writes a small file of each kind. A new format gets a new folder, and old ones stay as they are.
 
-Run `python tests/stored/make.py FOLDER`.
+Run `python tests/stored/make.py FOLDER`. `results.npz` has the exact result of each operator, and
+the tolerance within which any later plan must give it.
 """
 
 import pathlib
@@ -14,6 +15,8 @@ import jaxfly
 from jaxfly import bem, imaging
 
 X = np.arange(600) / 600
+T = np.arange(1200) / 1200
+WITH_PHASE = ("butterfly", "direct", "table", "float32")
 
 
 def phase(x, y, p):
@@ -21,19 +24,40 @@ def phase(x, y, p):
 
 
 def operators():
-    """Those of the first two kinds need `phase` to be loaded."""
+    """Those in `WITH_PHASE` need `phase` to be loaded.
+
+    Kernels oscillate enough that the error for one input is near that for a random one.
+    """
     params = {"k": 40.0, "screen": np.cos(np.arange(8))}
-    ring = np.column_stack([np.cos(6 * X), np.sin(6 * X), X])
-    track = np.linspace([700, -20, 700], [700, 20, 700], 8)
+    ring = np.column_stack([np.cos(6 * T), np.sin(6 * T), T])
+    track = np.linspace([700, -100, 700], [700, 100, 700], 40)
+    pixels = 20 * np.stack(np.meshgrid(X[::15], X[::15]), -1)
     yield "butterfly", jaxfly.butterfly(phase, X, X, params, degree=8, depth=2).H
     yield "direct", jaxfly.direct(phase, X[:9], X, params, dtype=np.complex64)
-    yield "helmholtz", jaxfly.helmholtz(ring, ring, 2 + 0.1j, degree=3, eta=1.0, depth=2)
-    yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:9, :2], ring[:20, :2], 3.0)
-    yield "hankel", jaxfly.hankel(9 * X[:50], X, 1.5)
-    yield "sar", imaging.sar(track, [1e8, 2e8], ring[:6].reshape(2, 3, 3))
-    yield "radon", imaging.hyperbolic_radon(X[:20], [0.0, 900.0], [1e-5, 5e-4])
-    yield "single_layer", bem.single_layer(bem.sphere(1), 0.3, tol=1e-2)
-    yield "scatterer", bem.sound_soft(bem.sphere(1), 0.3, tol=1e-2)
+    params["k"] = 150.0
+    table = jaxfly.butterfly(phase, T, T, params, tol=1e-5, valid_for=[params | {"k": 250.0}])
+    yield "table", table.with_params(params | {"k": 200.0})
+    with jax.enable_x64(False):
+        narrow = jaxfly.butterfly(phase, T + 100, T, params, tol=1e-4)
+    yield "float32", narrow
+    yield "helmholtz", jaxfly.helmholtz(ring[::2], ring[::2], 6 + 0.1j, tol=1e-2, eta=1.0)
+    yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:, :2], ring[:, :2] + 4, 60.0, tol=1e-4)
+    curve = np.column_stack([np.cos(2 * np.pi * T), 0.6 * np.sin(2 * np.pi * T)])
+    yield "turned", jaxfly.helmholtz_2d(curve, curve, 20.0, tol=1e-3)
+    yield "hankel", jaxfly.hankel(150 * T, T, 1.5, tol=1e-4)
+    yield "sar", imaging.sar(track, np.linspace(1e8, 2e8, 40), pixels)
+    geometry = np.linspace(0, 1000, 24), np.linspace(1e-5, 3e-4, 24)
+    yield "radon", imaging.hyperbolic_radon(1 + X[:100], *geometry, fmax=100.0)
+    options = {"tol": 1e-2, "depth": 2}
+    yield "single_layer", bem.single_layer(two_balls(), 0.05, **options)
+    yield "double_layer", bem.double_layer(two_balls(), 0.05, valid_for=[0.1], **options)
+    yield "scatterer", bem.sound_soft(two_balls(), 0.3, **options)
+
+
+def two_balls():
+    """The smallest mesh with a far field."""
+    v, t = (ball := bem.sphere(1)).vertices, ball.triangles
+    return bem.Mesh(np.vstack([v, v + 8]), np.vstack([t, t + len(v)]))
 
 
 def result(op):
@@ -48,5 +72,7 @@ if __name__ == "__main__":
     folder.mkdir()
     for name, op in operators():
         jaxfly.save(folder / f"{name}.npz", op)
-        results[name] = result(op)
+        exact = bem.sound_soft(two_balls(), 0.3, tol=1e-6) if name == "scatterer" else op.exact()
+        results[name] = result(exact)
+        results[f"{name} tol"] = op.info.tol or max(3 * op.info.error, 1e-6)
     np.savez(folder / "results.npz", **results)
