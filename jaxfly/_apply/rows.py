@@ -120,6 +120,8 @@ def over_tiles(
 
 def counted(body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step: int = 1) -> T:
     """`fori_loop` from 0 with one 32-bit counter. Like `over_tiles`, it carries levels flat."""
+    if isinstance(end, np.integer):  # XLA finds no trip in `range(0, 1, 4)`
+        end = np.int32(-(-end // step) * step)
 
     def advanced(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         return state[0] + step, _flat(body(state[0], _like(state[1], carry)))
