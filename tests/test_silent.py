@@ -120,7 +120,7 @@ def test_each_new_operator_warns_under_default_filters():
 
 
 def test_a_pickle_names_the_precision_that_it_needs():
-    data = pickle.dumps(planned("kinked"))
+    data = pickle.dumps(jaxfly.butterfly(ripple, X, Y, (0.0, 3.0), tol=TOL))
     with jax.enable_x64(False), pytest.raises((TypeError, ValueError), match="x64"):
         pickle.loads(data) @ F
 

@@ -49,12 +49,13 @@ def test_concrete_moves_keep_them_too(op):
 
 
 def test_a_gradient_under_vmap_and_scan(op):
+    g = (1j * np.outer(HEIGHT / np.hypot(X, HEIGHT), K) * matrix()) @ F
+
     def slope(f):
-        return jax.grad(lambda h: jnp.vdot(F, op.with_params(h) @ f).real)(op.params)
+        return jax.grad(lambda h: jnp.vdot(g, op.with_params(h) @ f).real)(op.params)
 
     got = jax.lax.map(jax.vmap(slope), jnp.array([[F, 2 * F]]))
-    want = np.vdot(F, (1j * np.outer(HEIGHT / np.hypot(X, HEIGHT), K) * matrix()) @ F).real
-    assert relative(got, [[want, 2 * want]]) < 10 * TOL
+    assert relative(got, np.vdot(g, g).real * np.array([[1, 2]])) < TOL
 
 
 def test_saved_exported_and_sharded(op, tmp_path):

@@ -97,7 +97,7 @@ class Verifier:
         """Only rounding is left. If a move could make that matter, the sum gets a check."""
         subject, none = self.subject, (np.zeros(0, bool), np.zeros(0, bool))
         is_narrow = not (subject.settings.x64 or matrix.wide)
-        error = subject.kernel.noise("single") + 2e-7 if is_narrow else subject.floor
+        error = max(subject.kernel.noise("single") + 2e-7 if is_narrow else 0, subject.floor)
         if (
             subject.settings.degree is not None
             or 1e3 * error < subject.settings.tol
@@ -105,7 +105,7 @@ class Verifier:
         ):
             return Verdict(matrix, 0.0, 0.0, 0.0, none)
         if not subject.settings.x64 and error > subject.settings.tol / 2:
-            error = max(self._by_rows(matrix, 0), subject.kernel.noise("full"))
+            error = max(self._by_rows(matrix, 0), subject.floor - 2e-7)  # exact rows round too
         error = error if error > subject.settings.tol / 10 else 0.0
         check = subject.check(direct_plan(*matrix.shape, is_narrow))
         return self._verdict(matrix, check, error, 0.0, 0.0, none)
