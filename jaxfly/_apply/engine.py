@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -42,8 +43,10 @@ class Engine:
             v = self._product(side, some, (self.channels * size, size)).reshape(*u.shape[:2], size)
             return lax.dynamic_update_slice_in_dim(u, _scaled(v.astype(u.dtype), scale), first, 2)
 
+        columns, f = f.shape[2], self._filled(f)
         shape = self.shape[side], 1 if side else self.channels, f.shape[2]
-        return self._in_groups(group, jnp.zeros(shape, f.dtype), f.shape[2])
+        u = self._in_groups(group, jnp.zeros(shape, f.dtype), f.shape[2])
+        return lax.slice_in_dim(u, 0, columns, axis=2) if columns != f.shape[2] else u
 
     def gradient(self, g: Factor, f: Factor, tangent: int) -> Float[Array, " p"]:
         """The gradient of `Re(g^T K f)` with respect to one of the kernel's tangents."""
@@ -59,6 +62,7 @@ class Engine:
             found = sum(chain.gradient(tangent) for chain in chains)
             return total + found * scale.reshape(()), jnp.asarray(first + size, np.int32)
 
+        g, f = self._filled(g), self._filled(f)
         start = jnp.zeros_like(self.parts[0].inputs[0]), jnp.zeros((), np.int32)
         return self._in_groups(group, start, f.shape[2])[0]
 
@@ -89,18 +93,31 @@ class Engine:
         )
         return _scaled(f, down).astype(narrow).reshape(len(f), -1), up
 
-    def _in_groups(self, group: Callable[[P, Array | int, int], P], carry: P, columns: int) -> P:
-        """Folds `group(carry, first, size)`. The last group may overlap the one before."""
+    def _group_size(self, columns: int) -> int:
         each = self.channels * sum(level_bytes(p.plan, p.complex.itemsize) for p in self.parts)
         most = max(GROUP_BYTES // each, min(MOST_GROUP_BYTES // each, SMALL_GROUP), 1)
+        if jax.export.is_symbolic_dim(columns):
+            return min(most, SMALL_GROUP)
         count = -(-columns // min(most, LARGEST_GROUP))
-        size = -(-columns // count)
-        if count == 1:
+        return -(-columns // count)
+
+    def _filled(self, f: Factor) -> Factor:
+        """A symbolic number of columns may be less than a group, so it is filled up with zeros."""
+        if not jax.export.is_symbolic_dim(columns := f.shape[2]):
+            return f
+        size = self._group_size(columns)
+        return jnp.pad(f, [(0, 0), (0, 0), (0, jax.core.max_dim(columns, size) - columns)])
+
+    def _in_groups(self, group: Callable[[P, Array | int, int], P], carry: P, columns: int) -> P:
+        """Folds `group(carry, first, size)`. The last group may overlap the one before."""
+        size = self._group_size(columns)
+        if size == columns:
             return group(carry, 0, size)
+        count, last = (jnp.asarray(n, np.int32) for n in (-(-columns // size), columns - size))
         return lax.fori_loop(
             np.int32(0),
-            np.int32(count),
-            lambda k, carry: group(carry, jnp.minimum(k * size, columns - size), size),
+            count,
+            lambda k, carry: group(carry, jnp.minimum(k * size, last), size),
             carry,
         )
 

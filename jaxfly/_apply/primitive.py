@@ -15,18 +15,30 @@ interpolation of its own kernel, even across the flat side of a box.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PyTree
 
-from .._base.primitives import alike_varying, lower_as, one_by_one, result_like
+from .._base.primitives import (
+    Axis,
+    Batch,
+    alike_varying,
+    batch_axes,
+    bind_batched,
+    lowered,
+    one_by_one,
+    result_like,
+    split_as,
+    unbatched,
+)
 from .._base.programs import compiled
 from .._kernel.kernel import PARAMS, Formula, Slope
 from .._kernel.lift import Given, Lift
@@ -70,7 +82,23 @@ form_p = Primitive("jaxfly")
 
 def evaluate(form: Form, operands: Operands) -> Factor | Float[Array, " p"]:
     leaves, tree = jax.tree.flatten(operands)
-    return form_p.bind(*alike_varying(leaves), form=form, tree=tree)
+    # Each device needs all points. Only columns stay split.
+    columns = _columns(tree)
+    leaves = [
+        split_as(v, None, None, _last_split(v)) if i in columns else split_as(v)
+        for i, v in enumerate(leaves)
+    ]
+    return form_p.bind(*alike_varying(leaves), form=form, tree=tree, batch=())
+
+
+def _columns(tree: PyTreeDef) -> list[int]:
+    """The leaves that have columns: `g`, `f` or both."""
+    positions: Operands = jax.tree.unflatten(tree, range(tree.num_leaves))
+    return [i for i in positions.factors[:2] if i is not None]
+
+
+def _last_split(array: Array) -> Any:
+    return jax.typeof(array).sharding.spec[-1]
 
 
 def _missing(operands: Operands) -> int:
@@ -121,30 +149,52 @@ def _result_type(operands: Operands) -> jnp.dtype:
     return (operands.theta if missing >= 2 else operands.factors[1 - missing]).dtype
 
 
-def _lowered(platform: Platform, *leaves: Array, form: Form, tree: PyTreeDef) -> Array:
-    return _compute(platform, form, tree, leaves)
+def _lowering(
+    platform: Platform, ctx: Any, *args: Any, form: Form, tree: PyTreeDef, batch: Batch
+) -> Any:
+    def each(leaves: list[Array]) -> list[Array]:
+        return [one_by_one(functools.partial(_compute, platform, form, tree), batch, leaves)]
+
+    places = {i: ctx.avals_in[i].ndim - 1 for i in _columns(tree)}
+    columns = Axis(places, len(batch) + 2 if len(places) == 1 else None)
+    return lowered(each, ctx, args, [*batch_axes(batch), columns], wide=form.wide)
 
 
-lower_as(form_p, functools.partial(_lowered, ACCELERATOR))
-lower_as(form_p, functools.partial(_lowered, CPU), "cpu")
+mlir.register_lowering(form_p, functools.partial(_lowering, ACCELERATOR))
+mlir.register_lowering(form_p, functools.partial(_lowering, CPU), "cpu")
 
 
-@compiled(2)
-def _eager(form: Form, tree: PyTreeDef, leaves: Sequence[Array]) -> Array:
-    return form_p.bind(*leaves, form=form, tree=tree)
+@compiled(3)
+def _eager(form: Form, tree: PyTreeDef, batch: Batch, leaves: Sequence[Array]) -> Array:
+    return form_p.bind(*leaves, form=form, tree=tree, batch=batch)
 
 
-form_p.def_impl(lambda *leaves, form, tree: _eager(form, tree, leaves))
+form_p.def_impl(lambda *leaves, form, tree, batch: _eager(form, tree, batch, leaves))
 
 
 @form_p.def_abstract_eval
-def _abstract(*avals: Any, form: Form, tree: PyTreeDef) -> Any:
-    operands: Operands = jax.tree.unflatten(tree, avals)
-    given = operands.factors[int(_missing(operands) == 0)]
-    return result_like(given, _result_shape(form, operands), _result_type(operands))
+def _abstract(*avals: Any, form: Form, tree: PyTreeDef, batch: Batch) -> Any:
+    operands: Operands = jax.tree.unflatten(tree, unbatched(avals, batch))
+    last = avals[_columns(tree)[0]].sharding.spec[-1] if _missing(operands) < 2 else None
+    return result_like(avals, _result_shape(form, operands), _result_type(operands), batch, last)
 
 
-def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[Array, Any]:
+def _mapped(function: Callable, batch: Batch, second: Callable[[list], Any]) -> Callable:
+    """`function(leaves, other)` over a batch. `second` gives the axes of `other`."""
+    for mask in reversed(batch):
+        axes = [0 if has else None for has in mask]
+        function = jax.vmap(function, (axes, second(axes)))
+    return function
+
+
+def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef, batch: Batch) -> tuple:
+    out = form_p.bind(*primals, form=form, tree=tree, batch=batch)
+    moves = [None if isinstance(v, ad.Zero) else v for v in tangents]
+    slope = _mapped(functools.partial(_slope, form, tree), batch, list)(list(primals), moves)
+    return out, ad.Zero(jax.typeof(out).to_tangent_aval()) if slope is None else slope
+
+
+def _slope(form: Form, tree: PyTreeDef, primals: list, tangents: list) -> Array | None:
     operands: Operands = jax.tree.unflatten(tree, primals)
     moves: Operands = jax.tree.unflatten(tree, tangents)
     missing, terms = _missing(operands), []
@@ -152,19 +202,16 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[A
     def along(slope: Slope) -> Form:
         return dataclasses.replace(form, slopes=(*form.slopes, slope))
 
-    def moving(tangent: Any) -> bool:
-        return tangent is not None and not isinstance(tangent, ad.Zero)
-
     for index, tangent in enumerate(moves.factors):
-        if moving(tangent):
+        if tangent is not None:
             terms.append(evaluate(form, _with_factor(operands, index, tangent)))
     # Tangents of `given` are those of the points and `theta` over again.
-    if moving(moves.theta) and operands.theta.size:
+    if moves.theta is not None and operands.theta.size:
         factors = [*operands.factors, moves.theta]
         terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
     for side, axes in enumerate(moves.points):
         for axis, tangent in enumerate(axes):
-            if not moving(tangent) or Slope(side, axis) in form.formula.kernel.still:
+            if tangent is None or Slope(side, axis) in form.formula.kernel.still:
                 continue
             slope = along(Slope(side, axis))
             if side == missing:
@@ -172,15 +219,14 @@ def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef) -> tuple[A
             else:
                 weighted = _weighted(tangent, operands.factors[side])
                 terms.append(evaluate(slope, _with_factor(operands, side, weighted)))
-    out = form_p.bind(*primals, form=form, tree=tree)
-    return out, sum(terms[1:], terms[0]) if terms else ad.Zero(jax.typeof(out).to_tangent_aval())
+    return sum(terms[1:], terms[0]) if terms else None
 
 
 def _weighted(weights: Float[Array, " points"], factor: Factor) -> Factor:
     return weights.astype(factor.dtype)[:, None, None] * factor
 
 
-def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef) -> list:
+def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef, batch: Batch) -> list:
     if isinstance(cotangent, ad.Zero):
         return [None] * len(leaves)
     operands: Operands = jax.tree.unflatten(tree, leaves)
@@ -189,27 +235,46 @@ def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef) -> lis
         raise TypeError(
             "An operator is linear in `f` only. Use `jax.vjp` for its parameters and points."
         )
-    if linear[0] >= 2 and operands.theta.size == 1:
-        # The derivative for a single parameter shares its cluster bases with the product itself.
-        slope = evaluate(form, _with_factor(operands, linear[0], jnp.ones_like(operands.theta)))
-        out = jnp.sum((cotangent * slope).real).astype(operands.theta.dtype)[None]
-    else:
-        swapped = _with_factor(operands, _missing(operands), cotangent)
-        out = evaluate(form, _with_factor(swapped, linear[0], None))
-    return [out if ad.is_undefined_primal(leaf) else None for leaf in leaves]
+    known = [None if ad.is_undefined_primal(leaf) else leaf for leaf in leaves]
+    pull = functools.partial(_pulled, form, tree, _missing(operands), linear[0])
+    out = _mapped(pull, batch, lambda _: 0)(known, cotangent)
+    index = next(i for i, leaf in enumerate(known) if leaf is None)
+    if shared := [level for level, mask in enumerate(batch) if not mask[index]]:
+        out = out.sum(shared)
+    return [out if leaf is None else None for leaf in known]
 
 
-def _batch(leaves: Any, axes: Any, *, form: Form, tree: PyTreeDef) -> tuple[Array, int]:
-    batched = [i for i, axis in enumerate(axes) if axis is not None]
+def _pulled(
+    form: Form, tree: PyTreeDef, missing: int, linear: int, leaves: list, cotangent: Array
+) -> Array:
+    """The cotangent of the factor `linear`, from that of the factor `missing`."""
     operands: Operands = jax.tree.unflatten(tree, leaves)
-    positions: Operands = jax.tree.unflatten(tree, range(len(leaves)))
-    missing = _missing(operands)
-    if missing < 2 and batched == [positions.factors[1 - missing]]:
-        f = jnp.moveaxis(leaves[batched[0]], axes[batched[0]], 2)  # more right-hand sides
-        n, c, batch, r = f.shape
-        u = evaluate(form, _with_factor(operands, 1 - missing, f.reshape(n, c, batch * r)))
-        return u.reshape(*u.shape[:2], batch, r), 2
-    return one_by_one(lambda one: evaluate(form, jax.tree.unflatten(tree, one)), leaves, axes), 0
+    if linear >= 2 and operands.theta.size == 1:
+        # The derivative for a single parameter shares its cluster bases with the product itself.
+        slope = evaluate(form, _with_factor(operands, linear, jnp.ones_like(operands.theta)))
+        return jnp.sum((cotangent * slope).real).astype(operands.theta.dtype)[None]
+    return evaluate(form, _with_factor(operands, missing, cotangent))
+
+
+def _batch(leaves: Any, axes: Any, *, tree: PyTreeDef, **params: Any) -> tuple[Array, int]:
+    batched = [i for i, axis in enumerate(axes) if axis is not None]
+    if len(batched) == 1 and batched == _columns(tree):  # more right-hand sides
+        index, f = batched[0], leaves[batched[0]]
+        # Two axes merge only if the inner one is whole on each device.
+        place = -1 if _last_split(jnp.moveaxis(f, axes[index], 0)) else -2
+        f = jnp.moveaxis(f, axes[index], place)
+        if not _last_split(f):
+            merged = _with_last(f, 2, (f.shape[-2] * f.shape[-1],))
+            u = form_p.bind(*leaves[:index], merged, *leaves[index + 1 :], tree=tree, **params)
+            return _with_last(u, 1, f.shape[-2:]), u.ndim + 1 + place
+    return bind_batched(form_p, leaves, axes, tree=tree, **params), 0
+
+
+def _with_last(array: Array, count: int, shape: tuple[int, ...]) -> Array:
+    """With `shape` in place of the last `count` axes. The first of them keeps its split."""
+    own, kept = jax.typeof(array).sharding, array.ndim - count
+    split = own.update(spec=PartitionSpec(*own.spec[: kept + 1])) if any(own.spec) else None
+    return lax.reshape(array, (*array.shape[:kept], *shape), out_sharding=split)
 
 
 ad.primitive_jvps[form_p] = _jvp

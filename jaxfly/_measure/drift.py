@@ -12,13 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from .. import _tunables as tune
 from .._apply.platform import ACCELERATOR, CPU, Platform
-from .._base.primitives import alike_varying, lower_as, one_by_one, result_like
+from .._base.primitives import (
+    Batch,
+    alike_varying,
+    batch_axes,
+    bind_batched,
+    lowered,
+    one_by_one,
+    result_like,
+)
 from .._base.programs import compiled
 from .._base.sealed import opened
 from .._kernel.kernel import EVERYTHING
@@ -48,12 +56,10 @@ drift_p.multiple_results = True
 
 def drift(lift: Lift, mode: Mode, dtype: np.dtype, check: Check, given: Given) -> Drift:
     leaves, tree = jax.tree.flatten((check, given))
-    planned, added, limit, *outliers = _bind(leaves, form=_Form(lift, mode, dtype), tree=tree)
+    planned, added, limit, *outliers = drift_p.bind(
+        *alike_varying(leaves), form=_Form(lift, mode, dtype), tree=tree, batch=()
+    )
     return Drift(planned, added, limit, (Outliers(*outliers[:2]), Outliers(*outliers[2:])))
-
-
-def _bind(leaves: Sequence[Array], **params: Any) -> list[Array]:
-    return drift_p.bind(*alike_varying(leaves), **params)
 
 
 @compiled(3, inline=True)
@@ -91,37 +97,40 @@ def _compute(platform: Platform, form: _Form, tree: PyTreeDef, leaves: Sequence[
     return [v if v.dtype.kind == "i" else v.astype(form.dtype) for v in out]
 
 
-def _lowered(platform: Platform, *leaves: Array, form: _Form, tree: PyTreeDef) -> list:
-    return _compute(platform, form, tree, leaves)
+def _lowering(
+    platform: Platform, ctx: Any, *args: Any, form: _Form, tree: PyTreeDef, batch: Batch
+) -> Any:
+    each = functools.partial(one_by_one, functools.partial(_compute, platform, form, tree), batch)
+    return lowered(each, ctx, args, batch_axes(batch), wide=form.wide)
 
 
-@compiled(2, xla_backend_optimization_level=1)
-def _eager(form: _Form, tree: PyTreeDef, leaves: Sequence[Array]) -> list[Array]:
-    return _bind(leaves, form=form, tree=tree)
+@compiled(3, xla_backend_optimization_level=1)
+def _eager(form: _Form, tree: PyTreeDef, batch: Batch, leaves: Sequence[Array]) -> list[Array]:
+    return drift_p.bind(*leaves, form=form, tree=tree, batch=batch)
 
 
 @drift_p.def_abstract_eval
-def _abstract(*avals: Any, form: _Form, tree: PyTreeDef) -> list:
+def _abstract(*avals: Any, form: _Form, tree: PyTreeDef, batch: Batch) -> list:
     check: Check = jax.tree.unflatten(tree, avals)[0]
     shapes: list = [((), form.dtype)] * 3
     for count in check.outliers:
         shapes += [((count,), np.dtype(np.int32)), ((count,), form.dtype)]
-    return [result_like(avals[0], *shape) for shape in shapes]
+    return [result_like(avals, shape, dtype, batch) for shape, dtype in shapes]
 
 
-def _jvp(primals: Any, _: Any, *, form: _Form, tree: PyTreeDef) -> tuple[list, list]:
+def _jvp(primals: Any, _: Any, *, form: _Form, **params: Any) -> tuple[list, list]:
     if form.lift.formula.differentiable:
         form = dataclasses.replace(form, order=min(form.order + 1, len(tune.DERIVATIVES) - 1))
-    out = drift_p.bind(*primals, form=form, tree=tree)
+    out = drift_p.bind(*primals, form=form, **params)
     return out, [ad.Zero(jax.typeof(v).to_tangent_aval()) for v in out]
 
 
 def _batch(leaves: Any, axes: Any, **params: Any) -> tuple[list, list]:
-    return one_by_one(functools.partial(_bind, **params), leaves, axes), [0] * 7
+    return bind_batched(drift_p, leaves, axes, **params), [0] * 7
 
 
-lower_as(drift_p, functools.partial(_lowered, ACCELERATOR))
-lower_as(drift_p, functools.partial(_lowered, CPU), "cpu")
-drift_p.def_impl(lambda *leaves, form, tree: _eager(form, tree, leaves))
+mlir.register_lowering(drift_p, functools.partial(_lowering, ACCELERATOR))
+mlir.register_lowering(drift_p, functools.partial(_lowering, CPU), "cpu")
+drift_p.def_impl(lambda *leaves, form, tree, batch: _eager(form, tree, batch, leaves))
 ad.primitive_jvps[drift_p] = _jvp
 batching.primitive_batchers[drift_p] = _batch

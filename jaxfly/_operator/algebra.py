@@ -106,6 +106,9 @@ class Linear(abc.ABC):
                     f"{f._spaces[0].shape}. Check their order, and whether one needs `.H`."
                 )
             return Product(self, f)
+        f = _array(f)
+        if _resists_merging(f, f.ndim - len(self._spaces[1].columns(f.shape)), f.ndim):
+            return jax.vmap(self.__matmul__, -1, -1)(f)
         f, columns = self._flat(f)
         return _reshaped(self._multiply(f), (*self._spaces[0].shape, *columns))
 
@@ -114,6 +117,8 @@ class Linear(abc.ABC):
         rows = space.columns(f.shape, leading=True)
         if not rows:
             return self.T @ f
+        if _resists_merging(f, 0, len(rows)):
+            return jax.vmap(self.__rmatmul__)(f)
         f = jnp.moveaxis(f.reshape(math.prod(rows), *space.flat), 0, -1)
         return jnp.moveaxis(self.T._multiply(f), -1, 0).reshape(*rows, *self._spaces[1].shape)
 
@@ -178,6 +183,13 @@ def _array(f: Any) -> Array | np.ndarray:
         return f
     f = checks.unmasked(f, "f")
     return np.asarray(f) if isinstance(f, np.ndarray) and f.dtype.kind in "iufc" else jnp.asarray(f)
+
+
+def _resists_merging(f: Array | np.ndarray, start: int, stop: int) -> bool:
+    """Axes merge only if no explicit mesh axis splits any but the first."""
+    if stop - start < 2 or not isinstance(f, jax.Array):
+        return False
+    return any(jax.typeof(f).sharding.spec[start + 1 : stop])
 
 
 def _reshaped(array: Any, shape: tuple[int, ...]) -> Any:
