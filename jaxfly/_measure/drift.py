@@ -26,6 +26,7 @@ from .._base.primitives import (
     lowered,
     one_by_one,
     result_like,
+    unbatched,
 )
 from .._base.programs import compiled
 from .._base.sealed import opened
@@ -111,7 +112,7 @@ def _eager(form: _Form, tree: PyTreeDef, batch: Batch, leaves: Sequence[Array]) 
 
 @drift_p.def_abstract_eval
 def _abstract(*avals: Any, form: _Form, tree: PyTreeDef, batch: Batch) -> list:
-    check: Check = jax.tree.unflatten(tree, avals)[0]
+    check: Check = jax.tree.unflatten(tree, unbatched(avals, batch))[0]
     shapes: list = [((), form.dtype)] * 3
     for count in check.outliers:
         shapes += [((count,), np.dtype(np.int32)), ((count,), form.dtype)]
