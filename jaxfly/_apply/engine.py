@@ -103,9 +103,9 @@ class Engine:
 
     def _filled(self, f: Factor) -> Factor:
         """A symbolic number of columns may be less than a group, so it is filled up with zeros."""
-        if not jax.export.is_symbolic_dim(columns := f.shape[2]):
+        columns, size = f.shape[2], self._group_size(f.shape[2])
+        if not jax.export.is_symbolic_dim(columns):
             return f
-        size = self._group_size(columns)
         return jnp.pad(f, [(0, 0), (0, 0), (0, jax.core.max_dim(columns, size) - columns)])
 
     def _in_groups(self, group: Callable[[P, Array | int, int], P], carry: P, columns: int) -> P:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -119,8 +120,8 @@ def lowered(
     If `manual`, each device runs it by itself even where there is nothing to divide.
     """
     avals: Any = ctx.avals_in
-    mesh, scope = _devices(ctx), contextlib.nullcontext()
-    if mesh is not None:
+    scope: Any = contextlib.nullcontext()
+    if (mesh := _devices(ctx)) is not None:
         splits = _splits(mesh, [axis.of(avals) for axis in axes])
         if manual or any(splits):
             # The operands' types have told all that they know.
@@ -129,6 +130,15 @@ def lowered(
             function = functools.partial(
                 _divided, function, mesh, list(zip(axes, splits, strict=True))
             )
+    if wide and ctx.dim_var_values:
+        # Symbolic sizes are as wide as JAX's integers, also in the functions that it has cached.
+        long = mlir.ir.RankedTensorType.get((), mlir.ir.IntegerType.get_signless(64))
+        ctx = ctx.replace(
+            dim_var_values=[stablehlo.convert(long, v) for v in ctx.dim_var_values],
+            module_context=ctx.module_context.replace(
+                lowering_cache={}, cached_primitive_lowerings={}
+            ),
+        )
     with widened(wide), scope:
         # Lowering sees one device's arrays, so what varies across devices no longer matters.
         plain = [jax.core.ShapedArray(a.shape, a.dtype) for a in avals]
@@ -179,7 +189,8 @@ def _divided(
     leaves: list[Array],
 ) -> list[Array]:
     specs: list[dict] = [{} for _ in leaves]
-    result, lengths, summed = {}, {}, []
+    summed: list[str] = []
+    result, lengths = {}, {}
     for axis, names in (pair for pair in splits if pair[1]):
         for i, place in axis.operands.items():
             length, specs[i][place] = leaves[i].shape[place], names
