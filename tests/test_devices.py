@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
+from jaxfly import _tunables
 from jaxfly._apply.engine import scratch_bytes
 from jaxfly._apply.platform import ACCELERATOR, CPU, Platform
 from jaxfly._apply.runs import apart
@@ -68,7 +69,8 @@ def test_block_partition_on_three_devices(blocks):
     assert_equal(results(blocks.shard(mesh(3))), results(blocks))
 
 
-def test_an_exchange_between_two_stages_of_one_basis():
+def test_an_exchange_between_two_stages_of_one_basis(monkeypatch):
+    monkeypatch.setattr(_tunables, "STAGE", 2e4)  # so that a small problem has transfers
     op = jaxfly.butterfly(smooth, X, Y, 12000.0)
     stages = owners(apart(as_numpy(op._matrix.plan)), 3)
     assert {part for link, part, _ in stages if link.side == 0} == {0, 1}

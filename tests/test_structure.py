@@ -121,10 +121,10 @@ def test_a_probed_plan_holds_every_pair_once(seed, sizes, d, power, phase):
 @pytest.mark.parametrize("d", [1, 2])
 def test_the_engine_agrees_with_the_numpy_product(monkeypatch, d):
     """On a plan with runs of transfers, as in a far larger problem."""
-    monkeypatch.setattr(_tunables, "STAGE", 1e3)
+    monkeypatch.setattr(_tunables, "STAGE", 2e4)
     monkeypatch.setattr(_tunables, "STAGE_SHARE", 0)
-    x, y, f = uniform(4000, d), uniform(4100, d, seed=1), gaussian(4100)
-    op = jaxfly.butterfly(lambda x, y: (6000, 40)[d - 1] * x @ y, x, y, tol=1e-2)
+    x, y, f = uniform(2003, d), uniform(2111, d, seed=1), gaussian(2111)
+    op = jaxfly.butterfly(lambda x, y: (3000, 40)[d - 1] * x @ y, x, y, tol=1e-3)
     assert_fast(op)
     stages = [stage for basis in op._matrix.plan.bases for stage in basis.stages]
     assert any(isinstance(v, Transfer) and len(v.levels) > (d == 1) + 1 for v in stages)
@@ -132,7 +132,7 @@ def test_the_engine_agrees_with_the_numpy_product(monkeypatch, d):
     for block in op.structure():
         if np.isin(block.sources, sources[:3]).any():
             u[block.targets] += block.matrix() @ (f * (sources < 3))[block.sources]
-    assert relative(op @ (f * (sources < 3)), u) < 1e-4  # its sines are shorter
+    assert relative(op @ (f * (sources < 3)), u) < 1e-5  # its sines are shorter
 
 
 @pytest.mark.slow

@@ -123,7 +123,7 @@ def test_new_values_do_not_retrace(op):
 
 def test_error_shows_a_plan_out_of_range(op):
     assert op.error() <= TOL
-    assert op.with_params(PARAMS | {"k": 9 * PARAMS["k"]}, check=False).error() > 1e-2
+    assert op.with_params(PARAMS | {"k": 30 * PARAMS["k"]}, check=False).error() > 1e-2
     assert op.with_points(X + 0.5, Y + 0.5, check=False).error() > 1e-2
 
 

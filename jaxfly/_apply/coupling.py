@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
 from .._kernel.program import Entry, Features, Terms, unbundled
+from .cut import cut
 from .rows import (
     Parts,
     Tiles,
@@ -146,7 +147,7 @@ class CouplingStage:
 
         def body(first: Array, total: Array) -> Array:
             def some(v: Array) -> Array:
-                return lax.dynamic_slice_in_dim(v, first, unroll, 2, allow_negative_indices=False)
+                return cut(v, first, unroll, 2)
 
             own, other, g = given()
             mine, theirs = unbundled(own, self.shared), unbundled(each(other, some))

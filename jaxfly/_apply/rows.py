@@ -1,6 +1,5 @@
 """Moving whole rows, and loops over tiles. Every compiler does these well."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -11,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
 
 from .._base.sealed import opened
+from .cut import cut
 
 T = TypeVar("T")
 
@@ -81,7 +81,6 @@ class Tiles(NamedTuple):
     def of(self, table: T) -> T:
         """Their entries in each array. It opens `Bits`."""
         if self.first is not None:
-            cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
             table = jax.tree.map(lambda v: cut(v, self.first, self.count), table)
         return opened(table)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from .._apply.cut import cut
 from .._apply.platform import CPU, Platform
 from .._apply.rows import counted, einsum
 from .._base.host import on_host
@@ -244,9 +245,6 @@ def _run(
     square: Array,
     counts: _Counts,
 ) -> tuple:
-    def at(table: Array, index: Array, size: int = 1) -> Array:
-        return lax.dynamic_slice_in_dim(table, index, size, allow_negative_indices=False)
-
     def put(table: Array, new: Array, index: Array) -> Array:
         return lax.dynamic_update_index_in_dim(table, new, index, 0, allow_negative_indices=False)
 
@@ -254,7 +252,7 @@ def _run(
         block = lax.div(k, counts.per_block)
 
         def part(second: bool) -> Complex[Array, "points 1 lines"]:
-            on = OnLines(formula, given, at(lines, block)[0], at(t, k)[0], True)
+            on = OnLines(formula, given, cut(lines, block, 1)[0], cut(t, k, 1)[0], True)
             entry = on.entry(on.at, ())
             found = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
             if probing:
@@ -281,7 +279,7 @@ def _run(
         return lax.complex(*errors)[0]
 
     def climb(k: Array, ok: Array) -> Array:
-        own = at(values, k * counts.per_block, ladder.shape[1] // _POINTS).reshape(-1, 4, _LINES)
+        own = cut(values, k * counts.per_block, ladder.shape[1] // _POINTS).reshape(-1, 4, _LINES)
         misses = einsum("tp,pn->tn", ladder, own.reshape(len(own), -1)).reshape(
             TESTS, -1, 4, _LINES
         )
