@@ -25,7 +25,8 @@ import jaxfly  # noqa: E402
 
 from .waiting import problem  # noqa: E402
 
-TOLS = {"small": 1e-4, "plane": 2e-3, "singular": 1e-4}  # what float32 can hold
+# What float32 can hold, and one phase that it cannot.
+TOLS = {"small": 1e-4, "plane": 2e-3, "singular": 1e-4, "large phase": 1e-4}
 LIMITS = 500, 60, 500  # serial steps, CPU seconds, megabytes
 H100 = """gpu_device_info {
   cuda_compute_capability: { major: 9 } core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
@@ -59,6 +60,15 @@ def serial_steps(text):
     return sum(map(of, lines["entry"][1:]))
 
 
+def large_phase():
+    """Green light over 3 cm, which is 4e5 rad."""
+
+    def path(x, y, z):
+        return 2 * np.pi / 0.5e-6 * (((x - y) ** 2).sum() + z**2) ** 0.5
+
+    return (path, *np.random.default_rng(0).uniform(-6e-4, 6e-4, (2, 256**2, 2)), 0.03), {}
+
+
 def gradient(op, f):
     return jax.grad(lambda k: (abs(op.with_params(k) @ f) ** 2).sum())(op.params)
 
@@ -70,7 +80,7 @@ def main(platform, *names):
         topology = get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
     place, met = jax.sharding.SingleDeviceSharding(topology.devices[0]), True
     for name in names or TOLS:
-        arguments, options = problem(name)
+        arguments, options = large_phase() if name == "large phase" else problem(name)
         op = jaxfly.butterfly(*arguments, **options | {"tol": TOLS[name]})
         given = op, np.ones(op.shape[1], op.dtype)
         given = jax.tree.map(

@@ -90,7 +90,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     output = pathlib.Path(args.output)
     if not output.parent.is_dir() or output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         parser.error(f"--output must be a .png, .pdf, .svg or .jpg in a folder, but is {output}")
-    jax.config.update("jax_enable_x64", True)  # the phase is a difference of ranges of 10 km
 
     half_width = 50 * args.size / 512
     try:

@@ -254,5 +254,5 @@ def test_sharding(paper, small):
 def test_the_check_counts_the_far_field_by_its_share(single, monkeypatch):
     op, f = single[1], gaussian(2592)
     near = jaxfly.Operator(dataclasses.replace(op._matrix, far=None))
-    monkeypatch.setattr(type(op._matrix.far), "drift", lambda _: Drift(0.0, 0.5, 0.0))
+    monkeypatch.setattr(type(op._matrix.far), "drift", lambda *_: Drift(0.0, 0.5, 0.0))
     assert op._matrix.drift().added == pytest.approx(0.5 * relative(near @ f, op @ f), rel=0.3)

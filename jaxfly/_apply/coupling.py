@@ -165,6 +165,7 @@ class CouplingStage:
         if isinstance(level := self.levels[side], NodeLevel):
             return np.int32(level.grid.size)
         counts = tiles.of(self.stage.ends[side].count)
+        assert counts is not None
         return counts.max() if self.near and not side else counts[-1]
 
     def gradient(self, values: Sequence[Values], total: dict[Key, Terms]) -> dict[Key, Terms]:

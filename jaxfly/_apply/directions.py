@@ -29,7 +29,7 @@ class Change(NamedTuple):
     """Features that broadcast to `(a, features, directions, 1, b, c)`.
 
     The `R` old directions come first, and then the new one if `renewed`. Rows without a direction
-    have `None`. The loop that uses features calls for them, so cheap ones take no loop of their own.
+    have `None`. The loop that uses features calls for them, so cheap ones need no other loop.
     """
 
     sites: Callable[[], Features]
@@ -51,7 +51,7 @@ def merge(sites: Sites, change: Change, values: Apart) -> Merged:
         factor = _factors(sites, shape, change) if stored is None else None
         terms = []
         for r in range(merged):
-            z = factor(r, r + 1) if factor else parts(lax.index_in_dim(stored, r, 1))
+            z = factor(r, r + 1) if factor else parts(lax.index_in_dim(stored, r, 1))  # type: ignore[arg-type]
             row = lax.index_in_dim(values, r, 2)
             terms.append(
                 (z, (lax.index_in_dim(row, 0, 1, False), lax.index_in_dim(row, 1, 1, False)))

@@ -107,7 +107,7 @@ class LeafStage:
             )
 
         change = Change(own, self.directions and directions, self.shared, is_directed(self.child))
-        return lagrange.reshape(tiles.count, self.grid.size, -1), change
+        return lagrange.reshape(tiles.size, self.grid.size, -1), change
 
 
 def _poles(t: Float[Array, "tiles k width"], grid: Grid) -> Float[Array, "tiles k q width"]:

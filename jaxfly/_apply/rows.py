@@ -68,28 +68,28 @@ def lean(tree: T) -> Callable[[], T]:
 
 
 class Tiles(NamedTuple):
-    """Those of one step: `count` of them from `first` on, but only so `many` from `start` on.
+    """Those of one step: `size` of them from `first` on, but only so `many` from `start` on.
 
     A slice that would pass the end of a table starts earlier.
     """
 
-    count: int
+    size: int
     first: Int[Array, ""] | None = None
     start: Int[Array, ""] | int = 0
     many: int = 0
 
     def of(self, table: T) -> T:
         """Their entries in each array. It opens `Bits`."""
-        if self.first is not None:
-            table = jax.tree.map(lambda v: cut(v, self.first, self.count), table)
+        if (first := self.first) is not None:
+            table = jax.tree.map(lambda v: cut(v, first, self.size), table)
         return opened(table)
 
-    def once(self, rows: Int[Array, "tiles ..."]) -> Int[Array, "count ..."]:
+    def once(self, rows: Int[Array, "tiles ..."]) -> Int[Array, "size ..."]:
         """`of` for the rows that a step adds to: -1 for the tiles of other steps."""
         if self.first is None:
             return rows
-        index = lax.broadcasted_iota(np.int32, (self.count, *rows.shape[1:]), 0)
-        index += lax.min(self.first, np.int32(len(rows) - self.count))
+        index = lax.broadcasted_iota(np.int32, (self.size, *rows.shape[1:]), 0)
+        index += lax.min(self.first, np.int32(len(rows) - self.size))
         return jnp.where(
             (index < self.first) | (index - self.start >= self.many), -1, self.of(rows)
         )
@@ -122,7 +122,7 @@ def counted(body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step
     if isinstance(end, np.integer):  # XLA finds no trip in `range(0, 1, 4)`
         end = np.int32(-(-end // step) * step)
 
-    def advanced(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+    def advanced(state: tuple) -> tuple:
         return state[0] + step, _flat(body(state[0], _like(state[1], carry)))
 
     return _like(

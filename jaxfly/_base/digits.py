@@ -57,7 +57,7 @@ def restored(value: Any, digits: Bits | None) -> Inexact[Any, "..."]:
 
 
 def widened(wanted: bool) -> contextlib.AbstractContextManager:
-    """For the lowering of a primitive. Around its call it would not do: derivative rules run later."""
+    """For the lowering of a primitive. Around its call it would miss the derivative rules."""
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 

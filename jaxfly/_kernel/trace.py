@@ -82,16 +82,13 @@ class Traced:
 
 def _rounds(jaxpr: Jaxpr) -> bool:
     """Whether a kernel in float64 casts a value to float32 on the way."""
-    return any(
-        (
-            eqn.primitive.name == "convert_element_type"
-            and eqn.invars[0].aval.dtype == np.float64
-            and not eqn.invars[0].aval.weak_type
-            and eqn.params["new_dtype"] == np.float32
-        )  # type: ignore[attr-defined]
-        or any(map(_rounds, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
+
+    def narrows(eqn: Any) -> bool:
+        if eqn.primitive.name != "convert_element_type" or eqn.invars[0].aval.weak_type:
+            return False
+        return (eqn.invars[0].aval.dtype, eqn.params["new_dtype"]) == (np.float64, np.float32)
+
+    return any(narrows(v) or any(map(_rounds, jaxprs_in_params(v.params))) for v in jaxpr.eqns)
 
 
 def retraced(kernel: Kernel, like: PyTree, dtype: np.dtype) -> Traced:

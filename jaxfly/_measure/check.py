@@ -32,14 +32,14 @@ _INSIDE = 1e-30  # the fourth power of the distance of a point that is not outsi
 
 # Takes a function that gives the rows of some `Lines`, and the points on them. Gives both parts of
 # the kernel there, and maybe those of a derivative as a second channel.
-Evaluate = Callable[[Callable[[], tuple[list, Any]]], Sequence[Sequence[Any]]]
+Evaluate = Callable[[Callable[[], tuple[list, Any]]], Any]
 
 
 class Trial(NamedTuple):
     """The rows of a table of trials. The side with fewer than `k` dimensions is filled with zeros.
 
     The entry stands for the part `share` of the matrix, and the stage for so many `stages`: none in
-    the near field. The stage's box lies on `side`, where `frame @ x` is within `radius` of `middle`.
+    the near field. The stage's box lies on `side`, with `frame @ x` within `radius` of `middle`.
     """
 
     share: Float[Any, " n"]
@@ -146,7 +146,7 @@ class Drift(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """For each channel of `evaluate`: the relative error, and the root mean square of the entries."""
+    """For each channel of `evaluate`: the relative error, and the mean size of the entries."""
 
     errors: list[Float[Any, ""]]
     norms: list[Float[Any, ""]]
@@ -179,7 +179,8 @@ def estimate(
     lost = xp.where(distance > LOST**4 / 2, stands_for * (1 / check.each), 0)
     if moved and check.coincident is not None:
         lost = lost + _coincidences(xp, check, points) / (float(m) * n * len(own))
-    errors, norms, parts = [], [], []
+    norms: list = []
+    errors, parts = [], []
     for miss, size in tried(xp, check, table, pairs, joined, evaluate):
         miss = xp.where(trial.stages > 0, miss, 0) * xp.sqrt(trial.share * trial.stages)
         even, outer = (
@@ -218,7 +219,7 @@ def tried(
         filled[:, : len(rule.nodes), j] = rule.nodes, rule.weights
 
     def geometry() -> tuple[Trial, Any, Any, Any, Any]:
-        """The trials with their own points and partners; and the steps to the nodes, and weights."""
+        """The trials, their own points and partners, the steps to the nodes, and the weights."""
         trial = Trial.of(table)
         is_second = ((pairs[0] < check.sources_from) == (trial.side > 0))[None]
         own, partner = (
@@ -333,7 +334,7 @@ def _coincidences(xp: Any, check: Check, points: Sequence[Any]) -> Any:
         table[hashed(x)] = index
     else:
         table = table.at[hashed(x)].set(index)
-    return xp.sum(xp.all(x[table[hashed(y)]] == y, axis=1) & ~check.coincident)
+    return xp.sum(xp.all(x[table[hashed(y)]] == y, axis=1) & xp.logical_not(check.coincident))
 
 
 def drift_of(xp: Any, check: Check, found: Estimate, magnitude: Any, order: int = 0) -> Drift:

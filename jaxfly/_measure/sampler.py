@@ -15,7 +15,7 @@ from .._apply.rows import counted, einsum
 from .._base.host import on_host
 from .._base.programs import compiled
 from .._kernel.kernel import PROBED, Formula, Slope
-from .._kernel.program import Entry, How, Mode
+from .._kernel.program import Entry, How, Mode, Terms
 
 # A line runs through pairs `(x, y)`. Stacked: its start, its step, and the start of the line whose
 # phase demodulates it; then 1 if that is to happen at all.
@@ -64,7 +64,7 @@ class OnLines:
             self.formula.kernel.dims[0],
         )
         inputs = self.given.theta, self.given.fixed, [self.given.tangent] * len(slopes)
-        terms = {}
+        terms: Terms = {}
         for side, axes in [(None, []), (0, at[:dx]), (1, at[dx:])]:
             terms |= program.terms(side, axes, inputs, how)
         return program.entries(self.shape, terms, how)
@@ -254,7 +254,7 @@ def _run(
         def part(second: bool) -> Complex[Array, "points 1 lines"]:
             on = OnLines(formula, given, cut(lines, block, 1)[0], cut(t, k, 1)[0], True)
             entry = on.entry(on.at, ())
-            found = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
+            found: tuple = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
             if probing:
                 turned = on.demodulated(CPU, {(PROBED,) * (second and formula.differentiable): 1.0})
                 found = tuple(

@@ -104,12 +104,12 @@ def survey(sampler: Sampler, inputs: tuple, points: Points, tol: float) -> Surve
 
     variation, wavenumber, first = [], 0.0, len(groups)
     for side, extent in enumerate(extents):
-        own, first = slice(first, first + len(extent)), first + len(extent)
-        turning = np.ptp(turns[:, own].reshape(SAMPLES, SAMPLES, -1), axis=1 - side).max(0) / 2
+        its, first = slice(first, first + len(extent)), first + len(extent)
+        turning = np.ptp(turns[:, its].reshape(SAMPLES, SAMPLES, -1), axis=1 - side).max(0) / 2
         # An axis along which nothing was seen to vary can still hide a kink.
         least = 1e-3 * (extent > 0)
-        variation.append(np.maximum((turning + swells[:, own].mean(0)) * extent / 2, least))
-        wavenumber = max(wavenumber, np.hypot.reduce(turns[:, own], 1).max())
+        variation.append(np.maximum((turning + swells[:, its].mean(0)) * extent / 2, least))
+        wavenumber = max(wavenumber, np.hypot.reduce(turns[:, its], 1).max())
 
     # A value from a table counts as a parameter.
     lifted = [Slope(s, k) in kernel.lifted for s, d in enumerate(kernel.dims) for k in range(d)]
@@ -118,8 +118,8 @@ def survey(sampler: Sampler, inputs: tuple, points: Points, tol: float) -> Surve
     common = np.where(is_parameter, turns.mean(0), 0)
     rest, whole = (np.abs(turns - c).mean(0) + swells.mean(0) for c in (common, 0 * common))
     # That holds only as far as the check, which may run in float32, can tell the two apart.
-    rounding = 6e-8 if noise["single"] < tol else 2e-16
-    rates = np.maximum(rest, np.clip(30 * rounding / tol, 1e-5, 1) * whole)
+    eps = 6e-8 if noise["single"] < tol else 2e-16
+    rates = np.maximum(rest, np.clip(30 * eps / tol, 1e-5, 1) * whole)
     is_still = rates[: len(groups)] == 0
     rates[: len(groups)][is_still] = 1  # it may matter on pairs that the sample lacks
     count = np.where(is_parameter, is_parameter.sum(), np.count_nonzero(rates[len(groups) :]))

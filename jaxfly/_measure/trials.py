@@ -253,7 +253,8 @@ class Drawer:
         for s in sides:
             at = np.flatnonzero(chosen == s)
             way = self.blocks.way(s, round_.levels[s], round_.rows[s, block[at]], points[s, at])
-            depth, stages = self.rng.integers(len(way), size=len(at)), len(way) * len(sides)
+            stages: int | np.ndarray = len(way) * len(sides)
+            depth = self.rng.integers(len(way), size=len(at))
             if at_top:
                 depth, stages = 0 * depth, len(sides)
             elif at_leaf is not None and s == side and len(way) > 1:

@@ -33,7 +33,7 @@ def coincidences(
 
     def finite(points: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]:
         found = sampler.channels(inputs, np.hstack([points, points]).T)
-        return np.isfinite([v for pairs in found for v in pairs[:2]]).all(0)
+        return np.logical_and.reduce(np.isfinite([v for pairs in found for v in pairs[:2]]))
 
     is_finite = bool(finite(x[np.linspace(0, len(x) - 1, SAMPLES, dtype=int)]).all())
     if is_finite and not kernel.skip_coincident:

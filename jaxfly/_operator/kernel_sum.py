@@ -293,9 +293,7 @@ class KernelSum:
                 "A sharded operator has no whole plan. Call `structure` before `shard`."
             )
         lift = self.lift(wide=True)
-        return Structure(
-            self.plan or direct_plan(*self.shape), lift.formula, *self.lifted(lift)
-        )
+        return Structure(self.plan or direct_plan(*self.shape), lift.formula, *self.lifted(lift))
 
     def on_host(self) -> tuple[list[Float[np.ndarray, "n d"]], list]:
         """The points and the inputs, in 64 bits and with the user's own digits."""
@@ -303,7 +301,7 @@ class KernelSum:
         def whole(value: Any, digits: Bits | None) -> Any:
             if is_key(value):
                 return on_one_device(value)
-            value = restored(on_one_host(value), digits and Bits(on_one_host(digits.bits)))
+            value = restored(on_one_host(value), jax.tree.map(on_one_host, digits))
             return np.asarray(value, np.result_type(value, float) if is_inexact(value) else None)
 
         given = self.given(True)

@@ -174,7 +174,7 @@ class Operator(Linear):
         if f is None:
             flat = random_input(self._spaces[1].flat, self.dtype.kind == "c")
         else:
-            flat = self._flat(f)[0]
+            flat = self._flat(f)[0]  # type: ignore[assignment]
         with own_rules():
             return self._error(flat, self._drift(thorough=not is_tracing()))
 

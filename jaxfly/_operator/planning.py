@@ -190,7 +190,7 @@ def _elements(subject: Subject) -> list[Elements]:
         Elements(Boxes(p, p), clearance=np.zeros(len(p)) if subject.coincident.any() else None)
         for p in subject.points
     )
-    return [x, x if np.array_equal(*subject.points) else y]
+    return [x, x if np.array_equal(subject.points[0], subject.points[1]) else y]
 
 
 def _travel(subject: Subject, earlier: KernelSum | None) -> Travel | None:
@@ -246,9 +246,8 @@ def _reported(subject: Subject, verdict: Verdict) -> KernelSum:
     if settings.degree is not None:
         return matrix
     if verdict.error > settings.tol:
-        warn(
-            f"tol={settings.tol:.1e} cannot be met: the error is {verdict.error:.1e}. {subject.rounding()}"
-        )
+        tol, error = settings.tol, verdict.error
+        warn(f"tol={tol:.1e} cannot be met: the error is {error:.1e}. {subject.rounding()}")
     elif verdict.slopes > tune.SLOPE * subject.limit:
         warn(
             f"Products hold `tol`, but derivatives for `params` are off by about "

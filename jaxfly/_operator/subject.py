@@ -113,15 +113,16 @@ class Subject:
     def rounding(self) -> str:
         """Why `floor` is what it is, and the cure."""
         phase = max(s.largest_phase for s in self.kernel.surveys)
-        larger, x64 = "ask for a larger `tol`", '`jax.config.update("jax_enable_x64", True)`'
+        x64 = 'Call `jax.config.update("jax_enable_x64", True)` first'
         if self.settings.x64 or (self.kernel.can_widen and self.kernel.noise("full") > 2e-7):
-            return f"The cause is rounding in float64, with phases up to {phase:.1e} rad. Subtract a reference from the phase, or {larger}."
-        if self.kernel.can_widen:
-            return f"The cause is rounding of the data and the sums in float32. Call {x64} first, or {larger}."
-        return (
-            f"The cause is rounding in float32, with phases up to {phase:.1e} rad: this kernel or "
-            f"device cannot compute them in float64. Write the kernel without fixed types, call {x64} first, or {larger}."
-        )
+            cause = f"in float64, with phases up to {phase:.1e} rad"
+            cure = "Subtract a reference from the phase"
+        elif self.kernel.can_widen:
+            cause, cure = "of the data and the sums in float32", x64
+        else:
+            cause = f"in float32, with phases up to {phase:.1e} rad, which this kernel or device "
+            cause, cure = cause + "cannot widen", f"{x64}, write the kernel without fixed types"
+        return f"The cause is rounding {cause}. {cure}, or ask for a larger `tol`."
 
     def _surveyed(self, points: Sequence[np.ndarray], inputs: tuple) -> Survey:
         try:

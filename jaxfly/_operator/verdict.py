@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from concurrent.futures import Executor, Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -142,17 +142,14 @@ class Verifier:
         direct, points = self.subject.direct, self.subject.points[side]
         f = random_input((direct.shape[1 - side], *(direct.channels if side else ())), True)
         rows = sampled_rows(len(points))
-        outermost = (
-            np.unique([(v.argmin(), v.argmax()) for v in points.T])[:OUTERMOST]
-            if len(points) > ROWS
-            else []
-        )
+        ends = np.unique([(v.argmin(), v.argmax()) for v in points.T])
+        outermost = ends[: OUTERMOST * (len(points) > ROWS)]
         kept = np.random.default_rng(0).permutation(rows)[len(outermost) :]
         rows, x64 = np.append(kept, outermost).astype(np.int32), self.subject.settings.x64
 
         def exact() -> list[np.ndarray]:
             with planning(), jax.enable_x64(x64):
-                column = f[..., None].astype(direct.dtype)
+                column: Any = f[..., None].astype(direct.dtype)
                 return [
                     np.asarray(v.exact_rows(rows, column, side == 1))[..., 0]
                     for v in self.subject.sums

@@ -36,7 +36,10 @@ def hopeless(kernel: Surveyed, points: Points, settings: Settings) -> str | None
     if settings.degree is not None:
         nodes = [(settings.degree + 1.0) ** np.count_nonzero(v) for v in variation]
         if max(nodes) > max(2 * max(sizes), 4096):
-            return f"would take {max(nodes):.0f} nodes in each box at this `degree`, far more than there are points. Lower it, or pass `tol`"
+            return (
+                f"would take {max(nodes):.0f} nodes in each box at this `degree`, far more than "
+                "there are points. Lower it, or pass `tol`"
+            )
     elif all(
         2.0 ** np.sum(v > max(settings.tol, 1e-3)) > n
         for v, n in zip(variation, sizes, strict=True)
@@ -75,7 +78,7 @@ def _roughness(kernel: Surveyed, side: int, centres: list, extents: list) -> str
         )
         with np.errstate(all="ignore"):
             parts = [np.nan_to_num(v.reshape(len(t), -1), posinf=0, neginf=0) for v in found[:2]]
-            rough = sum(np.abs(np.diff(v, 6, axis=0)) for v in parts) / 10
+            rough = np.abs(np.diff(parts, 6, axis=1)).sum(0) / 10
         largest.append(rough.max(0))
         start, step = start + t[rough.argmax(0) + 3].T * step, step / 8
     # What is left of a smooth kernel is the rounding of its values.

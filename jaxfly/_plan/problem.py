@@ -190,7 +190,8 @@ class Problem:
     def boxes(self, side: int, pairs: Pairs, two_sided: bool = False) -> tuple[Boxes, Boxes, Any]:
         """Those of `side`, those of the other side, and the directions."""
         own = self.trees[side].boxes(pairs.levels[side]).take(pairs.clusters[side])
-        tree, level, clusters = (v[1 - side] for v in (self.trees, *pairs))
+        other = 1 - side
+        tree, level, clusters = self.trees[other], pairs.levels[other], pairs.clusters[other]
         hulls = tree.hulls(level).take(clusters)
         return own, tree.boxes(level).take(clusters) if two_sided else hulls, hulls.centre
 

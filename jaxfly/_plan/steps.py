@@ -260,7 +260,7 @@ class _Routes:
         return self.share * (cost + children * self.costs.nodes(new.orders)) + self.overhead
 
     def _count_tiles(self, old: State, new: State) -> tuple:
-        """The directions in a tile, its radix, the tiles (if turned, of each child), the children."""
+        """Directions in a tile, its radix, tiles (if turned, of each child), and children."""
         tree, before, after = self.basis.tree, self.rows(old), self.rows(new)
         parents, children = self.children[old.split], self.children[new.split]
         whole = before.sum() / self.groups[new.merged].sum()

@@ -104,6 +104,7 @@ class _Part:
         if isinstance(stage, Leaf):
             key = link.keys[link.side or 0]
             places = self.clusters.get(key, self.rows[key])
+            assert stage.place is not None
             return dataclasses.replace(stage, place=places.local(device, stage.place))
         x, y = (
             end

@@ -87,12 +87,12 @@ class PlannedGalerkin(Galerkin):
     def drift(self, thorough: bool = False) -> Drift | None:
         if self.tiles is None:
             return None
-        now, far = self.quadrature_error(), self.far and self._far().drift(thorough)
+        now, far = self.quadrature_error(), self._far().drift(thorough) if self.far else None
         if self.devices:  # nothing else may tell `jit` that the program runs on them
             now = spread(self.devices, now[None])[0]
         errors = self.error, self.start, now, far.added if far else None
         found = _drift(self.summary.tol or _floor(), *errors)
-        return found._replace(slopes_lost=far and far.slopes_lost)
+        return found._replace(slopes_lost=None if far is None else far.slopes_lost)
 
     def replanned(self) -> "PlannedGalerkin":
         mesh, kappa = Mesh(self.surface.vertices, self.surface.triangles), self.params.item()
