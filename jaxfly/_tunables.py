@@ -41,8 +41,11 @@ SMALLEST = 1 << 18
 # A direct sum of more entries than this is slow enough to be worth a warning.
 LARGE = 1 << 21
 ATTEMPTS, MOST_ROUNDS = 4, 16
-# Planning may take so many nanoseconds by the cost model, and the time of so many direct sums.
-PATIENCE, DIRECT_SUMS = 3e9, 1.0
+# Planning may take so many nanoseconds by the cost model, and the time of one direct sum, but of
+# that at most so many for each point.
+PATIENCE, PER_POINT = 3e9, 6e4
+# A miss by so many times `tol` is gross. The next attempt then probes so many times more.
+GROSS, GROSS_PROBES = 10, 8
 # Of that, in nanoseconds: a point of a probe, in kernel entries; a line; and compiling a stage.
 PROBE_POINT, PROBE_LINE, COMPILING = 4, 100, 2e8
 
@@ -61,8 +64,9 @@ ENOUGH_ROWS = 256
 SAMPLED_ORDERS = 0.85
 # Estimates flatter a mix of rounds: they pick among many noisy ones, and miss the lost merges.
 HEDGE = 0.08
-# The first round must bring the time down to this share of the direct sum's, which is exact.
-WORTHWHILE = 0.8
+# The first round must bring the time down to this share of the direct sum's, which is exact; and
+# to the second if verifying it could overdraw the budget.
+WORTHWHILE = 0.8, 0.5
 # A transfer merges at most so many directions, since each is compiled, and splits into so many.
 MOST_MERGED, MOST_CHILDREN = 8, 16
 # How many more halvings than merges a route may have made on the way, or the reverse.

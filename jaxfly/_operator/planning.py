@@ -121,19 +121,20 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
         progress.stage("compiling and verifying")
         verdict = verifier.measure(matrix, check, is_following and attempt == 1, last)
         tighter = _tightened(subject, settings, scheme, verdict, last)
-        if (
-            tighter is None
-            or attempt == tune.ATTEMPTS
-            or scheme.problem.left < tighter.spent - settings.spent
-        ):
+        if tighter is None or attempt == tune.ATTEMPTS or _is_too_dear(scheme, verdict, tighter):
             if verdict.error <= max(settings.tol, 8 * subject.floor) or settings.degree is not None:
                 return _reported(subject, verdict)
             break
         settings, last = tighter, verdict
-    reason = (
-        diagnosis.THIN if scheme.rounds else diagnosis.obstacle(kernel, subject.points, settings)
-    )
+    reason = diagnosis.obstacle(kernel, subject.points, is_missed=bool(scheme.rounds))
     return _summed_directly(subject, verifier, reason)
+
+
+def _is_too_dear(scheme: Scheme, verdict: Verdict, tighter: Settings) -> bool:
+    """Whether the attempt after a gross miss would overdraw the budget. Mild ones soon end."""
+    problem = scheme.problem
+    needed = tune.GROSS_PROBES * (problem.budget - problem.left) + tune.COMPILING
+    return verdict.error > tune.GROSS * tighter.tol and problem.left < needed
 
 
 def _tightened(
@@ -164,11 +165,11 @@ def _tightened(
     # What interpolation does not explain is rounding, or else a feature that probes missed.
     is_unexplained = verdict.values < error / 2
     can_widen = subject.kernel.can_widen and not (scheme.wide and scheme.precision.mode == "full")
-    if is_unexplained and error < 10 * tol and scheme.precision.single and can_widen:
+    if is_unexplained and error < tune.GROSS * tol and scheme.precision.single and can_widen:
         is_full = settings.x64 and scheme.precision.mode == "full"
         return dataclasses.replace(settings, widened=1 + is_full)
     margin = settings.margin * float(np.clip(1.5 * error / tol, 1.5, 5))
-    coarsest = _smaller_boxes(scheme, settings) if error > 10 * tol else settings.coarsest
+    coarsest = _smaller_boxes(scheme, settings) if error > tune.GROSS * tol else settings.coarsest
     return dataclasses.replace(settings, margin=margin, coarsest=coarsest)
 
 
@@ -257,7 +258,7 @@ def _reported(subject: Subject, verdict: Verdict) -> KernelSum:
             "the table."
         )
     if matrix.plan and m * n > 100 * tune.LARGE and matrix.summary.evaluations > m * n / 2:
-        reason = diagnosis.obstacle(subject.kernel, subject.points, settings)
+        reason = diagnosis.obstacle(subject.kernel, subject.points)
         warn(f"The operator is mostly a direct sum: the kernel {reason}.", UserWarning)
     return matrix
 

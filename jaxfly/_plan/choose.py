@@ -117,7 +117,7 @@ def _problem(
         slack = share * tune.SLACK * min(settings.tol, 0.01) / settings.margin
         probe = Probe(probe.sampler, probe.arguments, max(probe.eps, slack))
     points = [tree.size * tree.group for tree in trees]
-    budget = tune.PATIENCE + tune.DIRECT_SUMS * costs.near * points[0] * points[1]
+    budget = tune.PATIENCE + min(costs.near * points[0] * points[1], tune.PER_POINT * sum(points))
     if settings.stored_near is not None:
         near = settings.stored_near / (trees[0].group * trees[1].group)
         costs, budget = dataclasses.replace(costs, near=near), np.inf

@@ -48,8 +48,8 @@ def hopeless(kernel: Surveyed, points: Points, settings: Settings) -> str | None
     return OSCILLATES if kernel.noise("full") > 0.01 else None
 
 
-def obstacle(kernel: Surveyed, points: Points, settings: Settings) -> str:
-    """Completes "The kernel ..."."""
+def obstacle(kernel: Surveyed, points: Points, is_missed: bool = False) -> str:
+    """Completes "The kernel ...". A plan `is_missed` if probes passed and its product did not."""
     rng = np.random.default_rng(0)
     centres = [own[rng.integers(len(own), size=_LINES)] for own in points]
     kinds = [
@@ -58,6 +58,8 @@ def obstacle(kernel: Surveyed, points: Points, settings: Settings) -> str:
     ]
     if rough := next((kind for kind in (NOISE, JUMP, CREASES) if kind in kinds), None):
         return rough
+    if is_missed:
+        return THIN
     widest = min(np.count_nonzero(v > 1e-3) for v in kernel.surveys[0].variation)
     return DIMENSIONS if widest > 3 else OSCILLATES
 

@@ -190,7 +190,9 @@ class _Sample:
                 fixed += sum(self.involved[s] * problem.costs.leaf_point(orders[s]) for s in sides)
                 stages = 1 + sum(self.depth(s, orders[s], points) for s in sides)
                 option = Option(levels, orders, cost, fixed, stages)
-                if probing < self.left and _kind(option) not in self.tried:
+                # A round that covers everything is the last, so it may overdraw the budget.
+                allowed = self.left if left.any() else max(self.left, self.direct.sum())
+                if probing < allowed and _kind(option) not in self.tried:
                     yield option
 
     def sweep(self, ladders: Sequence[list[int]]) -> tuple[list[Option], set[Levels]]:
@@ -275,7 +277,8 @@ class _Sample:
         starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
         best = min(map(improved, [[], *starts]), key=total)
         # The first round is only worth it for a clear gain over the direct sum, which is exact.
-        if not self.spent and total(best) > tune.WORTHWHILE * self.direct.sum():
+        share = tune.WORTHWHILE[bool(self.direct.sum() > self.problem.budget)]
+        if not self.spent and total(best) > share * self.direct.sum():
             return []
         return sorted((options[i] for i in best), key=lambda o: (o.levels, o.cost.min()))
 
