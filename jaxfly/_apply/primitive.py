@@ -140,8 +140,8 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
     plan, (x, y) = lax.optimization_barrier((operands.plan, points))
     engine = form.engine(plan, (x, y), (theta, fixed, tangents), kernel, form.platform or platform)
     if missing < 2:
-        return engine.multiply(missing, given)
-    return engine.gradient(g, f, missing - 2).astype(operands.theta.dtype)
+        return engine.multiply(missing, lax.optimization_barrier(given))
+    return engine.gradient(*lax.optimization_barrier((g, f)), missing - 2).astype(operands.theta.dtype)
 
 
 def _result_type(operands: Operands) -> jnp.dtype:

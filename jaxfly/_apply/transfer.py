@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._kernel.program import Features
 from .directions import Change, merge, split
 from .interpolation import tensor_grid
 from .layouts import NodesLast, TilesLast
 from .rows import Tiles, Values, add, counted, lean, look_up, over_tiles, take
 from .sites import Sites, each
-from .tables import NodeLevel, Transfer
+from .tables import Affine, NodeLevel, Transfer
 
 
 class TransferStage:
@@ -28,8 +29,8 @@ class TransferStage:
         self.sites, self.stage, self.grid = sites, stage, parent.grid
         layout = NodesLast if sites.platform.cpu else TilesLast
         self.layout = layout(stage, self.grid.orders, sites.platform)
-        nodes = sites.in_boxes(stage.boxes, tensor_grid(stage.joint))
-        self.nodes, self.shared = lean(sites.features(side, nodes, True)), sites.shared(True)
+        self.side, self.shared = side, sites.shared(True)
+        self.stored = None if sites.program.is_cheap(side) else lean(self._on_nodes(stage.boxes))
         self.directions = sites.directions(1 - side, stage.directions)
 
     def down(self, parents: Values, children: Values) -> Values:
@@ -80,7 +81,12 @@ class TransferStage:
         found = look_up(self.stage.matrices, tiles.of(self.stage.box))
         return [m.astype(self.sites.real) for m in found]
 
+    def _on_nodes(self, boxes: Affine) -> Features:
+        nodes = self.sites.in_boxes(boxes, tensor_grid(self.stage.joint))
+        return self.sites.features(self.side, nodes, True)
+
     def _change(self, tiles: Tiles) -> Change:
-        nodes = each(look_up(self.nodes(), tiles.of(self.stage.box)), self.layout.nodes)
+        found = look_up(self.stored() if self.stored else self.stage.boxes, tiles.of(self.stage.box))
+        nodes = each(found if self.stored else self._on_nodes(found), self.layout.nodes)
         directions = (of := self.directions) and self.layout.directions(lambda: of(tiles))
         return Change(lambda: nodes, directions, self.shared, renewed=True)
