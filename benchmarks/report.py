@@ -23,6 +23,8 @@ def machine():
 
 
 def table(header, rows):
+    if not rows:
+        return "Not measured."
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
@@ -94,8 +96,6 @@ def rates_text(r):
 
 
 def growth_row(name, r):
-    if r is None:
-        return [name, "not measured", *[""] * 5]
     time, memory = r["time_10"] / r["time_1"], r["peak_bytes_10"] / r["peak_bytes_1"]
     return [
         name,
@@ -109,13 +109,8 @@ def growth_row(name, r):
 
 
 def waiting_row(name, r):
-    then, now = r["then"], r["now"]
-    gains = [
-        f"{seconds(now[key])}, "
-        + marked(f"{then[key] / now[key]:.1f}x", then[key] >= target * now[key])
-        for key, target in (("first", 2), ("follow", 3), ("warm", 0.95))
-    ]
-    return [name, *gains, seconds(now["plan"]), seconds(now["load"]), f"{now['error']:.2f}"]
+    times = (seconds(r[key]) for key in ("first", "follow", "warm", "plan", "load"))
+    return [name, *times, f"{r['error']:.2f}"]
 
 
 def table_text(r):
@@ -192,7 +187,7 @@ def write(results):
         ),
         growth=table(
             ["Workload", "Time", "Growth", "Peak memory", "Growth", "Plan", "Error"],
-            [growth_row(name, results.get(f"{name}-x10")) for name in GROWING],
+            [growth_row(name, r) for name in GROWING if (r := results.get(f"{name}-x10"))],
         ),
         stages=table(
             ["Workload", "Leaves", "Transfers", "Couplings", "Near field", "Rest", "An entry"],

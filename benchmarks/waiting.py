@@ -1,24 +1,19 @@
-"""What a user waits for in a fresh process, with no cache on disk, here and in version 0.1."""
+"""What a user waits for in a fresh process, with no cache on disk."""
 
-import io
-import json
-import os
-import pathlib
-import subprocess
-import sys
-import tarfile
 import tempfile
 import time
 
-FIRST_RELEASE = "9179004"
-ROOT = pathlib.Path(__file__).resolve().parents[1]
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfly
+
 PROBLEMS = ("small", "line", "plane", "singular")
 
 
 def problem(name):
     """The arguments of `butterfly`, and its keywords."""
-    import jax.numpy as jnp
-    import numpy as np
 
     def distance(x, y, gap=0):
         return jnp.sqrt(jnp.sum((x - y) ** 2) + gap)
@@ -35,17 +30,12 @@ def problem(name):
     return (lambda x, y, k: k * distance(x, y, 1), *rng.random((2, n, 2)), k), {"tol": tol}
 
 
-def session(name):
-    import jax
-    import numpy as np
-
-    import jaxfly
-
+def run(name):
     def since(start, *results):
         jax.block_until_ready(results)
         return time.perf_counter() - start
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
     (*fixed, k), options = problem(name)
     f = jax.device_put(np.random.default_rng(1).normal(size=len(fixed[2])) + 0j)
     step = jax.jit(jax.value_and_grad(lambda k, op: (abs(op.with_params(k) @ f) ** 2).sum()))
@@ -61,31 +51,10 @@ def session(name):
 
     start = time.perf_counter()
     for moved in k * np.array([1.2, 1.45, 1.75]):
-        anew = not hasattr(op, "replan")
-        op = jaxfly.butterfly(*fixed, moved, **options) if anew else op.replan(moved)
+        op = op.replan(moved)
         row["follow"] = since(start, step(float(moved), op))
-    if hasattr(jaxfly, "save"):
-        with tempfile.TemporaryDirectory() as folder:
-            jaxfly.save(path := f"{folder}/plan.npz", op)
-            start = time.perf_counter()
-            row["load"] = since(
-                start, jaxfly.load(path, fixed[0], amplitude=options.get("amplitude"))
-            )
+    with tempfile.TemporaryDirectory() as folder:
+        jaxfly.save(path := f"{folder}/plan.npz", op)
+        start = time.perf_counter()
+        row["load"] = since(start, jaxfly.load(path, fixed[0], amplitude=options.get("amplitude")))
     return row | {"error": max(error, float(op.error())) / options["tol"]}
-
-
-def run(name):
-    def inside(tree):
-        environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
-        command = [sys.executable, "-P", __file__, name]
-        output = subprocess.check_output(command, env=environment | {"PYTHONPATH": str(tree)})
-        return json.loads(output.splitlines()[-1])
-
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxfly"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as old, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(old, filter="data")
-        return {"then": inside(old), "now": inside(ROOT)}
-
-
-if __name__ == "__main__":
-    print(json.dumps(session(sys.argv[1])))

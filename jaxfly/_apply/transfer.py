@@ -86,7 +86,9 @@ class TransferStage:
         return self.sites.features(self.side, nodes, True)
 
     def _change(self, tiles: Tiles) -> Change:
-        found = look_up(self.stored() if self.stored else self.stage.boxes, tiles.of(self.stage.box))
+        found = look_up(
+            self.stored() if self.stored else self.stage.boxes, tiles.of(self.stage.box)
+        )
         nodes = each(found if self.stored else self._on_nodes(found), self.layout.nodes)
         directions = (of := self.directions) and self.layout.directions(lambda: of(tiles))
         return Change(lambda: nodes, directions, self.shared, renewed=True)

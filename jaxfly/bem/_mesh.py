@@ -73,7 +73,7 @@ class Mesh:
 
     @property
     def is_closed(self) -> bool:
-        """Whether every edge belongs to exactly two triangles."""
+        """Whether every edge belongs to exactly two triangles, stray ones of zero area aside."""
         return _repair.is_closed(self.vertices, self.triangles)
 
     def repaired(self) -> "Mesh":
