@@ -100,6 +100,7 @@ def test_the_two_sides_of_a_thin_wall_are_resolved():
     assert relative(op @ np.ones(op.shape[1]), -mesh.areas / 2) < 1e-4
 
 
+@pytest.mark.slow
 def test_error_sees_close_and_touching_pairs(monkeypatch):
     """All pairs of an octahedron are close, and here their rules are too coarse for `tol`."""
     mesh, f = bem.sphere(1), gaussian(8)

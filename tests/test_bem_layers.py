@@ -87,6 +87,7 @@ def test_the_tolerance_holds_and_is_reported(single):
     assert op.exact().info.blocks == 0
 
 
+@pytest.mark.slow
 def test_transposes(double):
     op = double[1]
     f, g = gaussian(op.shape[0]), gaussian(op.shape[0], seed=1)
@@ -194,6 +195,7 @@ def test_crossing_triangles_warn():
     assert op.info.error > 1e-4
 
 
+@pytest.mark.slow
 def test_the_quadrature_follows_the_degree():
     """With no far field, the error is that of the quadrature."""
     mesh = bem.sphere(4)
@@ -202,6 +204,7 @@ def test_the_quadrature_follows_the_degree():
     assert _layers.layer_settings(1e-3, degree=4).tol == 1e-3
 
 
+@pytest.mark.slow
 def test_the_double_layer_of_a_tilted_plane_is_zero_without_a_warning():
     grid = np.array([[x, y, 0.3 * x + 0.7 * y] for x in range(4) for y in range(4)]) / 3
     first = np.array([4 * i + j for i in range(3) for j in range(3)])[:, None]

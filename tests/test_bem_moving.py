@@ -75,6 +75,7 @@ def test_the_only_float_leaves_are_the_wavenumber_and_the_vertices(layer):
     assert decayed(layer).info.error == layer.info.error
 
 
+@pytest.mark.slow
 def test_derivatives_pass_a_sealed_near_field(layer):
     """Into a jitted function, and through its transpose, which JAX makes without custom rules."""
     f = gaussian(128)
@@ -106,6 +107,7 @@ def test_a_scatterer_in_a_model():
     assert relative(slope, (ahead - behind) / 2e-5) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_values_at_planning_are_kept():
     mesh = bem.sphere(1)
     op = bem.single_layer(mesh, 0.5, tol=1e-2, valid_for=[0.25 + 0.125j])

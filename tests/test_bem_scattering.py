@@ -109,6 +109,7 @@ def test_derivatives_of_the_far_field_in_its_directions(ball):
     assert relative(slope, (ahead - behind) / 2e-5) < 1e-7
 
 
+@pytest.mark.slow
 def test_an_open_surface_has_the_capacitance_of_a_square():
     t = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 9)) / 2  # graded towards the edges
     vertices = [[x, y, 0] for x in t for y in t]

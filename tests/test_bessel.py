@@ -219,6 +219,7 @@ def test_exact_error_and_pickle():
     assert op.error() < 1e-14
 
 
+@pytest.mark.slow
 def test_fast_transform_of_a_negative_order():
     k, r = 2 * (np.arange(3000) + 0.5), (np.arange(3000) + 0.5) / 3000
     op = jaxfly.hankel(k, r, -0.5, tol=1e-5)

@@ -42,8 +42,9 @@ def blocks(page):
 def run_page(page):
     """Runs the python blocks of a page in one namespace, and returns it."""
     namespace = {"__name__": "example"}
-    # Examples are written for JAX's default, which broadcasts.
-    with jax.numpy_rank_promotion("allow"):
+    # Examples are written for JAX's defaults, unless they turn x64 on.
+    x64 = any("jax_enable_x64" in block[1] for block in blocks(page))
+    with jax.numpy_rank_promotion("allow"), jax.enable_x64(x64):
         for block in blocks(page):
             padding = "\n" * block.string.count("\n", 0, block.start(1))  # true line numbers
             exec(compile(padding + block[1], ROOT / page, "exec"), namespace)

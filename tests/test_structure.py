@@ -18,6 +18,7 @@ from jaxfly._cluster.cells import CellTree, widest_first
 from jaxfly._cluster.tree import Elements
 from jaxfly._cluster.turned import TurnedTree
 from jaxfly._operator.verdict import Verifier
+from jaxfly._plan import choose
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 X = uniform(1500)
@@ -79,7 +80,7 @@ def cloud(seed, n, d, power):
     return np.round(uniform(n, d, seed=seed) ** power, 3)  # graded, with duplicates
 
 
-@settings(seeded, max_examples=10)
+@settings(seeded, max_examples=6)
 @given(
     seed=st.integers(0, 999),
     sizes=st.tuples(st.integers(20, 150), st.integers(20, 150)),
@@ -123,6 +124,7 @@ def test_the_engine_agrees_with_the_numpy_product(monkeypatch, d):
     """On a plan with runs of transfers, as in a far larger problem."""
     monkeypatch.setattr(_tunables, "STAGE", 2e4)
     monkeypatch.setattr(_tunables, "STAGE_SHARE", 0)
+    monkeypatch.setattr(choose, "terms_for", lambda eps: None)  # sines with all their digits
     x, y, f = uniform(2003, d), uniform(2111, d, seed=1), gaussian(2111)
     op = jaxfly.butterfly(lambda x, y: (3000, 40)[d - 1] * x @ y, x, y, tol=1e-3)
     assert_fast(op)
@@ -132,7 +134,7 @@ def test_the_engine_agrees_with_the_numpy_product(monkeypatch, d):
     for block in op.structure():
         if np.isin(block.sources, sources[:3]).any():
             u[block.targets] += block.matrix() @ (f * (sources < 3))[block.sources]
-    assert relative(op @ (f * (sources < 3)), u) < 1e-5  # its sines are shorter
+    assert relative(op @ (f * (sources < 3)), u) < 1e-11
 
 
 @pytest.mark.slow

@@ -72,7 +72,9 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(KERNELS, "interpolated on the targets"))
+@pytest.mark.parametrize(
+    "name", with_slow(KERNELS, "interpolated on the targets", "noise on both sides")
+)
 def test_every_entry_gets_its_gradient(name):
     phase, amplitude, params = KERNELS[name]
     op = jaxfly.butterfly(phase, X, Y, params, amplitude=amplitude, tol=TOL)

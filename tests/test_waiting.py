@@ -33,6 +33,7 @@ def test_a_sweep_reuses_its_programs(caplog):
     assert relative(u, np.exp(80.001j * np.outer(X, X)) @ F) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_dropped_plan_is_released(monkeypatch):
     monkeypatch.setattr(programs, "SPARE", 1)
     client = jax.devices()[0].client

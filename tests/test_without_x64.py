@@ -39,6 +39,7 @@ def op():
 def test_products_keep_the_users_digits(op):
     u = jax.jit(lambda op, f: op.with_params(op.params) @ f)(op, F)
     assert u.dtype == np.complex64 and relative(u, matrix() @ F) < TOL
+    assert "float64" in op.info.precision
     assert relative(op.H @ F, matrix().conj().T @ F) < TOL
     assert 0.3 < op.error() / relative(u, matrix() @ F) < 3
 
@@ -79,7 +80,7 @@ def test_a_small_phase_has_no_wide_value():
     op = jaxfly.butterfly(lambda x, y, k: k * x * y, uniform(N), uniform(N), 60.0, tol=1e-3)
     assert_fast(op)
     step = jax.jit(jax.grad(lambda k, op: jnp.abs(op.with_params(k) @ F).sum()))
-    assert "f64" not in step.lower(60.0, op).as_text()
+    assert op.info.precision == "float32" and "f64" not in step.lower(60.0, op).as_text()
 
 
 def test_a_kernel_that_cannot_be_widened_warns():

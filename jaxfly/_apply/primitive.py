@@ -141,9 +141,8 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
     engine = form.engine(plan, (x, y), (theta, fixed, tangents), kernel, form.platform or platform)
     if missing < 2:
         return engine.multiply(missing, lax.optimization_barrier(given))
-    return engine.gradient(*lax.optimization_barrier((g, f)), missing - 2).astype(
-        operands.theta.dtype
-    )
+    g, f = lax.optimization_barrier((g, f))
+    return engine.gradient(g, f, missing - 2).astype(operands.theta.dtype)
 
 
 def _result_type(operands: Operands) -> jnp.dtype:

@@ -34,7 +34,8 @@ class Info:
         orders: Nodes per axis for each of those levels, from the sources to the targets.
         blocks: Number of blocks that are interpolated.
         direct_blocks: Number of blocks that are summed directly.
-        precision: Floating-point type of the arithmetic after the phases are reduced.
+        precision: Floating-point type of the arithmetic after the phases are reduced. With x64 off,
+            `"float32, with phases in float64"` tells that the phase needs more.
     """
 
     evaluations: int

@@ -38,6 +38,8 @@ from .._shard.exchange import Share
 from .._shard.mesh import shared_plan, shared_product, spread
 from .structure import Structure
 
+WIDE = "float32, with phases in float64"
+
 
 class Digits(NamedTuple):
     """What float32 has dropped from each side's points, and from each leaf of the parameters."""
@@ -88,9 +90,10 @@ class KernelSum:
     @property
     def info(self) -> Info:
         """The error is a leaf, so that like plans share their programs and still tell their own."""
+        info = dataclasses.replace(self.summary, precision=WIDE) if self.wide else self.summary
         if self.origin is None or checks.is_traced(self.origin):
-            return self.summary
-        return dataclasses.replace(self.summary, error=float(self.origin.figures.thawed()[0]))
+            return info
+        return dataclasses.replace(info, error=float(self.origin.figures.thawed()[0]))
 
     @property
     def tol(self) -> float:

@@ -119,7 +119,8 @@ def _problem(
     points = [tree.size * tree.group for tree in trees]
     budget = tune.PATIENCE + min(costs.near * points[0] * points[1], tune.PER_POINT * sum(points))
     if settings.stored_near is not None:
-        near = settings.stored_near / (trees[0].group * trees[1].group)
+        # Columns share the reading of stored entries.
+        near = settings.stored_near * settings.columns**0.5 / (trees[0].group * trees[1].group)
         costs, budget = dataclasses.replace(costs, near=near), np.inf
     rough = settings.rough and tuple(r[t.order] for r, t in zip(settings.rough, trees, strict=True))
     rule = probe.rule if settings.degree is None else chebyshev

@@ -20,6 +20,7 @@ def single_layer(
     valid_for: Sequence[ArrayLike] = (),
     memory_limit: float = MEMORY_LIMIT,
     dtype: DTypeLike | None = None,
+    columns: int = 1,
     progress: bool = True,
 ) -> Operator:
     """The integrals of `exp(1j * kappa * r) / (4 * pi * r)` over all pairs of triangles.
@@ -39,6 +40,7 @@ def single_layer(
         valid_for: More wavenumbers for which the plan must hold `tol`.
         memory_limit: The most bytes that the plan and the stored near field may take.
         dtype: The type of data and results, as in `butterfly`.
+        columns: As in `butterfly`.
         progress: If set-up takes more than 3 seconds, say so in a terminal or in Jupyter.
 
     Raises:
@@ -53,7 +55,7 @@ def single_layer(
         >>> round(float(potential.real.mean()), 1)
         1.0
     """
-    settings = layer_settings(tol, degree, depth, memory_limit, dtype, progress)
+    settings = layer_settings(tol, degree, depth, memory_limit, dtype, progress, columns)
     return operator_of(planned(mesh, SINGLE, kappa, valid_for, settings), settings)
 
 
@@ -67,6 +69,7 @@ def double_layer(
     valid_for: Sequence[ArrayLike] = (),
     memory_limit: float = MEMORY_LIMIT,
     dtype: DTypeLike | None = None,
+    columns: int = 1,
     progress: bool = True,
 ) -> Operator:
     """Like `single_layer`, with the kernel's derivative along the normal at the source.
@@ -83,5 +86,5 @@ def double_layer(
         >>> round(float(potential.real.mean()), 3)
         -0.5
     """
-    settings = layer_settings(tol, degree, depth, memory_limit, dtype, progress)
+    settings = layer_settings(tol, degree, depth, memory_limit, dtype, progress, columns)
     return operator_of(planned(mesh, DOUBLE, kappa, valid_for, settings), settings)

@@ -120,13 +120,14 @@ def layer_settings(
     memory_limit: Any = MEMORY_LIMIT,
     dtype: Any = None,
     progress: Any = False,
+    columns: Any = 1,
 ) -> Settings:
     if tol is None:
         # A degree gains about a digit, and the quadrature must stay ahead of it.
         most = 8 if real_dtype().itemsize == 8 else 5
         tol = 1 / 10 ** min(max((checks.count(degree, "degree") or 0) + 2, 4), most)
     eta = None if degree is None and depth is None else 1.0
-    return checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress)
+    return checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns)
 
 
 def checked_wavenumbers(mesh: Any, kappa: Any, valid_for: Any) -> list:

@@ -63,6 +63,7 @@ def sound_soft(
     valid_for: Sequence[ArrayLike] = (),
     memory_limit: float = MEMORY_LIMIT,
     dtype: DTypeLike | None = None,
+    columns: int = 1,
     progress: bool = True,
 ) -> "Scatterer":
     """Plans the scattering from an obstacle on which the total field vanishes.
@@ -77,7 +78,10 @@ def sound_soft(
         -1.0
     """
     kappas = checked_wavenumbers(mesh, kappa, valid_for)
-    settings, layer = layer_settings(tol, degree, depth, memory_limit, dtype, progress), SINGLE
+    settings, layer = (
+        layer_settings(tol, degree, depth, memory_limit, dtype, progress, columns),
+        SINGLE,
+    )
     if mesh.is_closed:
         same = _repair.identified(mesh.vertices, mesh.triangles)
         flip = np.any(_repair.oriented(mesh.vertices, same) != same, axis=1, keepdims=True)

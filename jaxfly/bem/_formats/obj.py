@@ -36,7 +36,7 @@ def read(source: Source) -> Contents:
             raise unsupported("free-form surfaces ('surf')")
         elif keyword in (b"call", b"csh"):
             raise unsupported(f"the statement {keyword.decode()!r}")
-        elif keyword:
+        elif keyword and re.search(rb"(?:\s-?\d\S*){3}", rest):  # it could be a face or a vertex
             raise foreign("OBJ", f"{keyword[:30].decode(errors='replace')!r} is no known statement")
     if not faces:
         raise foreign("OBJ", "it has no faces")
