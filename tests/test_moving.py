@@ -164,7 +164,7 @@ def cornered(x, y, p):
 
 CORNERS = {
     "hard already": (lambda x, y, k: k * (x * y**4).sum(-1), 1, 2e3, 160, 1e-8),
-    "on a line": (lambda x, y, p: (2e3 * x * y + p * x**4 * y**3).sum(-1), 1, 0, 8, 1e-7),
+    "on a line": (lambda x, y, p: (2e3 * x * y + p * x**4 * y**3).sum(-1), 1, 0, 16, 1e-7),
     "in a plane": (cornered, 2, 0, 4, 1e-5),
 }
 

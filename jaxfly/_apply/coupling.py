@@ -8,13 +8,14 @@ Blocks of targets have a column for each channel of the amplitude and each right
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Int
+from jaxtyping import Array, Bool, Complex, Int, PyTree
 
 from .._kernel.program import Entry, Features, Terms, unbundled
 from .cut import cut
@@ -40,6 +41,7 @@ UNROLL = 4
 # A streamed sum passes over its accumulator many times, so that takes this part of a step.
 STREAMED = 16
 
+T = TypeVar("T")
 Block = Complex[Array, "tiles columns width"]
 
 
@@ -81,7 +83,11 @@ class CouplingStage:
             if streamed
             else 4 * max(m * n * self.channels, columns * max(m, n))
         )
-        return over_tiles(step, out, values, len(self.places[0]), self.sites.step // size)
+        return self._over_tiles(step, out, values, size)
+
+    def _over_tiles(self, step: Callable[..., T], carry: T, given: PyTree, size: int) -> T:
+        most, cpu = self.sites.step // size, self.sites.platform.cpu
+        return over_tiles(step, carry, given, len(self.places[0]), most, cpu)
 
     def _on_sites(self, side: int, tiles: Tiles) -> Features:
         return look_up(self.features[side](), tiles.of(self.places[side]))
@@ -207,7 +213,7 @@ class CouplingStage:
             default=1,
         )
         size = 4 * max(m * n * max(self.channels, largest), values[0].shape[1] * max(m, n))
-        sums = over_tiles(step, start, list(values), len(self.places[0]), self.sites.step // size)
+        sums = self._over_tiles(step, start, list(values), size)
         return total | dict(zip(keys, sums, strict=True))
 
     def _gradients(

@@ -67,7 +67,7 @@ class LeafStage:
         (tiles, merged, groups), width = self.stage.parents.shape, self.child.width
         sums, nodes = 2 * merged * groups * values.shape[1], self.grid.size
         most = self.sites.step // max(width * nodes, width * sums, sums * nodes)
-        return over_tiles(step, values, given, tiles, most)
+        return over_tiles(step, values, given, tiles, most, self.sites.platform.cpu)
 
     def _factors(self, tiles: Tiles) -> tuple[Float[Array, "tiles nodes width"], Change]:
         """The parent's Lagrange functions at the child's sites, and the change of direction."""

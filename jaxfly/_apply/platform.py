@@ -35,7 +35,7 @@ class Platform:
     def cis(
         self, phase: Float[Array, "*s"], dtype: DTypeLike, terms: int | None = None
     ) -> tuple[Float[Array, "*s"], Float[Array, "*s"]]:
-        if self.cpu:
+        if self.cpu or phase.dtype == jnp.float64:  # a TPU's wide sine is a serial loop
             return cis(phase, dtype, terms)
         return jnp.cos(phase).astype(dtype), jnp.sin(phase).astype(dtype)
 

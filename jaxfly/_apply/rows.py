@@ -101,6 +101,7 @@ def over_tiles(
     given: PyTree,
     tiles: int,
     most: int,
+    cpu: bool,
     start: Int[Array, ""] | None = None,
 ) -> T:
     """Folds `step(carry, given, some)` over so many `tiles` from `start`, about `most` at once."""
@@ -114,13 +115,21 @@ def over_tiles(
             total, _like(flat, given), Tiles(each, k if start is None else start + k, offset, tiles)
         )
 
-    return counted(body, carry, np.int32(tiles), each)
+    return counted(body, carry, np.int32(tiles), each, cpu)
 
 
-def counted(body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step: int = 1) -> T:
-    """`fori_loop` from 0 with one 32-bit counter. Like `over_tiles`, it carries levels flat."""
-    if isinstance(end, np.integer):  # XLA finds no trip in `range(0, 1, 4)`
-        end = np.int32(-(-end // step) * step)
+def counted(
+    body: Callable[[Array, T], T], carry: T, end: Array | np.int32, step: int = 1, cpu: bool = True
+) -> T:
+    """`fori_loop` from 0 with one 32-bit counter. Like `over_tiles`, it carries levels flat.
+
+    Counting trips would cost a CPU one more fused loop. Elsewhere it shows the trips to tools.
+    """
+    if isinstance(end, np.integer):
+        trips = -(-end // step)
+        if not cpu:
+            return counted(lambda k, v: body(k * step, v), carry, np.int32(trips))
+        end = np.int32(trips * step)  # XLA finds no trip in `range(0, 1, 4)`
 
     def advanced(state: tuple) -> tuple:
         return state[0] + step, _flat(body(state[0], _like(state[1], carry)))

@@ -62,17 +62,18 @@ class TransferStage:
         nodes = max(map(math.prod, (self.layout.coarse, self.layout.joint)))
         most = self.sites.step // (2 * self.stage.parents.shape[1] * out.shape[1] * nodes)
         tiles = len(self.stage.parents) // (count := len(self.levels) - 1)
+        cpu = self.sites.platform.cpu
         if count == 1:
-            return over_tiles(step, out, given, tiles, most)
+            return over_tiles(step, out, given, tiles, most, cpu)
 
         def level(k: Array, values: Values) -> Values:
             start = (count - 1) * tiles - k if upward else k
-            return over_tiles(step, jnp.zeros_like(values), values, tiles, most, start)
+            return over_tiles(step, jnp.zeros_like(values), values, tiles, most, cpu, start)
 
         # Nothing else adds to the levels of a run, so `out` is zero.
         spare = max(level.rows for level in self.levels) - len(given)
         given = jnp.pad(given, [(0, spare), (0, 0), (0, 0)]) if spare else given
-        return counted(level, given, np.int32(count * tiles), tiles)[: len(out)]
+        return counted(level, given, np.int32(count * tiles), tiles, cpu)[: len(out)]
 
     def _matrices(self, tiles: Tiles) -> list:
         if self.stage.matrices is None:

@@ -168,8 +168,9 @@ class Program:
             value = value if coordinates else value[None]
             out[key] = value if how.mode == "full" else _narrow(value)
             if how.mode == "split" and var in split:
-                # Rounding by reduce_precision survives XLA's removal of paired casts.
-                out[~key] = _narrow(value - lax.reduce_precision(value, 8, 23))
+                # XLA would remove a pair of casts, and a TPU rounds only in float32.
+                high = lax.reduce_precision(out[key], 8, 22)
+                out[~key] = _narrow(value - high.astype(value.dtype)) - (out[key] - high)
         return out
 
     def entries(self, shape: tuple[int, ...], terms: Terms, how: How) -> Any:
