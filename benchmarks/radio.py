@@ -16,13 +16,15 @@ def phase(x, y, turn):
     return -turn * (x[0] * y[0] + x[1] * y[1] - x[2] * (n - 1))
 
 
-def geometry(scale=1):
+def geometry(scale=1, wide=False):
     """Baselines in wavelengths, and pixels. `scale` multiplies hour angles and pixels.
 
-    The array grows with the image's side, so the field of view stays.
+    The array grows with the image's side, so the field of view stays. A `wide` one is spread out
+    like a real array; the other has a dense core.
     """
     rng, size = np.random.default_rng(0), scale**0.5
-    radius = size * np.sqrt(rng.random(128)) * np.where(np.arange(128) < 96, 100, 2500)
+    u = rng.random(128)
+    radius = size * (1400 * u**2 if wide else np.sqrt(u) * np.where(np.arange(128) < 96, 100, 2500))
     east, north = radius * np.exp(2j * np.pi * rng.random(128)).view(float).reshape(-1, 2).T
     i, j = np.triu_indices(128, 1)
     east, north = ((v[i] - v[j])[:, None] / WAVELENGTH for v in (east, north))

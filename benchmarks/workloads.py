@@ -239,9 +239,9 @@ def radon(scale=1):
     return Workload(found["make"], found["tol"], found["peer_name"], peer(0), 1 / 3, peer(1))
 
 
-def _field(module, peer_name, peer, target, scale):
+def _field(module, peer_name, peer, target, scale, *a):
     """A field's own problem, beside the code that the field wrote for it."""
-    x, y = module.geometry(scale)
+    x, y = module.geometry(scale, *a)
 
     def make():
         return jaxfly.butterfly(module.phase, x, y, 2 * np.pi, tol=module.TOL)
@@ -259,6 +259,10 @@ def mri_coils(scale=1):
 
 def radio(scale=1):
     return _field(array, "ducc0", array.gridder, 2, scale)
+
+
+def radio_wide(scale=1):
+    return _field(array, "ducc0", array.gridder, 2, scale, True)
 
 
 def hankel(scale=1, order=0):
@@ -285,7 +289,7 @@ def helmholtz_2d(scale=1):
 
 
 _ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d, radon, helmholtz]
-_ALL += [mri, mri_coils, radio]
+_ALL += [mri, mri_coils, radio, radio_wide]
 _ALL += [hankel, hankel_7, helmholtz_2d]
 WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}
 # The radar data have one size, and a direct sum is quadratic.

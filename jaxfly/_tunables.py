@@ -13,6 +13,15 @@ SLACK = 4
 PASS = 0.9
 # Trials alone verify a plan that follows another, and so spare a compilation, up to this estimate.
 SURE = 0.6
+# From this estimate on, the levels that hold most of it get more nodes before anything is compiled,
+# up to so many times.
+WEAK, RAISES = 0.7, 2
+# Exact rows may hide an error behind a few bright ones, so this share of the estimate counts too.
+BY_TRIALS = 0.75
+# From this error on the adjoint is verified too, since it shows what a source spoils.
+BOTH_WAYS = 1.5
+# A direct sum whose rounding is so many times below `tol` gets no check.
+NEGLIGIBLE = 1e3
 # Derivatives for the parameters aim at 10, and planning and `replan` hold them to this.
 SLOPE = 7
 # The check is silent below 1 and must warn from 3, so it warns between. For a first and a second
@@ -21,7 +30,8 @@ ALARM, DERIVATIVES = 1.7, (1, 15, 150)
 # The true error may be so many times the estimate of the check, or so many times less.
 DOUBT = 2
 # A single point is odd, and summed directly, if a trial through it is off by this much.
-ODD = 100
+# More than this share of them is no exception but a feature.
+ODD, MOST_ODD = 100, 0.02
 
 # --- Precision -----------------------------------------------------------------------------------
 
@@ -60,6 +70,8 @@ FEW_LINES, LINES = 4, 20_000
 MANY_PAIRS = 2000
 # Rows that stand for all, where the kernel is smooth throughout.
 ENOUGH_ROWS = 256
+# Probes try every order below the second number, on values resampled from so many points.
+LADDER = 64, 41
 # A sample misses the widest bands, so it may not use more than this share of the highest order.
 SAMPLED_ORDERS = 0.85
 # Estimates flatter a mix of rounds: they pick among many noisy ones, and miss the lost merges.
@@ -73,6 +85,12 @@ MOST_MERGED, MOST_CHILDREN = 8, 16
 DRIFT = 3
 # Points are graded if half of them lie within this share of their extent along an axis.
 GRADED = 0.01
+# Blocks are chosen again, up to so many times in all, if their stages take so many times the
+# estimate and so many nanoseconds more.
+FORMS, MISJUDGED, SECOND_LOOK = 3, 1.35, 4e7
+# A branch is usual if this share of the pairs takes it. Only a kernel of so many additions is dear
+# enough for that to matter.
+USUAL, DEAR = 0.9, 60
 
 # --- Looking ahead in `replan` -------------------------------------------------------------------
 

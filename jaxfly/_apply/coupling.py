@@ -21,6 +21,7 @@ from .._kernel.program import Entry, Features, Terms, unbundled
 from .cut import cut
 from .rows import (
     Parts,
+    Picked,
     Tiles,
     Values,
     add,
@@ -28,6 +29,7 @@ from .rows import (
     einsum,
     lean,
     look_up,
+    over_picked,
     over_tiles,
     parts,
     planes,
@@ -38,16 +40,15 @@ from .tables import Coupling, NodeLevel
 
 # Terms of a sum that one pass over its accumulator adds. It divides `LANES`.
 UNROLL = 4
+# A kernel of more operations gains nothing by that.
+LONG = 100
+# Steps over the tiles outside the usual branch are so many times smaller, since those are few.
+SELDOM = 8
 # A streamed sum passes over its accumulator many times, so that takes this part of a step.
 STREAMED = 16
 
 T = TypeVar("T")
 Block = Complex[Array, "tiles columns width"]
-
-
-def unrolled_terms(tiles: int, width: int) -> int:
-    """Large direct sums take twice as many, which saves 15%. Others would only compile longer."""
-    return 2 * UNROLL if width >= 256 and tiles >= 1024 else UNROLL
 
 
 class CouplingStage:
@@ -62,37 +63,49 @@ class CouplingStage:
 
     def across(self, side: int, values: Values, out: Values) -> Values:
         """Adds to `out`, a level of `side`, from the `values` of the other side."""
-        m, n = (self.levels[s].width for s in (side, 1 - side))
+        (m, n), rows = (self.levels[s].width for s in (side, 1 - side)), self.stage.rows[side]
+        cpu, columns = self.sites.platform.cpu, max(out.shape[1], values.shape[1])
         # A matrix that serves one column is not worth writing down: docs/internals.md.
-        streamed = self.sites.platform.cpu and out.shape[1] == 1
+        streamed = cpu and out.shape[1] == 1
+        size = 4 * max(m * n * self.channels, columns * max(m, n))
+        size = max(STREAMED * m, 4 * n) if streamed else size
 
-        def step(out: Values, values: Values, tiles: Tiles) -> Values:
-            own, other = self._on_sites(side, tiles), self._on_sites(1 - side, tiles)
-            g = self._taken(1 - side, tiles, other, values)
-            if streamed:
-                u = self._streamed(own, other, g, m, self._filled(1 - side, tiles))
-            else:
-                u = self._multiplied(side, own, other, g, m)
-            if self.directions[side]:
-                u = self.isolated(functools.partial(self._demodulated, side, tiles, own, u))
-            return add(out, tiles.once(self.stage.rows[side]), u, self.sites.platform.cpu)
+        def step(out: Values, values: Values, tiles: Tiles | Picked) -> Values:
+            return add(out, tiles.once(rows), self._sums(side, values, tiles, streamed), cpu)
 
-        columns = max(out.shape[1], values.shape[1])
-        size = (
-            max(STREAMED * m, 4 * n)
-            if streamed
-            else 4 * max(m * n * self.channels, columns * max(m, n))
-        )
-        return self._over_tiles(step, out, values, size)
+        if not (cpu and self.sites.plan.usual):
+            return self._over_tiles(step, out, values, size)
+        usual = CouplingStage(self.sites.usual, self.stage, self.channels)
+
+        def tried(carry: tuple, values: Values, tiles: Tiles) -> tuple:
+            """A tile that leaves the usual branch has a NaN, and waits for the whole kernel."""
+            u = usual._sums(side, values, tiles, streamed)
+            left = jnp.isnan(u.real).any((1, 2))
+            out = add(carry[0], jnp.where(left, -1, tiles.once(rows)), u, cpu)
+            return out, tiles.put(carry[1], left)
+
+        out, left = self._over_tiles(tried, (out, jnp.zeros(len(rows), bool)), values, size)
+        return over_picked(step, out, values, left, self.sites.step // size // SELDOM)
+
+    def _sums(self, side: int, values: Values, tiles: Tiles | Picked, streamed: bool) -> Block:
+        own, other = self._on_sites(side, tiles), self._on_sites(1 - side, tiles)
+        g, m = self._taken(1 - side, tiles, other, values), self.levels[side].width
+        if streamed:
+            u = self._streamed(own, other, g, m, self._filled(1 - side, tiles))
+        else:
+            u = self._multiplied(side, own, other, g, m)
+        if not self.directions[side]:
+            return u
+        return self.isolated(functools.partial(self._demodulated, side, tiles, own, u))
 
     def _over_tiles(self, step: Callable[..., T], carry: T, given: PyTree, size: int) -> T:
         most, cpu = self.sites.step // size, self.sites.platform.cpu
         return over_tiles(step, carry, given, len(self.places[0]), most, cpu)
 
-    def _on_sites(self, side: int, tiles: Tiles) -> Features:
+    def _on_sites(self, side: int, tiles: Tiles | Picked) -> Features:
         return look_up(self.features[side](), tiles.of(self.places[side]))
 
-    def _taken(self, side: int, tiles: Tiles, features: Features, values: Values) -> Block:
+    def _taken(self, side: int, tiles: Tiles | Picked, features: Features, values: Values) -> Block:
         def rows() -> Block:
             return look_up(values, tiles.of(self.stage.rows[side]))
 
@@ -100,7 +113,7 @@ class CouplingStage:
             return rows()
         return self.isolated(lambda: self._demodulated(side, tiles, features, rows()))
 
-    def _demodulated(self, side: int, tiles: Tiles, features: Features, u: Block) -> Block:
+    def _demodulated(self, side: int, tiles: Tiles | Picked, features: Features, u: Block) -> Block:
         """`u exp(-i phase(site, direction))`"""
         directions = each((of := self.directions[side]) and of(tiles), lambda v: v[:, :, None])
         phase = self.sites.phase(u.shape[::2], features, directions, self.shared)
@@ -134,22 +147,32 @@ class CouplingStage:
             across = each(own, lambda v: v[:, :, None]), each(other, lambda v: v[:, :, :, None])
             return self._kernel((tiles, n, m), unbundled(*across, self.shared))
 
+        # A loop with two results would run twice, so on a CPU the parts pass through one array.
+        kernels = matrices() if not self.sites.platform.cpu else [
+            parts(z) for z in self.isolated(lambda: [lax.complex(*z) for z in matrices()])
+        ]  # fmt: skip
         inputs, results = jnp.split(g, self.channels, 1) if side else [g] * self.channels, []
-        for kernel, f in zip(self.isolated(matrices), inputs, strict=True):
+        for kernel, f in zip(kernels, inputs, strict=True):
             if f.shape[1] == 1 and not self.sites.platform.cpu:  # fuses with the kernel
                 terms = sum_of_products([(kernel, parts(f[:, 0, :, None]))])
                 results.append(terms.sum(1, keepdims=True))
                 continue
-            f = planes(*parts(f), 1).reshape(tiles, -1, n)
-            a, b = (einsum("tcn,tnm->tcm", f, k).reshape(tiles, 2, -1, m) for k in kernel)
-            results.append(lax.complex(a[:, 0] - b[:, 1], a[:, 1] + b[:, 0]))
+            f, k = planes(*parts(f), 1), self.sites.platform.written(planes(*kernel, 2))
+            u = einsum("tcn,tnm->tcm", f.reshape(tiles, -1, n), k.reshape(tiles, n, 2 * m))
+            u = u.reshape(tiles, 2, -1, 2, m)
+            results.append(
+                lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 1, :, 0] + u[:, 0, :, 1])
+            )
         return sum(results[1:], results[0]) if side else jnp.concatenate(results, 1)
 
     def _streamed(
         self, own: Features, other: Features, g: Block, m: int, filled: Array | np.int32
     ) -> Block:
         """The same sum for one column, with each value of the kernel used as it is computed."""
-        unroll, given = unrolled_terms(len(self.places[0]), g.shape[2]), lean((own, other, g))
+        # Large direct sums take twice as many terms, which saves 15%. Others would compile longer.
+        unroll = 2 * UNROLL if g.shape[2] >= 256 and len(self.places[0]) >= 1024 else UNROLL
+        unroll = 1 if len(self.sites.program.operations()) > LONG else unroll
+        given = lean((own, other, g))
 
         def body(first: Array, total: Array) -> Array:
             def some(v: Array) -> Array:
@@ -166,7 +189,7 @@ class CouplingStage:
 
         return counted(body, jnp.zeros((len(g), m), g.dtype), filled, unroll)[:, None]
 
-    def _filled(self, side: int, tiles: Tiles) -> Int[Array, ""] | np.int32:
+    def _filled(self, side: int, tiles: Tiles | Picked) -> Int[Array, ""] | np.int32:
         """The most sites in these rows. Tiles are sorted by it, so little padding is summed."""
         if isinstance(level := self.levels[side], NodeLevel):
             return np.int32(level.grid.size)

@@ -15,10 +15,10 @@ from .platform import Platform
 from .sites import Derivative, Points, Sites
 from .tables import Plan
 
-# Right-hand sides go through in groups, whose levels take so many bytes together. A group that
-# would be too small to share the kernel's values may take more.
-GROUP_BYTES, MOST_GROUP_BYTES = 1 << 28, 3 << 28
-SMALL_GROUP, LARGEST_GROUP = 7, 32
+# Right-hand sides go through in groups that share the kernel's values. The levels of a group take
+# at most so many bytes.
+GROUP_BYTES = 3 << 28
+LARGEST_GROUP, SYMBOLIC_GROUP = 32, 8
 STEP_ARRAYS = 4  # about how many arrays of a step's size are alive at once
 
 # Side 0 has the channels of the amplitude, and side 1 has one.
@@ -95,9 +95,9 @@ class Engine:
 
     def _group_size(self, columns: int) -> int:
         each = self.channels * sum(level_bytes(p.plan, p.complex.itemsize) for p in self.parts)
-        most = max(GROUP_BYTES // each, min(MOST_GROUP_BYTES // each, SMALL_GROUP), 1)
+        most = max(GROUP_BYTES // each, 1)
         if jax.export.is_symbolic_dim(columns):
-            return min(most, SMALL_GROUP)
+            return min(most, SYMBOLIC_GROUP)
         count = -(-columns // min(most, LARGEST_GROUP))
         return -(-columns // count)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Shaped
 
 from .._base.sealed import opened
 from .cut import cut
@@ -93,6 +93,43 @@ class Tiles(NamedTuple):
         return jnp.where(
             (index < self.first) | (index - self.start >= self.many), -1, self.of(rows)
         )
+
+    def put(self, table: Shaped[Array, " tiles"], values: Shaped[Array, " size"]) -> Array:
+        """`table`, with `values` for their entries."""
+        if self.first is None:
+            return values
+        return lax.dynamic_update_slice(table, values, [self.first], allow_negative_indices=False)
+
+
+class Picked(NamedTuple):
+    """Like `Tiles`, by rising numbers. Those past the end of the tables only fill the step."""
+
+    numbers: Int[Array, " size"]
+
+    def of(self, table: T) -> T:
+        return look_up(table, self.numbers)
+
+    def once(self, rows: Int[Array, " tiles"]) -> Int[Array, " size"]:
+        return jnp.where(self.numbers < len(rows), self.of(rows), -1)
+
+
+def over_picked(
+    step: Callable[[T, PyTree, Picked], T],
+    carry: T,
+    given: PyTree,
+    picked: Bool[Array, " tiles"],
+    most: int,
+) -> T:
+    """Like `over_tiles`, for those that are `picked`."""
+    tiles, flat = len(picked), _flat(given)
+    each = max(min(most, tiles), 1)
+    numbers = jnp.where(picked, lax.iota(np.int32, tiles), tiles)
+    numbers = lax.sort(jnp.pad(numbers, (0, -tiles % each), constant_values=tiles), is_stable=False)
+
+    def body(k: Array, total: T) -> T:
+        return step(total, _like(flat, given), Picked(cut(numbers, k, each)))
+
+    return counted(body, carry, picked.sum(dtype=np.int32), each)
 
 
 def over_tiles(

@@ -1,5 +1,6 @@
 """The kernel on the sites of a plan: what each site contributes, and phases between sites."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._base.pytree import pytree, static
 from .._base.sealed import opened
+from .._kernel.branches import Branches
 from .._kernel.kernel import Formula, Slope
 from .._kernel.program import Features, How, Inputs, Mode, Program, Terms, bundled, unbundled
 from .platform import Platform
@@ -74,6 +76,12 @@ class Sites:
         (theta, fixed, _), kernel = self.inputs, Derivative(self.kernel.formula)
         return Sites(self.plan, self.points, (theta, fixed, []), kernel, self.platform)
 
+    @property
+    def usual(self) -> "Sites":
+        """With the kernel in the plan's usual branch."""
+        formula = Branches.of(self.kernel.formula).kernel(self.plan.usual)
+        return dataclasses.replace(self, kernel=self.kernel._replace(formula=formula))
+
     def level(self, key: Key) -> Level:
         return self.plan.bases[key[0]].levels[key[1]]
 
@@ -111,7 +119,7 @@ class Sites:
     def shared(self, phase_only: bool = False) -> Features:
         return self.features(0, None, phase_only)
 
-    def directions(self, side: int, table: Array | None) -> Callable[[Tiles], Features] | None:
+    def directions(self, side: int, table: Array | None) -> Callable[[Any], Features] | None:
         """The features of the directions of some tiles, for the loop that uses them to call."""
         if table is None:
             return None

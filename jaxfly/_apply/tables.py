@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.pytree import pytree, static
+from .._kernel.branches import Cases
 from .._kernel.program import Mode
 from .interpolation import Rule, tensor_grid
 
@@ -217,9 +218,12 @@ class Precision:
 
 @pytree
 class Plan:
+    """`usual` is the branch of the kernel that most entries take, if it is far cheaper."""
+
     bases: tuple[ClusterBasis, ClusterBasis]
     couplings: tuple[Coupling, ...]
     precision: Precision = static(default=Precision())
+    usual: Cases = static(default=())
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -15,7 +15,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .fit import Rational, clustered, fit
+from . import far
+from .fit import Rational, clustered, fit, horner
 
 # Powers up to this are products. They have the right derivatives at zero and need no logarithm.
 MOST_PRODUCTS = 16
@@ -48,8 +49,7 @@ def _turning_width(order: float) -> float:
 
 def _envelope(order: float, z: Float[np.ndarray, " n"], shift: float) -> Complex[np.ndarray, " n"]:
     """`(J + 1j * Y) * exp(-1j * (z + shift))`. By its series far out, where SciPy loses digits."""
-    m = np.arange(1, 30)[:, None]
-    series = 1 + np.cumprod(1j * (4 * order**2 - (2 * m - 1) ** 2) / (8 * m * z), 0).sum(0)
+    series = horner(tuple(far.coefficients(order, 30)), 1j / z)
     near = scipy.special.hankel1e(order, z) * np.exp(-1j * shift)
     return np.where(z > order**2 + 50, np.sqrt(2 / (np.pi * z)) * series, near)
 
@@ -86,8 +86,17 @@ class BesselAmplitude:
     digits: int
 
     def __call__(self, k: Float[Array, ""], r: Float[Array, ""]) -> Complex[Array, ""]:
+        p, z = pieces(self.order, self.digits), k * r
+        faded = p.join + 2 * self._reach() * FADE * _turning_width(self.order)
+        is_far = z > max(far.start(self.order, self.digits), faded)
+        terms = far.coefficients(self.order) * 1j ** np.arange(far.TERMS) * np.exp(1j * p.shift)
+        # Each point has its root, so that no pair takes one.
+        root = math.prod(lax.rsqrt(jnp.where(v > 0, v, 1.0)) for v in (k, r))
+        series = far.summed((math.sqrt(2 / math.pi) * terms).tolist(), jnp.where(is_far, root, 0.0))
+        return jnp.where(is_far, series, self._near(z))
+
+    def _near(self, z: Float[Array, ""]) -> Complex[Array, ""]:
         p = pieces(self.order, self.digits)
-        z = k * r
         u = z * (1 / p.join)
         below = u < 1
         # Each piece gets an argument in its own range, or its derivative could be NaN.

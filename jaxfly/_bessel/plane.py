@@ -15,6 +15,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
+from . import far
 from .fit import Rational, clustered, fit, horner
 
 JOIN = 2.0  # the `abs(z)` at which the pieces meet
@@ -25,14 +26,14 @@ class Pieces(NamedTuple):
     """Inside the join, `K0(w) / (2 pi) = regular(z**2) - log(w) * singular(z**2)`, and
     `exp(w) = cosine(z**2) - 1j * z * sinc(z**2)`.
 
-    Outside, `exp(w) * K0(w) / (2 pi) = far(1 / w) / sqrt(w)`.
+    Outside, `exp(w) * K0(w) / (2 pi) = outer(1 / w) / sqrt(w)`, until `far.start`.
     """
 
     regular: Rational
     singular: Rational
     cosine: Rational
     sinc: Rational
-    far: Rational
+    outer: Rational
 
     @property
     def error(self) -> float:
@@ -52,8 +53,8 @@ def pieces(digits: int, is_complex: bool) -> Pieces:
 
     widest = WIDEST if is_complex else np.pi / 2
     s = np.append(t * np.exp(1j * widest), np.exp(1j * widest * t[::-1])) / JOIN
-    far = scipy.special.kve(0, 1 / s) / np.sqrt(s) / (2 * np.pi)
-    return Pieces(series[0], series[1], cosine, sinc, fit(s, far, digits, 1 / np.abs(far)))
+    outer = scipy.special.kve(0, 1 / s) / np.sqrt(s) / (2 * np.pi)
+    return Pieces(series[0], series[1], cosine, sinc, fit(s, outer, digits, 1 / np.abs(outer)))
 
 
 def covered(kappa: Any) -> Any:
@@ -88,15 +89,23 @@ class PlaneAmplitude:
 
         inverse = 1 / jnp.where(inside, JOIN, size)
         over_z = z.conj() * inverse * inverse * (~inside).astype(r.dtype)
-        top, bottom = (_at_i_times(c, over_z) for c in (p.far.numerator, p.far.denominator))
-        far = top * bottom.conj() * lax.complex(jnp.cos(angle / 2), -jnp.sin(angle / 2))
+        top, bottom = (_at_i_times(c, over_z) for c in (p.outer.numerator, p.outer.denominator))
+        outer = top * bottom.conj() * lax.complex(jnp.cos(angle / 2), -jnp.sin(angle / 2))
         scale = jnp.sqrt(inverse) / (bottom.real**2 + bottom.imag**2)
 
+        is_far = size > far.start(0, self.digits)
+        terms = [
+            a * lax.complex(jnp.cos((m + 0.5) * angle), -jnp.sin((m + 0.5) * angle))
+            for m, a in enumerate((far.coefficients(0) / np.sqrt(8 * np.pi)).tolist())
+        ]
+        distant = far.summed(terms, lax.rsqrt(jnp.where(is_far, size, 1.0)))
+
         decay = jnp.exp(-z.imag) if is_complex else 1.0
-        return lax.complex(
-            jnp.where(inside, near.real, far.real * scale) * decay,
-            jnp.where(inside, near.imag, far.imag * scale) * decay,
+        real, imag = (
+            jnp.where(is_far, part(distant), jnp.where(inside, part(near), part(outer) * scale))
+            for part in (jnp.real, jnp.imag)
         )
+        return lax.complex(real * decay, imag * decay)
 
 
 def _plus_i(a: Inexact[Array, ""], b: Inexact[Array, ""]) -> Complex[Array, ""]:

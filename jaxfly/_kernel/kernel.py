@@ -105,12 +105,13 @@ class Formula:
     Its other inputs, such as integers, are `fixed`. Values that the user's functions captured
     from an enclosing JAX transformation count as inputs, so they can be differentiated too.
     Tracing freezes all else that they read, such as globals; `digest` tells those states apart.
+    `derived` keeps what has been made from it.
     """
 
     kernel: Kernel
     digest: bytes
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False)
-    _programs: dict = dataclasses.field(default_factory=dict, compare=False)
+    derived: dict = dataclasses.field(default_factory=dict, compare=False)
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -156,7 +157,7 @@ class Formula:
         It takes `(theta, fixed, tangents)`, with a tangent for each slope that needs one.
         `linear` marks the tangent whose cotangent will be wanted.
         """
-        if (slopes, linear) not in self._programs:
+        if (slopes, linear) not in self.derived:
             entry: Callable = self.entry
             for slope in slopes:
                 entry = functools.partial(_differentiated, entry, slope)
@@ -169,10 +170,11 @@ class Formula:
             fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not is_inexact(a)]
             with jax.enable_x64(self.dtype == np.float64):
                 program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
-            self._programs[slopes, linear] = program
-        return self._programs[slopes, linear]
+            self.derived[slopes, linear] = program
+        return self.derived[slopes, linear]
 
-    def entry(self, x: list, y: list, theta: Array, fixed: list, tangents: list) -> Entry:
+    def leaves(self, theta: Array, fixed: list) -> list[Array]:
+        """The inverse of `inputs`."""
         inputs, others, at = [], iter(fixed), 0
         for aval in self.jaxpr.in_avals[2:]:
             if not is_inexact(aval):
@@ -182,6 +184,10 @@ class Formula:
             if aval.dtype.kind == "c":
                 value, at = jax.lax.complex(value, theta[at : at + aval.size]), at + aval.size
             inputs.append(value.reshape(aval.shape).astype(aval.dtype))
+        return inputs
+
+    def entry(self, x: list, y: list, theta: Array, fixed: list, tangents: list) -> Entry:
+        inputs = self.leaves(theta, fixed)
         points = map(components, (x, y), self.kernel.point_shapes)
         phase, amplitude = map(parts, unrolled(self.jaxpr, [*points, *inputs], final=False))
         apart: Any = True

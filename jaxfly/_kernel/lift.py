@@ -8,22 +8,23 @@ A plan interpolates in those, and JAX carries their derivatives back to the tabl
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import Array, Float
 from scipy.sparse import csgraph, csr_array
 
 from .._base.digits import restored
 from .._base.sealed import Bits
+from .graph import Graph, variables
 from .kernel import Formula, Slope, is_inexact
 from .program import PAIR, X, Y
-from .unroll import LARGEST, bind, components, parts, unrolled, whole
+from .unroll import LARGEST
 
 # A value of one point comes from a table if it reads so many numbers through a kink or a jump, or
 # so many parameters in any way. Fewer kinks are cheaper to plan around than an axis more.
@@ -145,33 +146,18 @@ def lifted(formula: Formula) -> Lift:
     return Lift(Formula(kernel, formula.digest, jaxpr), kept, tuple(axes), tuple(tables))
 
 
-class _Graph:
-    """The kernel as scalar code, with what each value depends on."""
+class _Graph(Graph):
+    """With the values that come from tables."""
 
     def __init__(self, formula: Formula):
-        dims, scalar = formula.kernel.dims, jax.ShapeDtypeStruct((), formula.dtype)
-        self.shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in formula.jaxpr.in_avals[2:]]
-
-        def flat(x: list, y: list, inputs: list) -> list:
-            points = map(components, (x, y), formula.kernel.point_shapes)
-            phase, amplitude = unrolled(formula.jaxpr, [*points, *inputs], final=False)
-            return [whole(phase), *parts(amplitude).flat]
-
-        closed = jax.make_jaxpr(flat)([scalar] * dims[0], [scalar] * dims[1], self.shapes)
-        self.jaxpr, invars = closed.jaxpr, closed.jaxpr.invars
-        self.consts = dict(zip(self.jaxpr.constvars, closed.consts, strict=True))
-        self.points = invars[: dims[0]], invars[dims[0] : sum(dims)]
-        self.inputs = invars[sum(dims) :]
-        self.sides = dict.fromkeys([*self.consts, *self.inputs], 0)
-        self.sides |= dict.fromkeys(self.points[0], X) | dict.fromkeys(self.points[1], Y)
+        super().__init__(formula)
         self.tabled: set[Var] = set()
         moving = {v for v in self.inputs if is_inexact(v.aval)}
         rough: set[Var] = set()
         reads: dict[Var, frozenset] = {}
         for eqn in self.jaxpr.eqns:
-            given = _variables(eqn.invars)
+            given = variables(eqn.invars)
             side = functools.reduce(int.__or__, (self.sides[v] for v in given), 0)
-            self.sides |= dict.fromkeys(eqn.outvars, side)
             if not side and moving.intersection(given):
                 moving.update(eqn.outvars)
             if side not in (X, Y):
@@ -191,9 +177,9 @@ class _Graph:
         Among such cuts it is the last, which leaves the least to the nodes.
         """
         own = [v for v, s in self.sides.items() if s == (X, Y)[side] and v in self.tabled]
-        eqns = self.needs(self.jaxpr.outvars, ())[0]
+        eqns = self.needs(self.jaxpr.outvars)[0]
         paired = [v for e in eqns if self.sides[e.outvars[0]] == PAIR for v in e.invars]
-        ends = [v for v in own if v in set(_variables([*paired, *self.jaxpr.outvars]))]
+        ends = [v for v in own if v in set(variables([*paired, *self.jaxpr.outvars]))]
         if not (ends := [v for v in ends if _width(v) < _UNCUT]):
             return []
         # Value `n` is the edge from `2 n` to `2 n + 1`. The flow runs from the pairs to the tables.
@@ -201,7 +187,7 @@ class _Graph:
         edges = {(n, n + 1): _width(v) for v, n in number.items()}
         edges |= {(start, number[v]): _UNCUT for v in ends}
         for eqn in eqns:
-            earlier = [number[v] for v in _variables(eqn.invars) if v in number] or [end]
+            earlier = [number[v] for v in variables(eqn.invars) if v in number] or [end]
             edges |= {
                 (number[v] + 1, n): _UNCUT for v in eqn.outvars if v in number for n in earlier
             }
@@ -211,30 +197,6 @@ class _Graph:
         reached = csgraph.breadth_first_order((capacity - flow.flow) > 0, start, True, False)
         found = [v for v, n in number.items() if n in reached and n + 1 not in reached]
         return found if flow.flow_value <= MOST_AXES else []
-
-    def needs(self, outputs: Iterable, known: Iterable[Var]) -> tuple[list[JaxprEqn], set[Var]]:
-        """The equations that lead to `outputs`, and all values that they read."""
-        known, eqns = set(known), []
-        needed = set(_variables(outputs)) - known
-        for eqn in reversed(self.jaxpr.eqns):
-            if needed.intersection(eqn.outvars):
-                needed |= set(_variables(eqn.invars)) - known
-                eqns.append(eqn)
-        return eqns[::-1], needed
-
-    def evaluated(self, outputs: Sequence, env: dict[Var, Any]) -> list[Array]:
-        env = self.consts | env
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else env[atom]
-
-        for eqn in self.needs(outputs, env)[0]:
-            env = dict(zip(eqn.outvars, bind(eqn, [*map(read, eqn.invars)]), strict=True)) | env
-        return list(map(read, outputs))
-
-
-def _variables(atoms: Iterable) -> list[Any]:
-    return [v for v in atoms if not isinstance(v, Literal)]
 
 
 def _width(var: Any) -> int:

@@ -132,10 +132,9 @@ class Program:
         names = [eqn.primitive.name for eqn in self._own_slice(side, phase_only)[0]]
         return set(names) <= _CHEAP and len(names) <= 12
 
-    @property
-    def operations(self) -> list[str]:
+    def operations(self, phase_only: bool = False) -> list[str]:
         """Names of the operations that run for every pair."""
-        return [eqn.primitive.name for eqn in self._core_slice(False)[0]]
+        return [eqn.primitive.name for eqn in self._core_slice(phase_only)[0]]
 
     @property
     def channels(self) -> int:

@@ -118,7 +118,7 @@ def _step(eqn: JaxprEqn, inputs: list[Any], final: bool) -> list[Any]:
     name = eqn.primitive.name
     if name == "jit":
         return unrolled(eqn.params["jaxpr"], inputs, final)
-    if name in ("custom_jvp_call", "custom_vjp_call") and final:
+    if name == "closed_call" or (name in ("custom_jvp_call", "custom_vjp_call") and final):
         return unrolled(eqn.params["call_jaxpr"], inputs, final)
     if name == "custom_vjp_call" and any(map(_by_components, inputs)):
         outputs = _with_forward_rule(eqn)(*map(whole, inputs))

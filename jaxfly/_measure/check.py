@@ -33,6 +33,8 @@ _INSIDE = 1e-30  # the fourth power of the distance of a point that is not outsi
 # Takes a function that gives the rows of some `Lines`, and the points on them. Gives both parts of
 # the kernel there, and maybe those of a derivative as a second channel.
 Evaluate = Callable[[Callable[[], tuple[list, Any]]], Any]
+# A side, and the orders above 1 of one of its levels, rising.
+Grid = tuple[int, tuple[int, ...]]
 
 
 class Trial(NamedTuple):
@@ -195,6 +197,21 @@ def estimate(
         error = xp.maximum(even, outer) / xp.where(norms[-1] > 0, norms[-1], 1)
         errors.append(xp.where(error < HUGE, error, HUGE) + wrong)
     return Estimate(errors, norms, Outliers(index, _counts(xp, total, most)), pairs, parts[0])
+
+
+def weakest(check: Check, found: Estimate) -> list[Grid]:
+    """The grids that each hold a good part of the sample's error."""
+    trial, orders = (
+        Trial.of(check.trials[-len(check.sample) :].T),
+        [len(r.nodes) for r in check.rules],
+    )
+    keys = np.vstack([trial.side, np.sort(np.take(orders, trial.rule.astype(int)), 0)]).astype(int)
+    grids, which = np.unique(keys, axis=1, return_inverse=True)
+    squares = np.bincount(which, found.parts[: len(which)] ** 2)
+    return [
+        (s, tuple(q for q in own if q > 1))
+        for s, *own in grids.T[squares > squares.max() / 4].tolist()
+    ]
 
 
 def tried(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from .. import _tunables as tune
 from .._apply.cut import cut
 from .._apply.platform import CPU, Platform
 from .._apply.rows import counted, einsum
@@ -121,8 +122,7 @@ class Sampler:
     def __init__(self, formula: Formula, probing: bool = False, narrowed: bool = False):
         self.formula, self.probing, self.narrowed = formula, probing, narrowed
         self.points = self.lines = 0
-        # A ladder tries every order up to `most` on values resampled from so many points.
-        self.fine, self.most = (64, 41) if min(formula.kernel.dims) == 1 else (56, 33)
+        self.fine, self.most = tune.LADDER
         self._no_ladder = np.zeros((TESTS * self.most, self.fine))
 
     def pairs(self, given: Arguments, pairs: Float[np.ndarray, "dx+dy n"]) -> Pairs:

@@ -48,18 +48,33 @@ class Digits(NamedTuple):
     params: list[Bits | None]
 
 
+class Figures(NamedTuple):
+    """The verified error, the attempts that it took, and the kernel's bandwidth."""
+
+    error: float
+    attempts: float
+    bandwidth: float
+
+    def frozen(self) -> Frozen:
+        return Frozen.of([np.array(self, float)])
+
+
 class Origin(NamedTuple):
     """Where the plan was made.
 
     Attributes:
         values: The leaves of the parameters, at planning and then for each of `valid_for`.
         place: In the plan's own coordinates: `theta`, and some points of each side.
-        figures: The verified error, the attempts that it took, and the kernel's bandwidth.
+        found: The `figures`.
     """
 
     values: Frozen
     place: Frozen
-    figures: Frozen
+    found: Frozen
+
+    @property
+    def figures(self) -> Figures:
+        return Figures(*self.found.thawed()[0].tolist())
 
 
 @pytree
@@ -93,7 +108,7 @@ class KernelSum:
         info = dataclasses.replace(self.summary, precision=WIDE) if self.wide else self.summary
         if self.origin is None or checks.is_traced(self.origin):
             return info
-        return dataclasses.replace(info, error=float(self.origin.figures.thawed()[0]))
+        return dataclasses.replace(info, error=self.origin.figures.error)
 
     @property
     def tol(self) -> float:
@@ -199,11 +214,9 @@ class KernelSum:
 
     def reporting(self, error: float) -> Self:
         assert self.origin
-        figures = Frozen.of([error, *self.origin.figures.thawed()[1:]])
+        found = self.origin.figures._replace(error=error).frozen()
         summary = dataclasses.replace(self.summary, error=error)
-        return dataclasses.replace(
-            self, summary=summary, origin=self.origin._replace(figures=figures)
-        )
+        return dataclasses.replace(self, summary=summary, origin=self.origin._replace(found=found))
 
     def with_params(self, params: PyTree) -> Self:
         new = dataclasses.replace(self, params=checks.like_params(params, self.params, "params"))

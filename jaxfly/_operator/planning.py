@@ -27,14 +27,15 @@ from .._measure.check import Check
 from .._measure.survey import NotFinite, Points, survey
 from .._plan import diagnosis
 from .._plan.ahead import Travel, roomiest
-from .._plan.choose import Scheme, choose, completed
+from .._plan.choose import Scheme, choose, completed, raise_orders
+from .._plan.forms import cheapest_form
 from .._plan.pack import pack
 from .._plan.problem import Settings
 from .._plan.trees import cluster
 from .._shard.mesh import off_mesh
 from .kernel_sum import KernelSum, direct_sum
 from .subject import Subject
-from .verdict import Verdict, Verifier
+from .verdict import Tried, Verdict, Verifier
 
 
 def planned_sum(
@@ -65,7 +66,7 @@ def is_worth_replanning(matrix: Any) -> bool:
         return False
     if matrix.origin is None:
         return rounded_well(matrix.gathered().exact()).wide > matrix.wide
-    if not (bandwidth := matrix.origin.figures.thawed()[2]):
+    if not (bandwidth := matrix.origin.figures.bandwidth):
         return False
     points, inputs = matrix.lifted(matrix.traced.wide.lift)
     with contextlib.suppress(NotFinite):
@@ -117,9 +118,12 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
             scheme = choose(kernel, forest, settings)
         if not scheme.rounds:
             break
-        matrix, check = _packed(subject, scheme, pack(scheme), attempt)
+        scheme, plan, *_ = cheapest_form(kernel, forest, settings, scheme)
+        settings = dataclasses.replace(settings, dearer=scheme.problem.dearer)
+        check, tried, plan = _tried(subject, verifier, scheme, plan)
+        matrix = _placed(subject, scheme, plan, check, attempt)
         progress.stage("compiling and verifying")
-        verdict = verifier.measure(matrix, check, is_following and attempt == 1, last)
+        verdict = verifier.measure(matrix, check, tried, is_following and attempt == 1, last)
         tighter = _tightened(subject, settings, scheme, verdict, last)
         if tighter is None or attempt == tune.ATTEMPTS or _is_too_dear(scheme, verdict, tighter):
             if verdict.error <= max(settings.tol, 8 * subject.floor) or settings.degree is not None:
@@ -128,6 +132,19 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
         settings, last = tighter, verdict
     reason = diagnosis.obstacle(kernel, subject.points, is_missed=bool(scheme.rounds))
     return _summed_directly(subject, verifier, reason)
+
+
+def _tried(
+    subject: Subject, verifier: Verifier, scheme: Scheme, plan: Plan
+) -> tuple[Check, Tried, Plan]:
+    """Trials compile nothing, so a level that they find a little weak is mended at once."""
+    raises, limit = tune.RAISES * (subject.settings.degree is None), subject.limit
+    while True:
+        tried = verifier.tried(check := subject.check(plan))
+        if not (raises and tune.WEAK * limit < tried.values < tune.GROSS * limit):
+            return check, tried, plan
+        raise_orders(scheme, tried.weak)
+        plan, raises = pack(scheme), raises - 1
 
 
 def _is_too_dear(scheme: Scheme, verdict: Verdict, tighter: Settings) -> bool:
@@ -142,8 +159,6 @@ def _tightened(
 ) -> Settings | None:
     """For another attempt, which mends what failed; or `None` if none could do better."""
     tol, error, odd = settings.tol, verdict.error, any(map(np.any, verdict.odd))
-    stages = sum(len(basis.tables) for basis in scheme.bases) + len(scheme.rounds) + 1
-    settings = dataclasses.replace(settings, spent=settings.spent + stages * tune.COMPILING / 2)
     if settings.degree is not None:
         return None
     if odd:  # such points go to the near field
@@ -153,7 +168,7 @@ def _tightened(
             settings, rough=rough, margin=settings.margin * (2 if last else 1)
         )
     if error <= tune.PASS * tol:
-        excess = verdict.slopes / (tune.SLOPE * subject.limit)
+        excess = verdict.tried.slopes / (tune.SLOPE * subject.limit)
         is_curable = 1 < excess < 20 and not (last and last.error <= tune.PASS * tol)
         return (
             dataclasses.replace(settings, margin=settings.margin * 2 * excess)
@@ -163,7 +178,7 @@ def _tightened(
     if error < 8 * subject.floor and (subject.floor > tol / 4 or (last and error > last.error / 2)):
         return None
     # What interpolation does not explain is rounding, or else a feature that probes missed.
-    is_unexplained = verdict.values < error / 2
+    is_unexplained = verdict.tried.values < error / 2
     can_widen = subject.kernel.can_widen and not (scheme.wide and scheme.precision.mode == "full")
     if is_unexplained and error < tune.GROSS * tol and scheme.precision.single and can_widen:
         is_full = settings.x64 and scheme.precision.mode == "full"
@@ -197,15 +212,14 @@ def _elements(subject: Subject) -> list[Elements]:
 def _travel(subject: Subject, earlier: KernelSum | None) -> Travel | None:
     if not (earlier and earlier.origin and earlier.plan) or subject.settings.degree is not None:
         return None
-    now, then = (v.place.thawed() for v in (subject.origin(0), earlier.origin))
+    now, then = subject.place, earlier.origin.place.thawed()
     moves = [np.abs(a - b).max(0) for a, b in zip(now[1:], then[1:], strict=True)]
     # A parameter that has become complex has no direction yet.
     return Travel(now[0] - then[0] if now[0].size == then[0].size else 0 * now[0], moves)
 
 
-def _packed(subject: Subject, scheme: Scheme, plan: Plan, attempts: int) -> tuple[KernelSum, Check]:
-    """The sum on its device, and its check on the host. Neither has been measured."""
-    check = subject.check(plan)
+def _placed(subject: Subject, scheme: Scheme, plan: Plan, check: Check, attempts: int) -> KernelSum:
+    """The sum on its device, not yet measured."""
     tables = placed((plan, check), scheme.wide)
     size = nbytes((tables, subject.direct.points))
     scheme.problem.afford(size + scratch_bytes(plan, in_use()))
@@ -221,7 +235,7 @@ def _packed(subject: Subject, scheme: Scheme, plan: Plan, attempts: int) -> tupl
         precision="float32" if plan.precision.single else "float64",
     )
     own = {"plan": tables[0], "check": tables[1], "summary": summary, "wide": scheme.wide}
-    return dataclasses.replace(subject.direct, origin=subject.origin(attempts), **own), check
+    return dataclasses.replace(subject.direct, origin=subject.origin(attempts), **own)
 
 
 def _summed_directly(subject: Subject, verifier: Verifier, reason: str) -> KernelSum:
@@ -249,13 +263,13 @@ def _reported(subject: Subject, verdict: Verdict) -> KernelSum:
     if verdict.error > settings.tol:
         tol, error = settings.tol, verdict.error
         warn(f"tol={tol:.1e} cannot be met: the error is {error:.1e}. {subject.rounding()}")
-    elif verdict.slopes > tune.SLOPE * subject.limit:
+    elif verdict.tried.slopes > tune.SLOPE * subject.limit:
         warn(
             f"Products hold `tol`, but derivatives for `params` are off by about "
-            f"{min(verdict.slopes, 1):.0e}: they are rougher than the kernel, as for a table that "
-            "both points read together. Use smooth basis functions in place of that table, or "
-            "differentiate `op.exact()`. If you need no such derivative, let the phase close over "
-            "the table."
+            f"{min(verdict.tried.slopes, 1):.0e}: they are rougher than the kernel, as for a table "
+            "that both points read together. Use smooth basis functions in place of that table, "
+            "or differentiate `op.exact()`. If you need no such derivative, let the phase close "
+            "over the table."
         )
     if matrix.plan and m * n > 100 * tune.LARGE and matrix.summary.evaluations > m * n / 2:
         reason = diagnosis.obstacle(subject.kernel, subject.points)
@@ -297,6 +311,8 @@ def far_sum(
     x, y = (tree.order for tree in scheme.problem.trees)
     if not scheme.rounds:
         return FarField(None, near, (x, y))
-    matrix, check = _packed(subject, scheme, pack(scheme, near=False), 0)
-    far = Verifier(subject, None).by_trials(matrix, check).matrix
+    plan, verifier = pack(scheme, near=False), Verifier(subject, None)
+    tried = verifier.tried(check := subject.check(plan))
+    matrix = _placed(subject, scheme, plan, check, 0)
+    far = verifier.verdict(matrix, check, tried.values, tried).matrix
     return FarField(dataclasses.replace(far, digits=None), near, (x, y))

@@ -16,8 +16,9 @@ from .._measure.sampler import Sampler
 from .._measure.survey import NotFinite, Survey, survey
 from .._measure.trials import Drawer
 from .._plan.problem import Settings, Surveyed
+from .._plan.usual import usual_branch
 from .finite import coincidences, not_finite
-from .kernel_sum import KernelSum, Origin
+from .kernel_sum import Figures, KernelSum, Origin
 
 LANDMARKS = 512  # points of each side whose way is followed
 
@@ -69,9 +70,9 @@ class Subject:
         is_exact = not direct.digits or not any(
             np.any(np.asarray(v)) for v in jax.tree.leaves(direct.digits.points)
         )
-        self.kernel = Surveyed(
-            self.sampler, surveys, surveys, can_widen and direct.traced.can_widen, is_exact
-        )
+        can_widen = can_widen and direct.traced.can_widen
+        usual = usual_branch(self.lift.formula, self.lifted[0][1], self.points) if probing else ()
+        self.kernel = Surveyed(self.sampler, surveys, surveys, can_widen, is_exact, usual)
 
     @property
     def settings(self) -> Settings:
@@ -103,12 +104,15 @@ class Subject:
             self.sampler, given.arguments, coincident, plan.precision.single and self.settings.x64
         )
 
-    def origin(self, attempts: int) -> Origin:
+    @property
+    def place(self) -> list[np.ndarray]:
         some = [p[np.random.default_rng(0).integers(len(p), size=LANDMARKS)] for p in self.points]
+        return [self.lifted[0][1][0], *some]
+
+    def origin(self, attempts: int) -> Origin:
         values = Frozen.of(v for one in self.sums for v in one.on_host()[1])
         bandwidth = sum(v.sum() for v in self.kernel.surveys[0].variation)
-        place = Frozen.of([self.lifted[0][1][0], *some])
-        return Origin(values, place, Frozen.of([0.0, float(attempts), float(bandwidth)]))
+        return Origin(values, Frozen.of(self.place), Figures(0.0, attempts, bandwidth).frozen())
 
     def rounding(self) -> str:
         """Why `floor` is what it is, and the cure."""

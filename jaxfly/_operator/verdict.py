@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Complex, Int
 from .. import _tunables as tune
 from .._base.modes import planning
 from .._base.sealed import as_numpy, placed
-from .._measure.check import Check, Planned, estimate
+from .._measure.check import HUGE, Check, Grid, Planned, estimate, weakest
 from .._measure.odd import odd_points
 from .._measure.rows import ROWS, random_input, row_error, sampled_rows
 from .._plan.points import direct_plan
@@ -24,14 +25,21 @@ from .subject import Subject
 OUTERMOST = 16  # rows, where bands are widest
 
 
+class Tried(NamedTuple):
+    """The errors that trials found, and the grids that hold most of the first."""
+
+    values: float = 0.0
+    slopes: float = 0.0
+    weak: Sequence[Grid] = ()
+
+
 class Verdict(NamedTuple):
-    """`matrix` knows its `error`. Trials found `values` and `slopes`, and `odd` single points."""
+    """`matrix` knows its `error`. `odd` marks single points of each side."""
 
     matrix: KernelSum
     error: float
-    values: float
-    slopes: float
-    odd: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]]
+    tried: Tried = Tried()
+    odd: Sequence[Bool[np.ndarray, " n"]] = ()
 
 
 class Verifier:
@@ -43,7 +51,7 @@ class Verifier:
 
     def follows(self, earlier: KernelSum | None) -> bool:
         """Whether trials may do, since they foretold the error of an `earlier` plan at once."""
-        if earlier and earlier.plan and earlier.origin and earlier.origin.figures.thawed()[1] == 1:
+        if earlier and earlier.plan and earlier.origin and earlier.origin.figures.attempts == 1:
             before = Planned(*as_numpy(earlier.check.planned))  # type: ignore[union-attr]
             self.calibration = max(float(before.error / (before.values + 1e-300)), 1)
             if before.values > 0 and self.subject.settings.degree is None:
@@ -51,73 +59,62 @@ class Verifier:
         self._exact(0)
         return False
 
+    def tried(self, check: Check) -> Tried:
+        subject = self.subject
+        with np.errstate(all="ignore"):
+            found = [
+                estimate(np, check, points, subject.sampler.on(survey.arguments), moved=False)
+                for (points, _), survey in zip(subject.lifted, subject.kernel.surveys, strict=False)
+            ]
+            weak = weakest(check, max(found, key=lambda v: v.errors[0]))
+        values, slopes = np.max([v.errors for v in found], axis=0).tolist()
+        return Tried(values, slopes, weak)
+
     def measure(
-        self, matrix: KernelSum, check: Check, is_following: bool, last: Verdict | None
+        self, matrix: KernelSum, check: Check, tried: Tried, follows: bool, last: Verdict | None
     ) -> Verdict:
         assert self.pool
-        tol, tried = (
-            self.subject.settings.tol,
-            self.pool.submit(self.by_trials, matrix, check, True),
-        )
-        if is_following:
-            verdict = tried.result()
-            # Rounding does not grow with the bands, so it is carried over with room to spare.
-            if verdict.error <= tune.SURE * tol and not any(map(np.any, verdict.odd)):
-                return verdict
-        # A source can also spoil the targets' interpolation, which only the adjoint shows.
-        sides = (0, 1) if last and last.error > 1.5 * tol else (0,)
-        errors = [self._by_rows(matrix, side) for side in sides]
-        verdict = tried.result()
-        # A few bright rows among those drawn hide the others' error, which trials still see.
-        error = max(*errors, np.inf if verdict.error == np.inf else 0.75 * verdict.values)
-        return self._verdict(matrix, check, error, *verdict[2:])
+        tol, odd = self.subject.settings.tol, self.pool.submit(self._odd, check)
+        # Rounding does not grow with the bands, so it is carried over with room to spare.
+        error = self.calibration * tried.values
+        if not (follows and error <= tune.SURE * tol and not any(map(np.any, odd.result()))):
+            sides = (0, 1) if last and last.error > tune.BOTH_WAYS * tol else (0,)
+            error = max(tune.BY_TRIALS * tried.values, *(self._by_rows(matrix, s) for s in sides))
+        if max(own.mean() for own in odd.result()) > tune.MOST_ODD:
+            return self.verdict(matrix, check, np.inf, tried)
+        return self.verdict(matrix, check, error, tried)._replace(odd=odd.result())
 
-    def by_trials(self, matrix: KernelSum, check: Check, everywhere: bool = False) -> Verdict:
-        subject, errors = self.subject, np.zeros(2)
-        odd = [np.zeros(n, bool) for n in matrix.shape]
-        for (points, _), survey in zip(subject.lifted, subject.kernel.surveys, strict=False):
-            with np.errstate(all="ignore"):
-                found = estimate(
-                    np, check, points, subject.sampler.on(survey.arguments), moved=False
-                )
-            errors = np.maximum(errors, found.errors)
-            for side in (0, 1) if everywhere and subject.settings.degree is None else ():
-                limit = min(tune.ODD * subject.limit, 0.1)
-                odd[side] |= odd_points(
-                    check, side, points, subject.sampler, survey.arguments, limit
-                )
-        for side, own in enumerate(odd):
-            self._raise_if_not_finite(side, np.flatnonzero(own)[:1])
-        error = self.calibration * errors[0]
-        if max(own.mean() for own in odd) > 0.02:  # too many to sum directly: a feature, then
-            error, odd = np.inf, [np.zeros_like(own) for own in odd]
-        return self._verdict(matrix, check, error, errors[0], errors[1], (odd[0], odd[1]))
+    def _odd(self, check: Check) -> list[Bool[np.ndarray, " n"]]:
+        subject, limit = self.subject, min(tune.ODD * self.subject.limit, 0.1)
+        odd = [np.zeros(n, bool) for n in check.shape]
+        for side in (0, 1) if subject.settings.degree is None else ():
+            for (points, _), survey in zip(subject.lifted, subject.kernel.surveys, strict=False):
+                given = subject.sampler, survey.arguments
+                odd[side] |= odd_points(check, side, points, *given, limit)
+            self._raise_if_not_finite(side, np.flatnonzero(odd[side])[:1])
+        return odd
 
     def of_direct_sum(self, matrix: KernelSum) -> Verdict:
         """Only rounding is left. If a move could make that matter, the sum gets a check."""
-        subject, none = self.subject, (np.zeros(0, bool), np.zeros(0, bool))
-        is_narrow = not (subject.settings.x64 or matrix.wide)
+        subject, settings = self.subject, self.subject.settings
+        is_narrow = not (settings.x64 or matrix.wide)
         error = max(subject.kernel.noise("single") + 2e-7 if is_narrow else 0, subject.floor)
-        if (
-            subject.settings.degree is not None
-            or 1e3 * error < subject.settings.tol
-            and not is_narrow
-        ):
-            return Verdict(matrix, 0.0, 0.0, 0.0, none)
-        if not subject.settings.x64 and error > subject.settings.tol / 2:
+        is_negligible = tune.NEGLIGIBLE * error < settings.tol and not is_narrow
+        if is_negligible or settings.degree is not None:
+            return Verdict(matrix, 0.0)
+        if not settings.x64 and error > settings.tol / 2:
             error = max(self._by_rows(matrix, 0), subject.floor - 2e-7)  # exact rows round too
-        error = error if error > subject.settings.tol / 10 else 0.0
         check = subject.check(direct_plan(*matrix.shape, is_narrow))
-        return self._verdict(matrix, check, error, 0.0, 0.0, none)
+        return self.verdict(matrix, check, error if error > settings.tol / 10 else 0.0, Tried())
 
-    def _verdict(self, matrix: KernelSum, check: Check, error: float, *found: object) -> Verdict:
+    def verdict(self, matrix: KernelSum, check: Check, error: float, tried: Tried) -> Verdict:
         limit = max(matrix.summary.tol or 0, error, self.subject.floor)
-        planned = np.minimum(np.array([error, limit, *found[:2]], float), 1e15)
+        planned = np.minimum(Planned(error, limit, tried.values, tried.slopes), HUGE)
         with planning(), jax.enable_x64(self.subject.settings.x64):
             own = matrix.check or placed(check, matrix.wide)
             own = dataclasses.replace(own, planned=placed(planned, matrix.wide))
             matrix = dataclasses.replace(matrix, check=own).reporting(float(error))
-        return Verdict(matrix, float(error), *found)  # type: ignore[arg-type]
+        return Verdict(matrix, float(error), tried)
 
     def _by_rows(self, matrix: KernelSum, side: int) -> float:
         """With the program that the user's own products will run."""

@@ -13,12 +13,14 @@ from .._apply.tables import Precision
 from .._base.host import both_sides
 from .._cluster.ranges import Indices, Ranges
 from .._cluster.tree import Tree
+from .._kernel.branches import Cases
 from .._kernel.exponential import SINGLE_TERMS, terms_for
 from .._kernel.program import Mode
+from .._measure.check import Grid
 from .._measure.probe import Probe
 from . import paper
 from .basis import Basis, Name
-from .cost import Costs
+from .cost import Costs, Work
 from .partition import partition
 from .problem import Partition, Problem, Round, Settings, Surveyed
 from .steps import cheapest_step
@@ -38,6 +40,8 @@ class Scheme(NamedTuple):
     near: Ranges
     precision: Precision
     wide: bool
+    usual: Cases
+    time: float  # of an apply, as estimated before the bases were made
 
 
 def choose(kernel: Surveyed, forest: Forest, settings: Settings) -> Scheme:
@@ -83,7 +87,17 @@ def completed(kernel: Surveyed, problem: Problem, found: Partition, settings: Se
     if not (settings.x64 or wide):
         mode = far_mode = "full"  # which is float32
     precision = Precision(mode, far_mode, single, terms)
-    return Scheme(problem, found.rounds, rows, bases, near, precision, wide)
+    return Scheme(
+        problem, found.rounds, rows, bases, near, precision, wide, kernel.usual, found.time
+    )
+
+
+def raise_orders(scheme: Scheme, weak: Sequence[Grid]) -> None:
+    """Gives those levels more nodes. Their probes have missed the widest bands."""
+    for side, basis in enumerate(scheme.bases):
+        for table in basis.tables.values():
+            if (side, tuple(sorted(q for q in table.orders if q > 1))) in weak:
+                table.orders = tuple(q + (q > 1) + q // 16 for q in table.orders)
 
 
 def arithmetic(kernel: Surveyed, settings: Settings) -> tuple[Mode, bool]:
@@ -104,8 +118,8 @@ def arithmetic(kernel: Surveyed, settings: Settings) -> tuple[Mode, bool]:
 
 
 def costs_of(kernel: Surveyed, settings: Settings) -> Costs:
-    operations = kernel.sampler.formula.program().operations
-    return Costs.of(operations, *arithmetic(kernel, settings), settings.columns)
+    work = Work.of(kernel.sampler.formula, kernel.usual)
+    return Costs.of(work, *arithmetic(kernel, settings), settings.columns)
 
 
 def _problem(
@@ -126,8 +140,8 @@ def _problem(
     rule = probe.rule if settings.degree is None else chebyshev
     # A larger problem has more pairs that could pass by luck, and more time to try them.
     lines = int(max(tune.LINES, sum(points) / 10) * min(settings.margin, 30))
-    budget -= settings.spent
-    return Problem(trees, probe, rule, costs, settings.memory_limit, budget, lines, rough)
+    limits = settings.memory_limit, budget, lines
+    return Problem(trees, probe, rule, costs, *limits, rough, settings.dearer)
 
 
 def _partition(

@@ -6,13 +6,15 @@ Those are fixed, not measured at run time, so that plans are reproducible.
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _tunables as tune
-from .._apply.tables import padded
+from .._apply.tables import Coupling, Leaf, Plan, PointLevel, Transfer, padded
+from .._kernel.branches import Branches, Cases
 from .._kernel.elementary import VECTORISED
+from .._kernel.kernel import Formula
 from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
 
@@ -20,9 +22,27 @@ Orders = Sequence[int]
 
 # What an operation costs, in additions. Those that do not vectorise cost `_SCALAR`.
 _SLOW = {"sqrt": 4, "rsqrt": 4, "div": 3, "exp": 15, "sin": 15, "cos": 15, "tanh": 20}
-_SLOW |= dict.fromkeys(VECTORISED, 25) | {"log": 20}
+_SLOW |= dict.fromkeys(VECTORISED, 25) | {"log": 20, "copy": 0}
 _SCALAR = 400
 _SLOW |= dict.fromkeys("pow tan sinh cosh asinh acosh atanh cbrt rem".split(), _SCALAR)
+
+
+def additions(operations: Sequence[str]) -> float:
+    return sum(_SLOW.get(name, 1) if name in ELEMENTWISE else _SCALAR for name in operations)
+
+
+class Work(NamedTuple):
+    """In additions for each pair: the whole kernel, its usual branch, and its phase alone."""
+
+    whole: float
+    usual: float
+    phase: float
+
+    @staticmethod
+    def of(formula: Formula, usual: Cases = ()) -> "Work":
+        whole, phase = (additions(formula.program().operations(v)) for v in (False, True))
+        branch = Branches.of(formula).kernel(usual) if usual else formula
+        return Work(whole, additions(branch.program().operations()), phase)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,21 +66,20 @@ class Costs:
 
     @staticmethod
     def of(
-        operations: Sequence[str],
+        work: Work,
         mode: Mode,
         single: bool,
         columns: int = 1,
         unit: Mapping[str, float] = tune.COSTS,
     ) -> "Costs":
-        weights = (_SLOW.get(name, 1) if name in ELEMENTWISE else _SCALAR for name in operations)
-        core = unit["operation"] * sum(weights)
         wide, size = (1.0, 1.0) if single else (tune.DOUBLE, tune.DOUBLE_MOVE)
-        kernel = unit["entry"] * (1.8 if single and mode == "full" else wide)
-        kernel += core * {"full": 1.2 * tune.DOUBLE, "single": 1.0, "split": tune.SPLIT}[mode]
-        phase, flop = kernel + unit["factor"] * size * columns, unit["flop"] * wide**1.5 * columns
+        entry = unit["entry"] * (1.8 if single and mode == "full" else wide)
+        scale = {"full": 1.2 * tune.DOUBLE, "single": 1.0, "split": tune.SPLIT}[mode]
+        kernel, phase = (entry + unit["operation"] * scale * v for v in (work.usual, work.phase))
+        phase, flop = phase + unit["factor"] * size * columns, unit["flop"] * wide**1.5 * columns
         if columns > 1:  # the kernel's values are written down, and a matrix product reads them
-            kernel += unit["factor"] * size + 2 * flop
-        probed = tune.DOUBLE * (unit["entry"] + 1.2 * core)
+            kernel += 5 * unit["factor"] * size + 8 * flop
+        probed = tune.DOUBLE * (unit["entry"] + 1.2 * unit["operation"] * work.whole)
         shared = unit["tile"], unit["node"], unit["pole"] * size, unit["product"] * size
         moves = (unit[name] * size * columns for name in ("move", "take", "put", "copy", "point"))
         return Costs(kernel, 1.4 * kernel, probed, phase, flop, *shared, *moves)
@@ -132,6 +151,23 @@ class Costs:
         n = self.halvings(orders, points, directions)
         leaf = points / 2**n * self.leaf_direction(orders)
         return n * self.halving(orders) + leaf + math.prod(orders) * self.put
+
+    def packed(self, plan: Plan, side: int, stage: Coupling | Leaf | Transfer) -> float:
+        """A stage of a plan on the host, in the direction that the product takes."""
+        if isinstance(stage, Coupling):
+            x, y = plan.ends(stage)
+            summed = y.count[stage.rows[1]].mean() if isinstance(y, PointLevel) else y.grid.size
+            return len(stage.rows[0]) * self.tile(x.width, y.width, summed)
+        levels: Any = [plan.bases[side].levels[k] for k in stage.levels]
+        orders, (tiles, merged, *_) = levels[0].grid.orders, stage.parents.shape
+        if isinstance(stage, Leaf):
+            points = (levels[1].width - 4) / 1.1  # `leaf` adds the padding
+            time = tiles * self.leaf(orders, points, stage.parents[0].size)
+        else:
+            radix, fine = stage.radix if stage.matrices is None else None, levels[1].grid.orders
+            time = tiles * self.transfer(orders, fine, radix, merged)
+            time += sum(len(v.clusters.first) for v in levels[1:]) * self.nodes(fine)
+        return time * (1, tune.UPWARD)[side]
 
 
 def stage_overhead(total: float) -> float:

@@ -46,7 +46,7 @@ def pack(scheme: Scheme, near: bool = True) -> Plan:
     if near and scheme.near.size:
         couplings.append(near_field(sides, scheme.near, scheme.problem.costs))
     x, y = (ClusterBasis(sides[s].levels, stages[s], len(sides[s].order)) for s in (0, 1))
-    return in_runs(Plan((x, y), tuple(couplings), scheme.precision))
+    return in_runs(Plan((x, y), tuple(couplings), scheme.precision, scheme.usual))
 
 
 def _coupling(

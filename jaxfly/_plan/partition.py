@@ -154,7 +154,8 @@ class _Sample:
         for side, q in enumerate(orders):
             if q is not None:
                 directions = self.directions(side, points)
-                cost += costs.row(q, points[side], directions) * (1, tune.UPWARD)[side]
+                weight = (1, tune.UPWARD)[side] * self.problem.dearer[side]
+                cost += weight * costs.row(q, points[side], directions)
         return cost
 
     def directions(self, side: int, points: Any) -> Any:

@@ -12,6 +12,7 @@ from .._apply.interpolation import Rule
 from .._cluster.boxes import Boxes
 from .._cluster.ranges import Ranges, joined_ranges
 from .._cluster.tree import Tree, expand
+from .._kernel.branches import Cases
 from .._kernel.program import Mode
 from .._measure.probe import Probe
 from .._measure.sampler import Sampler
@@ -46,7 +47,7 @@ class Settings:
     widened: int = 0  # from 1 phases are in float64, and from 2 the levels too
     coarsest: Levels = (0, 0)  # above which no block may lie
     rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None  # odd points
-    spent: float = 0.0  # of the budget, on compiling
+    dearer: tuple[float, float] = (1.0, 1.0)  # multiplies the estimate for each side's basis
 
     @property
     def by_the_paper(self) -> bool:
@@ -66,6 +67,7 @@ class Surveyed:
     probed: Sequence[Survey]
     can_widen: bool = True
     is_exact: bool = False
+    usual: Cases = ()
 
     def is_narrow(self, settings: Settings) -> bool:
         """Whether float32 differences of points are all that can be had, or all that is needed."""
@@ -141,6 +143,7 @@ class Problem:
     budget: float  # nanoseconds, for all probes of this kernel and the stages to compile
     all_lines: int  # for each axis, in one probe of a whole table
     rough: Any = None
+    dearer: tuple[float, float] = (1.0, 1.0)
     smooth: bool = False  # the kernel is smooth throughout, so a sample of rows stands for all
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:

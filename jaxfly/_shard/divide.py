@@ -81,7 +81,7 @@ class _Part:
             own = tuple(v for s, v in stages if s == side and not isinstance(v, Coupling))
             bases.append(ClusterBasis(levels, own[:: -1 if side else 1], self.points[side].size))
         couplings = tuple(stage for _, stage in stages if isinstance(stage, Coupling))
-        return Plan((bases[0], bases[1]), couplings, self.plan.precision)
+        return dataclasses.replace(self.plan, bases=(bases[0], bases[1]), couplings=couplings)
 
     def _stage(self, device: int, link: Link, held: Holders) -> Stage:
         """With as many tiles as on any other device. Those that fill it up have no rows."""

@@ -45,7 +45,9 @@ def _converted(
     info: Any = {k: v for k, v in vars(old.info).items() if k != "args"}
     own["summary"] = Info(**info | {"nbytes": nbytes((own, direct.points))})
     matrix = dataclasses.replace(direct, origin=subject.origin(0), **own)
-    verdict = Verifier(subject, None).by_trials(matrix, check)
+    verifier = Verifier(subject, None)
+    tried = verifier.tried(check)
+    verdict = verifier.verdict(matrix, check, tried.values, tried)
     if verdict.error > DOUBT * max(old.info.tol or subject.floor, old.info.error):
         return planned_sum(kernel, points, values, settings)
     return verdict.matrix.reporting(old.info.error)

@@ -1,0 +1,101 @@
+"""A kernel in one of its branches.
+
+A vector loop evaluates every case of a `where` or a `cond`. A *choice* is the index of one that
+depends on both points. The kernel with some choices fixed has a NaN for its phase wherever one of
+them falls otherwise, so the engine can tell where it needs the whole kernel.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Var, jaxprs_in_params, primitives
+from jaxtyping import Array, Float, Int
+
+from .._base.modes import own_rules
+from .graph import Graph, variables
+from .kernel import Formula
+from .program import PAIR
+
+# For each choice, the case that it is fixed to, if any.
+Cases = tuple[int | None, ...]
+
+
+class Branches:
+    def __init__(self, formula: Formula):
+        self.formula, self.graph = formula, Graph(formula)
+        eqns = self.graph.needs(self.graph.jaxpr.outvars)[0]
+        indices = variables(eqn.invars[0] for eqn in eqns if _chooses(eqn))
+        self.choices = [
+            v for v in dict.fromkeys(indices) if self.graph.sides[v] == PAIR and not v.aval.shape
+        ]
+        self.kernel = functools.cache(self._kernel)
+
+    @staticmethod
+    def of(formula: Formula) -> "Branches":
+        if Branches not in formula.derived:
+            with jax.enable_x64(formula.dtype == np.float64), own_rules():
+                formula.derived[Branches] = Branches(formula)
+        return formula.derived[Branches]
+
+    def cases(self, pair: Float[Array, " dx+dy"], inputs: Sequence) -> Int[Array, " choices"]:
+        env = dict(zip(self.graph.jaxpr.invars, [*pair, *inputs], strict=True))
+        return jnp.array(self.graph.evaluated(self.choices, env), np.int32)
+
+    def operations(self, cases: Cases) -> list[str]:
+        """Names of those that run for every pair."""
+        eqns = self._fixed(cases)[0]
+        return [name for e in eqns if self.graph.sides[e.outvars[0]] == PAIR for name in _names(e)]
+
+    def _fixed(self, cases: Cases) -> tuple[list[JaxprEqn], dict[Var, int]]:
+        """The equations that are left, and the fixed choices that they still rely on."""
+        fixed = {v: k for v, k in zip(self.choices, cases, strict=False) if k is not None}
+        needed, eqns, relied = set(variables(self.graph.jaxpr.outvars)), [], {}
+        for eqn in reversed(self.graph.jaxpr.eqns):
+            if needed.intersection(eqn.outvars):
+                needed.update(index := variables(eqn.invars[: _chooses(eqn)]))
+                if index and index[0] in fixed:
+                    relied[index[0]] = fixed[index[0]]
+                    eqn = _case(eqn, fixed[index[0]])
+                needed.update(variables(eqn.invars))
+                eqns.append(eqn)
+        return eqns[::-1], relied
+
+    def _kernel(self, cases: Cases) -> Formula:
+        formula, graph, (eqns, relied) = self.formula, self.graph, self._fixed(cases)
+
+        def kernel(x: Array, y: Array, *inputs: Array) -> list[Array]:
+            env = dict(zip(graph.jaxpr.invars, [*x.ravel(), *y.ravel(), *inputs], strict=True))
+            found = graph.evaluated([*graph.jaxpr.outvars, *relied], env, eqns)
+            phase, *amplitude = found[: len(graph.jaxpr.outvars)]
+            for index, case in zip(found[1 + len(amplitude) :], relied.values(), strict=True):
+                phase = jnp.where(index == np.array(case, index.dtype), phase, np.nan)
+            return [jnp.asarray(phase), jnp.stack(amplitude).reshape(formula.channels)]
+
+        with jax.enable_x64(formula.dtype == np.float64), own_rules():
+            points = (jax.ShapeDtypeStruct(s, formula.dtype) for s in formula.kernel.point_shapes)
+            jaxpr = jax.make_jaxpr(kernel)(*points, *graph.shapes)
+        return Formula(formula.kernel, formula.digest + repr(cases).encode(), jaxpr)
+
+
+def _chooses(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name in ("select_n", "cond")
+
+
+def _case(eqn: JaxprEqn, case: int) -> JaxprEqn:
+    """A kernel that was traced anew may have other choices than those that `case` was meant for."""
+    if eqn.primitive.name == "select_n":
+        value = eqn.invars[min(1 + case, len(eqn.invars) - 1)]
+        return eqn.replace(primitive=lax.copy_p, invars=[value], params={})
+    branch: Any = eqn.params["branches"][: 1 + case][-1]
+    call = {"call_jaxpr": branch}
+    return eqn.replace(primitive=primitives.closed_call_p, invars=eqn.invars[1:], params=call)
+
+
+def _names(eqn: JaxprEqn) -> Iterator[str]:
+    inner = [e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns]
+    yield from (name for e in inner for name in _names(e)) if inner else [eqn.primitive.name]
