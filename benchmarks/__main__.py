@@ -9,12 +9,13 @@ import json
 import multiprocessing
 
 from . import report
-from .measure import measure
+from .measure import WITH_COLUMNS, measure
 from .waiting import PROBLEMS
-from .workloads import GROWING, WORKLOADS
+from .workloads import GROWING, PLANNED, WORKLOADS
 
-NAMES = [*WORKLOADS, "galerkin", "table", "rates", "sizes", "plans"]
+NAMES = [*WORKLOADS, "galerkin", "table", "narrow", "rates", "sizes", "plans"]
 NAMES += [f"waiting-{name}" for name in PROBLEMS] + [f"{name}-x10" for name in GROWING]
+NAMES += [f"{name}-columns" for name in WITH_COLUMNS] + [f"{name}-forms" for name in PLANNED]
 
 
 def main():

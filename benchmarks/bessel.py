@@ -1,6 +1,5 @@
-"""The Hankel transform, and the Helmholtz kernel on a curve beside its direct sum."""
+"""The Hankel transform, and the Helmholtz kernel on a curve."""
 
-import jax
 import numpy as np
 
 TOL, POINTS_PER_WAVELENGTH = 1e-6, 10
@@ -20,10 +19,3 @@ def ellipse(scale=1):
     t = np.interp(np.arange(n) * arc[-1] / n, arc, t)
     kappa = 2 * np.pi * n / POINTS_PER_WAVELENGTH / arc[-1]
     return np.column_stack([np.cos(t), np.sin(t) / 2]), kappa
-
-
-def direct_rows(op, f, count=1024):
-    """The direct sum of the operator's own kernel on some rows, scaled to all."""
-    rows = np.arange(count) * op.shape[0] // count
-    apply = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f[:, None], False))
-    return lambda: apply(op, f).block_until_ready(), op.shape[0] / count

@@ -19,10 +19,10 @@ from jaxfly._apply.leaf import LeafStage
 from jaxfly._apply.platform import CPU
 from jaxfly._apply.runs import apart
 from jaxfly._apply.sites import Derivative, Sites
-from jaxfly._apply.tables import Coupling, Leaf, PointLevel
+from jaxfly._apply.tables import Coupling, Leaf
 from jaxfly._apply.transfer import TransferStage
 from jaxfly._base.sealed import as_numpy, placed
-from jaxfly._plan.cost import Costs
+from jaxfly._plan.cost import Costs, Work
 
 
 def plane(x, y, k):
@@ -46,24 +46,10 @@ def operators():
         (plane, 300_000, 3, 150, 1e-6),
     ]:
         yield jaxfly.butterfly(phase, *rng.random((2, n, d)), float(k), tol=tol)
+    x = np.exp(2j * np.pi * np.arange(40_000) / 40_000).view(float).reshape(-1, 2)
+    yield jaxfly.helmholtz_2d(x, x, 4000.0)
     x = rng.normal(size=(50_000, 3))
     yield jaxfly.helmholtz(*[x / np.linalg.norm(x, axis=1, keepdims=True)] * 2, 20.0, tol=1e-4)
-
-
-def modelled(plan, side, stage, costs):
-    if isinstance(stage, Coupling):
-        x, y = plan.ends(stage)
-        summed = y.count[stage.rows[1]].mean() if isinstance(y, PointLevel) else y.grid.size
-        return len(stage.rows[0]) * costs.tile(x.width, y.width, summed)
-    parent, child = (plan.bases[side].levels[k] for k in stage.levels)
-    if isinstance(stage, Leaf):
-        points = (child.width - 4) / 1.1  # the model adds the padding
-        each = costs.leaf(parent.grid.orders, points, stage.parents[0].size)
-        return len(stage.parents) * each * (1, _tunables.UPWARD)[side]
-    radix = stage.radix if stage.matrices is None else None
-    each = costs.transfer(parent.grid.orders, child.grid.orders, radix, stage.parents.shape[1])
-    nodes = len(child.clusters.first) * costs.nodes(child.grid.orders)
-    return (len(stage.parents) * each + nodes) * (1, _tunables.UPWARD)[side]
 
 
 def timed(matrix, plan, side, stage):
@@ -91,13 +77,13 @@ def samples():
     for op in operators():
         matrix = op._matrix
         plan, names = apart(as_numpy(matrix.plan)), list(_tunables.COSTS)
-        operations, precision = matrix.formula.program().operations, plan.precision
-        costs = functools.partial(Costs.of, operations, precision.far_mode, precision.single, 1)
+        work, precision = Work.of(matrix.formula, plan.usual), plan.precision
+        costs = functools.partial(Costs.of, work, precision.far_mode, precision.single, 1)
         units = [costs({n: float(n == name) for n in names}) for name in names]
         stages = [(side, v) for side, basis in enumerate(plan.bases) for v in basis.stages[-3:]]
         for side, stage in [*stages, *((0, coupling) for coupling in plan.couplings)]:
             label = f"{type(stage).__name__} of {op.info.orders[0]} in {op.info.precision}"
-            terms = [modelled(plan, side, stage, unit) for unit in units]
+            terms = [unit.packed(plan, side, stage) for unit in units]
             yield label, timed(matrix, plan, side, stage), terms
 
 

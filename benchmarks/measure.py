@@ -1,10 +1,6 @@
 """Measures one row. Each runs in a process of its own, so that peak memory is its own."""
 
 import functools
-import resource
-import statistics
-import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -12,93 +8,77 @@ import numpy as np
 
 import jaxfly
 
-from . import galerkin, mri, plans, stages, waiting
-from .workloads import WORKLOADS, gaussian
+from . import forms, galerkin, mri, plans, stages, waiting
+from .timing import compiled, error, interleaved, peak_bytes, timed, vector
+from .workloads import WORKLOADS
 
 WITH_COLUMNS = ("fourier-1d", "diffraction-2d", "sar", "volume-3d", "radon", "helmholtz", "mri")
-
-
-def timed(function):
-    start = time.perf_counter()
-    out = jax.block_until_ready(function())
-    return time.perf_counter() - start, out
-
-
-def interleaved(calls, rounds=7, budget=5.0):
-    """Median times of warm calls, taken in turns: 3 rounds, and more while the budget lasts."""
-    times, start = {name: [] for name in calls}, time.perf_counter()
-    for done in range(rounds):
-        if done >= 3 and time.perf_counter() - start > budget:
-            break
-        for name, call in calls.items():
-            # A call of many seconds is timed once.
-            if not done or times[name][0] < 3:
-                times[name].append(timed(call)[0])
-    return {name: statistics.median(values) for name, values in times.items()}
-
-
-def peak_bytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024)
-
-
-def compiled(function, *args):
-    """The compile time, a call, and the bytes that the program needs."""
-    seconds, program = timed(lambda: jax.jit(function).lower(*args).compile())
-    m = program.memory_analysis()
-    size = m.argument_size_in_bytes + m.output_size_in_bytes + m.temp_size_in_bytes
-    return seconds, functools.partial(program, *args), size
-
-
-def vector(op, complex_input=False, columns=()):
-    f = gaussian((op.shape[1], *columns))
-    return jax.device_put(f if complex_input or op.dtype.kind == "c" else f.real)
-
-
-def error(op, f, u):
-    rows = np.random.default_rng(1).choice(len(u), 256, replace=False)
-    sums = jax.jit(lambda op, f: op._matrix.exact_rows(rows, f, op._view.transposed))
-    exact = sums(op, f.reshape(len(f), -1)).reshape(256, *f.shape[1:])
-    return float(np.linalg.norm(np.asarray(u)[rows] - exact) / np.linalg.norm(exact))
+STEPS, PATIENCE = 30, 4.0  # of a solution; and the seconds after which the rest is scaled
 
 
 def value_and_grad(op, f):
     return jax.value_and_grad(lambda p: jnp.sum(jnp.abs(op.with_params(p) @ f) ** 2))(op.params)
 
 
+def iterated(op, f, steps):
+    def step(_, f):
+        g = op.H @ (op @ f)
+        return g / jnp.linalg.norm(g)
+
+    return jax.lax.fori_loop(0, steps, step, f)
+
+
+def solution(op, f):
+    """Compiling the loop, and running it."""
+    compile_time, loop = timed(lambda: jax.jit(iterated).lower(op, f, 1).compile())
+    first = timed(lambda: loop(op, f, 1))[0]
+    steps = int(np.clip(PATIENCE / first, 1, STEPS))
+    some = timed(lambda: loop(op, f, steps))[0] if steps > 1 else first
+    return {"loop_compile_time": compile_time, "loop_time": some * STEPS / steps}
+
+
 def workload(name):
     w = WORKLOADS[name]()
     plan_time, op = timed(w.make)
     f = vector(op, w.complex_input, w.columns)
-    compile_time, apply, size = compiled(lambda op, f: op @ f, op, f)
-    row = {"plan_time": plan_time, "compile_time": compile_time, "error": error(op, f, apply())}
-    timed(lambda: op @ f)
-    row |= {"peak_bytes": peak_bytes(), "tol": w.tol, "target": w.target, "peer": w.peer_name}
-    calls, factor = {"time": apply, "eager_time": lambda: op @ f}, 1.0
-    if op.params is not None:
-        _, calls["gradient_time"], gradient_size = compiled(value_and_grad, op, f)
+    row = {"plan_time": plan_time, "tol": w.tol, "peer": w.peer_name} | solution(op, f)
+    compile_time, (apply, size) = timed(lambda: compiled(lambda op, f: op @ f, op, f))
+    row |= {"compile_time": compile_time, "error": error(op, f, apply())}
+    row["peak_bytes"], calls = peak_bytes(), {"time": apply}
+    if not w.columns:
+        timed(calls.setdefault("eager_time", lambda: op @ f))
+    if op.params is not None and not w.columns:
+        calls["gradient_time"], gradient_size = compiled(value_and_grad, op, f)
         row["gradient_memory"] = gradient_size / size
         if op.info.blocks:  # the check hands on a zero, which keeps it in the program
-            calls["check_time"] = compiled(lambda op: op.with_params(op.params)._gate, op)[1]
-    if not w.columns and name in WITH_COLUMNS:
-        many = vector(op, w.complex_input, (20,))
-        calls["columns_time"] = compiled(lambda op, f: op @ f, op, many)[1]
+            calls["check_time"] = compiled(lambda op: op.with_params(op.params)._gate, op)[0]
+    if w.adjoint:
+        calls["adjoint_time"] = compiled(lambda op, g: op.T @ g, op, g := vector(op.T))[0]
+        row["error"] = max(row["error"], error(op.T, g, calls["adjoint_time"]()))
     try:
-        calls["peer_time"], factor = w.peer(op, f)
-        if w.adjoint_peer:
-            g = vector(op.T)
-            calls["adjoint_time"] = compiled(lambda op, g: op.T @ g, op, g)[1]
-            row["error"] = max(row["error"], error(op.T, g, calls["adjoint_time"]()))
-            calls["adjoint_peer_time"] = w.adjoint_peer(op, f)[0]
+        peer = w.peer(op, f)
+        set_up, own = timed(peer.set_up)
+        own = dict(zip(("peer_time", "adjoint_peer_time"), own, strict=False))
+        first = {key: timed(call)[0] for key, call in own.items()} if peer.compiles else {}
+        row |= interleaved(calls | own)
+        row["peer_set_up"] = set_up + sum(max(first[key] - row[key], 0) for key in first)
+        row |= {"peer_time": row["peer_time"] * peer.factor, "peer_setting": peer.setting}
     except ImportError:
-        pass
-    for key in calls.keys() & {"peer_time", "adjoint_peer_time"} if name != "helmholtz" else ():
-        calls[key]()  # compiles; fmm3dpy has nothing to warm up
-    row |= interleaved(calls)
-    if "peer_time" in row:
-        row["peer_time"] *= factor
-    row |= {"shares": stages.breakdown(apply.func, op, f), "entries": stages.coupled_entries(op)}
-    return row | {"evaluations": op.info.evaluations, "levels": op.info.levels}
+        row |= interleaved(calls)
+    row |= {"shares": stages.breakdown(apply.func, op, f, calls=1 + 2 * (row["time"] < 0.3))}
+    return row | {"entries": stages.coupled_entries(op)}
+
+
+def columns(name):
+    """20 columns on the plan for 20, beside one on the plan for one."""
+    w, calls, row = WORKLOADS[name](), {}, {}
+    for count in (1, 20):
+        op = w.make(columns=count)
+        f = vector(op, w.complex_input, (count,) * (count > 1))
+        calls[f"time_{count}"] = compiled(lambda op, f: op @ f, op, f)[0]
+        calls[f"gradient_time_{count}"] = compiled(value_and_grad, op, f)[0]
+    row["error"] = error(op, f, calls["time_20"]()) / w.tol
+    return row | interleaved(calls, budget=0)
 
 
 def growth(name):
@@ -126,8 +106,22 @@ def table():
         WORKLOADS["mri"]().make(),
     )
     f, ops = vector(op), {"time": op, "coordinate_time": plain}
-    calls = {name: compiled(lambda op, f: op @ f, op, f)[1] for name, op in ops.items()}
-    return interleaved(calls | {"gradient_time": compiled(value_and_grad, op, f)[1]})
+    calls = {name: compiled(lambda op, f: op @ f, op, f)[0] for name, op in ops.items()}
+    return interleaved(calls | {"gradient_time": compiled(value_and_grad, op, f)[0]})
+
+
+def narrow():
+    """Applies with x64 off, beside the same with x64 on and `dtype=complex64`."""
+    rows = {}
+    for name in ("diffraction-2d", "sar", "mri"):
+        calls = {}
+        for x64 in (False, True):
+            with jax.enable_x64(x64):
+                op = WORKLOADS[name]().make(dtype=np.complex64)
+                f = vector(op).astype(np.complex64)
+                calls["on" if x64 else "off"] = compiled(lambda op, f: op @ f, op, f)[0]
+        rows[name] = interleaved(calls, budget=2.0)
+    return rows
 
 
 def sizes():
@@ -152,7 +146,7 @@ def sizes():
 def measure(name):
     jax.config.update("jax_enable_x64", True)
     if name == "galerkin":
-        return galerkin.run() | {"target": 1 / 3.5}
+        return galerkin.run()
     if name == "rates":
         return stages.rates()
     if name.startswith("waiting-"):
@@ -163,4 +157,8 @@ def measure(name):
         return table()
     if name == "sizes":
         return sizes()
-    return growth(name.removesuffix("-x10")) if name.endswith("-x10") else workload(name)
+    if name == "narrow":
+        return narrow()
+    own, _, kind = name.rpartition("-")
+    kinds = {"x10": growth, "columns": columns, "forms": forms.run}
+    return kinds[kind](own) if kind in kinds else workload(name)

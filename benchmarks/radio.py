@@ -1,12 +1,16 @@
 """Wide-field radio interferometry, from an image to visibilities, beside ducc0's w-gridder."""
 
 import functools
+import itertools
 import os
 
 import jax.numpy as jnp
 import numpy as np
 
-TOL, WAVELENGTH, LIGHT = 1e-5, 2.0, 299_792_458.0
+from .peers import LIGHT, Peer
+from .timing import error
+
+TOL, WAVELENGTH = 1e-5, 2.0
 LATITUDE = np.radians(-26.7)
 
 
@@ -39,8 +43,8 @@ def geometry(scale=1, wide=False):
     return x, np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
 
 
-def gridder(x, y, f):
-    """A call that computes the product. ducc0 takes real images, so a complex one takes two."""
+def gridder(x, y, op, f, real=False):
+    """ducc0 takes `real` images, so a complex one takes two calls."""
     from ducc0 import wgridder
 
     n, pixel = round(len(y) ** 0.5), y[1, 1] - y[0, 1]
@@ -50,10 +54,16 @@ def gridder(x, y, f):
         freq=np.array([LIGHT]),  # makes a metre one wavelength
         pixsize_x=pixel,
         pixsize_y=pixel,
-        epsilon=TOL,
         do_wgridding=True,
         divide_by_n=False,
         nthreads=len(os.sched_getaffinity(0)),
     )
-    real, imag = (np.array(part).reshape(n, n) for part in (f.real, f.imag))
-    return lambda: (predict(dirty=real) + 1j * predict(dirty=imag))[:, 0]
+    for dtype, eps in itertools.product((np.float32, np.float64), (1e-4, 5e-5, 3e-5, 2e-5, 1e-5)):
+        parts = [np.array(v, dtype).reshape(n, n) for v in (f.real, f.imag)[: 2 - real]]
+
+        def product(parts=parts, eps=eps):
+            return sum(1j**k * predict(dirty=v, epsilon=eps)[:, 0] for k, v in enumerate(parts))
+
+        if error(op, f.real + 0j if real else f, product()) <= TOL:
+            return Peer(lambda: [product], f"{np.dtype(dtype)}, eps {eps:.0e}", compiles=False)
+    raise RuntimeError("ducc0 does not reach the tolerance.")

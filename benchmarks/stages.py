@@ -39,10 +39,15 @@ def breakdown(program, *args, calls=3):
     return dict(shares)
 
 
+def kernel_sum(op):
+    """The butterfly itself, also inside a Radon operator or a Hankel transform."""
+    matrix = op._matrix
+    return matrix._spectra("@") if hasattr(matrix, "spectra") else getattr(matrix, "inner", matrix)
+
+
 def coupled_entries(op):
     """Kernel values in the couplings and the near field, without padding."""
-    matrix = getattr(op._matrix, "spectra", op._matrix)  # the butterfly inside a Radon operator
-    matrix = getattr(matrix, "inner", matrix)  # or inside a Hankel transform
+    matrix = kernel_sum(op)
     plan, total = as_numpy(matrix.plan or direct_plan(*matrix.shape)), 0
     for coupling in plan.couplings:
         x, y = (

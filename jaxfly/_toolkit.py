@@ -9,7 +9,9 @@ from collections.abc import Callable
 
 from ._apply.platform import Platform, on_platform
 from ._base import checks, progress
+from ._base.digits import dropped, followed, restored
 from ._base.dtypes import real_dtype
+from ._base.host import on_one_host
 from ._base.info import AccuracyWarning, Info, warn
 from ._base.modes import own_rules, planning
 from ._base.programs import compiled
@@ -18,6 +20,7 @@ from ._base.sealed import Bits, as_numpy, opened, placed, sealed
 from ._cluster.tree import Elements, expand
 from ._kernel.kernel import Kernel, Slope
 from ._measure.check import Drift, Outliers
+from ._measure.rows import row_error, sampled_rows
 from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
     butterfly,
@@ -29,7 +32,7 @@ from ._operator.constructors import (
     operator_of,
     wavenumbers,
 )
-from ._operator.kernel_sum import KernelSum
+from ._operator.kernel_sum import KernelSum, direct_sum
 from ._operator.matrix import Matrix, View, product
 from ._operator.operator import Grid, Operator
 from ._operator.planning import FarField, far_sum, planned_sum, replanned
@@ -55,13 +58,17 @@ __all__ = [
     "Structure",
     "Outliers",
     "View",
+    "as_numpy",
     "butterfly",
     "checked_settings",
     "checks",
     "compiled",
     "direct",
+    "direct_sum",
+    "dropped",
     "expand",
     "far_sum",
+    "followed",
     "helmholtz_amplitude",
     "helmholtz_phase",
     "in_space",
@@ -69,8 +76,8 @@ __all__ = [
     "nbytes",
     "off_mesh",
     "on_each",
+    "on_one_host",
     "on_platform",
-    "as_numpy",
     "opened",
     "operator_of",
     "own_rules",
@@ -82,6 +89,9 @@ __all__ = [
     "pytree",
     "real_dtype",
     "replanned",
+    "restored",
+    "row_error",
+    "sampled_rows",
     "sealed",
     "spread",
     "static",

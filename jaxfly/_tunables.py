@@ -126,4 +126,4 @@ DOUBLE, DOUBLE_MOVE, SPLIT = 2.2, 1.5, 1.3
 UPWARD = 1.25
 # A further stage must save so many nanoseconds, and this share of an apply up to the third number,
 # to be worth compiling.
-STAGE, STAGE_SHARE, STAGE_MOST = 6e5, 0.1, 8e7
+STAGE, STAGE_SHARE, STAGE_MOST = 6e5, 0.1, 2.5e7

@@ -138,3 +138,12 @@ def test_the_check_has_no_miss_and_no_false_alarm():
     low, high = [w for e, w in outcomes if e < 1], [w for e, w in outcomes if e > 3]
     assert len(low) > 3 and len(high) > 3
     assert all(high) and not any(low)
+
+
+@pytest.mark.slow
+def test_the_error_has_a_reverse_derivative(layer):
+    def error(kappa):
+        return layer.with_params(kappa, check=False).error()
+
+    forward = jax.jvp(error, (0.5,), (1.0,))[1]
+    assert np.isfinite(forward) and np.isclose(jax.grad(error)(0.5), forward, rtol=1e-3, atol=1e-12)

@@ -8,6 +8,7 @@ from reference import assert_fast, errors, gaussian, heard, relative, sphere, un
 from scipy import special
 
 import jaxfly
+from jaxfly import bem, imaging
 
 # An X-band radar in orbit: pixels along a line, frequencies, and phases of 3e8 rad.
 N, HEIGHT, TOL = 1500, 6.9e5 + 0.123, 1e-4
@@ -110,3 +111,47 @@ def test_helmholtz_far_from_the_origin():
         return np.exp(3j * r) * (r > 0) / (4 * np.pi * (r + (r == 0)))
 
     assert errors(jaxfly.helmholtz(x, x, 3.0, tol=1e-3), kernel, x, x) < 1e-3
+
+
+def test_a_mesh_far_from_the_origin(tmp_path):
+    """A shift changes no entry, so the same mesh at the origin is the reference."""
+    ball, f = bem.sphere(2), gaussian(32)
+    mesh = bem.Mesh(ball.vertices + [[4e5 + 0.1, 5e6, 0]], ball.triangles)
+    op, expected = (bem.single_layer(v, 1.0) for v in (mesh, ball))
+    assert relative(op @ f, expected @ f) < 1e-5
+    assert relative(op.with_points(mesh.vertices + 0.1) @ f, expected @ f) < 1e-5
+    jaxfly.save(tmp_path / "far.npz", op)
+    assert relative(jaxfly.load(tmp_path / "far.npz") @ f, expected @ f) < 1e-5
+
+
+@pytest.mark.slow
+def test_a_scatterer_far_from_the_origin():
+    def field(shift):
+        ball = bem.sound_soft(bem.Mesh(mesh.vertices + shift, mesh.triangles), 1.0, tol=1e-3)
+        return ball.solve(lambda x: jnp.exp(1j * x[2])).field(np.array([[0, 1.1, 0.3]]) + shift)
+
+    mesh = bem.sphere(3)
+    assert relative(field(np.array([[2e4 + 0.1, 0, 0]])), field(0.0)) < 1e-4
+    assert "origin" in heard(field, np.array([[0, 0, 1e6]]))[1][0]
+
+
+@pytest.mark.slow
+def test_a_curve_at_map_coordinates():
+    t = 2 * np.pi * np.arange(4000) / 4000
+    x = np.column_stack([5e5 + 300 * np.cos(t), 6e6 + 200 * np.sin(t)])
+
+    def kernel(a, b):
+        r = np.linalg.norm(a - b, axis=-1)
+        return 0.25j * special.hankel1(0, 0.3 * r + (r == 0)) * (r > 0)
+
+    assert errors(jaxfly.helmholtz_2d(x, x, 0.3, tol=1e-4), kernel, x, x) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_late_radon_window():
+    geometry = 200 + 0.002 * np.arange(200), np.linspace(0, 3e4, 20), np.linspace(1e-4, 3e-4, 20)
+    f = gaussian(4000).real
+    with jax.enable_x64(True):
+        expected = np.asarray(imaging.hyperbolic_radon(*geometry).exact() @ f)
+    op = imaging.hyperbolic_radon(*geometry)
+    assert relative(op @ f, expected) < 1e-3 and op.error() < 1e-3

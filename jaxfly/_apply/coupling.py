@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Int, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from .._kernel.program import Entry, Features, Terms, unbundled
 from .cut import cut
@@ -143,26 +143,24 @@ class CouplingStage:
         """The sum as real matrix products, so that all columns share the kernel's values."""
         tiles, _, n = g.shape
 
-        def matrices() -> list[Parts]:
+        def kernels() -> list[Parts]:
             across = each(own, lambda v: v[:, :, None]), each(other, lambda v: v[:, :, :, None])
             return self._kernel((tiles, n, m), unbundled(*across, self.shared))
 
-        # A loop with two results would run twice, so on a CPU the parts pass through one array.
-        kernels = matrices() if not self.sites.platform.cpu else [
-            parts(z) for z in self.isolated(lambda: [lax.complex(*z) for z in matrices()])
-        ]  # fmt: skip
-        inputs, results = jnp.split(g, self.channels, 1) if side else [g] * self.channels, []
-        for kernel, f in zip(kernels, inputs, strict=True):
-            if f.shape[1] == 1 and not self.sites.platform.cpu:  # fuses with the kernel
-                terms = sum_of_products([(kernel, parts(f[:, 0, :, None]))])
-                results.append(terms.sum(1, keepdims=True))
-                continue
-            f, k = planes(*parts(f), 1), self.sites.platform.written(planes(*kernel, 2))
-            u = einsum("tcn,tnm->tcm", f.reshape(tiles, -1, n), k.reshape(tiles, n, 2 * m))
-            u = u.reshape(tiles, 2, -1, 2, m)
-            results.append(
-                lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 1, :, 0] + u[:, 0, :, 1])
-            )
+        def fused(kernel: Parts, f: Block) -> Block:
+            return sum_of_products([(kernel, parts(f[:, 0, :, None]))]).sum(1, keepdims=True)
+
+        def product(kernel: Float[Array, "tiles n 2 m"], f: Block) -> Block:
+            f = planes(*parts(f), 1).reshape(tiles, -1, n)
+            u = einsum("tcn,tnm->tcm", f, kernel.reshape(tiles, n, -1)).reshape(tiles, 2, -1, 2, m)
+            return lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 1, :, 0] + u[:, 0, :, 1])
+
+        inputs = jnp.split(g, self.channels, 1) if side else [g] * self.channels
+        if inputs[0].shape[1] == 1 and not self.sites.platform.cpu:
+            results = list(map(fused, kernels(), inputs))
+        else:  # one array has both parts, since a loop with two results would run twice
+            matrices = self.isolated(lambda: [planes(*kernel, 2) for kernel in kernels()])
+            results = list(map(product, matrices, inputs))
         return sum(results[1:], results[0]) if side else jnp.concatenate(results, 1)
 
     def _streamed(

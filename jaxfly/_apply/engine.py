@@ -17,7 +17,7 @@ from .tables import Plan
 
 # Right-hand sides go through in groups that share the kernel's values. The levels of a group take
 # at most so many bytes.
-GROUP_BYTES = 3 << 28
+GROUP_BYTES = 1 << 30
 LARGEST_GROUP, SYMBOLIC_GROUP = 32, 8
 STEP_ARRAYS = 4  # about how many arrays of a step's size are alive at once
 

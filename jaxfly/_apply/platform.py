@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from .._base.programs import compiled
 from .._kernel.exponential import cis
 
 T = TypeVar("T")
@@ -90,6 +93,18 @@ def on_platform(function: Callable[..., T], *args: PyTree) -> T:
         cpu=functools.partial(function, CPU),
         default=functools.partial(function, ACCELERATOR),
     )
+
+
+def register(primitive: Primitive, lowering: Callable, **options: Any) -> None:
+    """`lowering` takes the platform first. Outside `jit`, the primitive compiles with `options`."""
+
+    @compiled(1, **options)
+    def eager(params: tuple, leaves: Sequence[Array]) -> Any:
+        return primitive.bind(*leaves, **dict(params))
+
+    primitive.def_impl(lambda *leaves, **params: eager(tuple(params.items()), leaves))
+    mlir.register_lowering(primitive, functools.partial(lowering, ACCELERATOR))
+    mlir.register_lowering(primitive, functools.partial(lowering, CPU), "cpu")
 
 
 def in_use() -> Platform:

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jax.sharding import PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, PyTree
@@ -43,7 +43,7 @@ from .._base.programs import compiled
 from .._kernel.kernel import PARAMS, Formula, Slope
 from .._kernel.lift import Given, Lift
 from .engine import Engine, Factor
-from .platform import ACCELERATOR, CPU, Platform
+from .platform import Platform, register
 from .sites import Derivative
 
 Axes = tuple[Float[Array, " n"], ...]  # each is an array, so that one which rests costs nothing
@@ -161,18 +161,6 @@ def _lowering(
     return lowered(each, ctx, args, [*batch_axes(batch), columns], wide=form.wide)
 
 
-mlir.register_lowering(form_p, functools.partial(_lowering, ACCELERATOR))
-mlir.register_lowering(form_p, functools.partial(_lowering, CPU), "cpu")
-
-
-@compiled(3)
-def _eager(form: Form, tree: PyTreeDef, batch: Batch, leaves: Sequence[Array]) -> Array:
-    return form_p.bind(*leaves, form=form, tree=tree, batch=batch)
-
-
-form_p.def_impl(lambda *leaves, form, tree, batch: _eager(form, tree, batch, leaves))
-
-
 @form_p.def_abstract_eval
 def _abstract(*avals: Any, form: Form, tree: PyTreeDef, batch: Batch) -> Any:
     operands: Operands = jax.tree.unflatten(tree, unbatched(avals, batch))
@@ -278,6 +266,7 @@ def _with_last(array: Array, count: int, shape: tuple[int, ...]) -> Array:
     return lax.reshape(array, (*array.shape[:kept], *shape), out_sharding=split)
 
 
+register(form_p, _lowering)
 ad.primitive_jvps[form_p] = _jvp
 ad.primitive_transposes[form_p] = _transpose
 batching.primitive_batchers[form_p] = _batch

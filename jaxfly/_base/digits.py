@@ -16,7 +16,7 @@ from .checks import is_traced
 from .sealed import Bits, opened, sealed
 
 
-def dropped(given: Any, new: Array) -> Bits | None:
+def dropped(given: Any, new: Array | np.ndarray) -> Bits | None:
     """What float32 dropped when the user's value `given` became `new`."""
     if not jnp.issubdtype(new.dtype, jnp.inexact):
         return None

@@ -6,14 +6,14 @@ them falls otherwise, so the engine can tell where it needs the whole kernel.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Var, jaxprs_in_params, primitives
+from jax.extend.core import JaxprEqn, Var, primitives
 from jaxtyping import Array, Float, Int
 
 from .._base.modes import own_rules
@@ -45,11 +45,6 @@ class Branches:
     def cases(self, pair: Float[Array, " dx+dy"], inputs: Sequence) -> Int[Array, " choices"]:
         env = dict(zip(self.graph.jaxpr.invars, [*pair, *inputs], strict=True))
         return jnp.array(self.graph.evaluated(self.choices, env), np.int32)
-
-    def operations(self, cases: Cases) -> list[str]:
-        """Names of those that run for every pair."""
-        eqns = self._fixed(cases)[0]
-        return [name for e in eqns if self.graph.sides[e.outvars[0]] == PAIR for name in _names(e)]
 
     def _fixed(self, cases: Cases) -> tuple[list[JaxprEqn], dict[Var, int]]:
         """The equations that are left, and the fixed choices that they still rely on."""
@@ -94,8 +89,3 @@ def _case(eqn: JaxprEqn, case: int) -> JaxprEqn:
     branch: Any = eqn.params["branches"][: 1 + case][-1]
     call = {"call_jaxpr": branch}
     return eqn.replace(primitive=primitives.closed_call_p, invars=eqn.invars[1:], params=call)
-
-
-def _names(eqn: JaxprEqn) -> Iterator[str]:
-    inner = [e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns]
-    yield from (name for e in inner for name in _names(e)) if inner else [eqn.primitive.name]

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from .. import _tunables as tune
-from .._apply.platform import ACCELERATOR, CPU, Platform
+from .._apply.platform import Platform, register
 from .._base.primitives import (
     Batch,
     alike_varying,
@@ -105,11 +105,6 @@ def _lowering(
     return lowered(each, ctx, args, batch_axes(batch), wide=form.wide)
 
 
-@compiled(3, xla_backend_optimization_level=1)
-def _eager(form: _Form, tree: PyTreeDef, batch: Batch, leaves: Sequence[Array]) -> list[Array]:
-    return drift_p.bind(*leaves, form=form, tree=tree, batch=batch)
-
-
 @drift_p.def_abstract_eval
 def _abstract(*avals: Any, form: _Form, tree: PyTreeDef, batch: Batch) -> list:
     check: Check = jax.tree.unflatten(tree, unbatched(avals, batch))[0]
@@ -130,8 +125,6 @@ def _batch(leaves: Any, axes: Any, **params: Any) -> tuple[list, list]:
     return bind_batched(drift_p, leaves, axes, **params), [0] * 7
 
 
-mlir.register_lowering(drift_p, functools.partial(_lowering, ACCELERATOR))
-mlir.register_lowering(drift_p, functools.partial(_lowering, CPU), "cpu")
-drift_p.def_impl(lambda *leaves, form, tree, batch: _eager(form, tree, batch, leaves))
+register(drift_p, _lowering, xla_backend_optimization_level=1)
 ad.primitive_jvps[drift_p] = _jvp
 batching.primitive_batchers[drift_p] = _batch

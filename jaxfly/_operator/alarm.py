@@ -24,9 +24,10 @@ alarm_p, ring_p = Primitive("jaxfly_alarm"), Primitive("jaxfly_ring")
 _WITNESS = np.zeros(1, np.int32)
 
 
-def alarm(drift: Drift, moved: str) -> Int[Array, ""] | np.ndarray:
-    """Zero. A compiled program gives the warning only if it uses this result."""
-    return alarm_p.bind(*alike_varying(drift[:3]), _WITNESS, moved=moved, in_branch=False)
+def alarm(drift: Drift, gate: Int[Array, ""], moved: str) -> Int[Array, ""]:
+    """Zero, like `gate`. A compiled program gives the warning only if it uses this result."""
+    *errors, gate = alike_varying([*drift[:3], gate])
+    return alarm_p.bind(*errors, _WITNESS, gate, moved=moved, in_branch=False)
 
 
 class _Memory:
@@ -80,13 +81,16 @@ def _eager(*operands: Array, **params: Any) -> np.ndarray:
 
 
 def _lowering(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, **params: Any) -> Any:
-    def silence(_: Any) -> list[Array]:
-        return [jnp.zeros((), np.int32)]
+    def silence(operands: list[Array]) -> list[Array]:
+        return operands[-1:]
+
+    def ring(operands: list[Array]) -> list[Array]:
+        return [ring_p.bind(*operands, **params)]
 
     def either(operands: list[Array]) -> list[Array]:
         errors = jnp.stack(jnp.broadcast_arrays(*operands[:3]))  # one loop makes them all
         is_due = _is_due(*errors).any()
-        return lax.cond(is_due, lambda v: [ring_p.bind(v, **params)], silence, errors)
+        return lax.cond(is_due, ring, silence, [errors, operands[-1]])
 
     if not _can_call_python(ctx.module_context):
         return lowered(silence, ctx, args)
@@ -98,7 +102,7 @@ def _callback(ctx: mlir.LoweringRuleContext, *args: mlir.ir.Value, **params: Any
     """`jax.pure_callback` would need a `cpu` backend."""
     avals: Any = ctx.avals_in, ctx.avals_out
     return mlir.emit_python_callback(
-        ctx, lambda v: (_ring(v, **params),), None, args, *avals, has_side_effect=False
+        ctx, lambda v, _: (_ring(v, **params),), None, args, *avals, has_side_effect=False
     )[0]
 
 
@@ -116,7 +120,8 @@ def _batch(operands: Any, axes: Any, *, moved: str, in_branch: bool) -> tuple[Ar
         for v, axis in zip(operands[:3], axes[:3], strict=True)
     ]
     in_branch |= axes[3] is not None
-    return alarm_p.bind(*errors, _WITNESS, moved=moved, in_branch=in_branch), None
+    gate = operands[4] if axes[4] is None else operands[4].max()
+    return alarm_p.bind(*errors, _WITNESS, gate, moved=moved, in_branch=in_branch), None
 
 
 def _abstract(*avals: Any, **_: Any) -> Any:

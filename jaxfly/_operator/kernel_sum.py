@@ -27,6 +27,7 @@ from .._base.pytree import nbytes, pytree, static
 from .._base.sealed import Bits, Constant, Frozen, as_numpy, is_key, opened
 from .._kernel.kernel import Formula, Kernel, is_inexact
 from .._kernel.lift import Given, Lift, unlifted
+from .._kernel.program import Mode
 from .._kernel.trace import Traced, trace, with_constants
 from .._measure.check import Check, Drift, estimate, held
 from .._measure.drift import drift
@@ -134,6 +135,16 @@ class KernelSum:
     def mesh(self) -> jax.sharding.Mesh | None:
         return self.plan.mesh if isinstance(self.plan, Share) else None
 
+    @property
+    def far_mode(self) -> Mode:
+        plan = self.plan.parts[0] if isinstance(self.plan, Share) else self.plan
+        return plan.precision.far_mode if plan else "full"
+
+    @property
+    def checks_wide(self) -> bool:
+        """The check tries no near field, which may be all that needs float64."""
+        return self.wide and self.far_mode != "single"
+
     def lift(self, wide: bool = False) -> Lift:
         """The coordinates that the product runs in."""
         traced = self.traced.wide if wide else self.traced
@@ -180,21 +191,23 @@ class KernelSum:
 
     def bare(self) -> Self:
         """Without float leaves, for a matrix that derives them from its own: see `at`."""
-        return dataclasses.replace(self, points=(), params=None)  # type: ignore[arg-type]
+        digits = self.digits and self.digits._replace(points=(None, None))
+        return dataclasses.replace(self, points=(), params=None, digits=digits)  # type: ignore[arg-type]
 
-    def at(self, x: Float[Array, "M dx"], y: Float[Array, "N dy"], params: PyTree) -> Self:
-        x, y = (spread(self.mesh, p) if self.mesh else p for p in (x, y))
-        return dataclasses.replace(self, points=(x, y), params=params)
+    def at(self, x: Array, y: Array, params: PyTree, low: tuple = (None, None)) -> Self:
+        """`low` has the digits that float32 has dropped from `x` and `y`."""
+        digits = self.digits and self.digits._replace(points=low)
+        new = dataclasses.replace(self, points=(x, y), params=params, digits=digits)
+        return new._on_points(lambda _, v: spread(self.mesh, v)) if self.mesh else new  # type: ignore[arg-type]
 
     def drift(self, thorough: bool = False) -> Drift | None:
         """A `thorough` check runs on the host, and tries a derivative that suits today's values."""
         if self.check is None:
             return None
-        plan = self.plan.parts[0] if isinstance(self.plan, Share) else self.plan
-        mode = plan.precision.far_mode if plan else "full"
+        mode = self.far_mode
         if not thorough:
-            lift = (self.traced.wide if self.wide else self.traced).lift
-            return drift(lift, mode, self.formula.dtype, self.check, self.given(self.wide))
+            lift = (self.traced.wide if self.checks_wide else self.traced).lift
+            return drift(lift, mode, self.formula.dtype, self.check, self.given(self.checks_wide))
         check, sampler = as_numpy(jax.tree.map(on_one_host, self.check)), self.sampler()
         points, inputs = self.lifted(self.traced.wide.lift)
         try:

@@ -223,10 +223,8 @@ class Operator(Linear):
     def _checked(self, moved: str) -> "Operator":
         if (drift := self._drift()) is None:
             return self
-        gate = alarm(drift, moved)
-        return (
-            dataclasses.replace(self, _gate=self._gate + gate) if checks.is_traced(gate) else self
-        )
+        gate = alarm(drift, self._gate, moved)
+        return dataclasses.replace(self, _gate=gate) if checks.is_traced(gate) else self
 
     def _holds(self) -> bool:
         """The estimate decides, unless it leaves a doubt."""

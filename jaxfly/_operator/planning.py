@@ -220,8 +220,9 @@ def _travel(subject: Subject, earlier: KernelSum | None) -> Travel | None:
 
 def _placed(subject: Subject, scheme: Scheme, plan: Plan, check: Check, attempts: int) -> KernelSum:
     """The sum on its device, not yet measured."""
-    tables = placed((plan, check), scheme.wide)
-    size = nbytes((tables, subject.direct.points))
+    matrix = dataclasses.replace(subject.direct, plan=placed(plan, scheme.wide), wide=scheme.wide)
+    matrix = dataclasses.replace(matrix, check=placed(check, matrix.checks_wide))
+    size = nbytes((matrix.plan, matrix.check, matrix.points))
     scheme.problem.afford(size + scratch_bytes(plan, in_use()))
     levels = [*scheme.bases[1].tables.values()][::-1] + [*scheme.bases[0].tables.values()]
     summary = Info(
@@ -234,8 +235,7 @@ def _placed(subject: Subject, scheme: Scheme, plan: Plan, check: Check, attempts
         direct_blocks=scheme.near.shape[2],
         precision="float32" if plan.precision.single else "float64",
     )
-    own = {"plan": tables[0], "check": tables[1], "summary": summary, "wide": scheme.wide}
-    return dataclasses.replace(subject.direct, origin=subject.origin(attempts), **own)
+    return dataclasses.replace(matrix, summary=summary, origin=subject.origin(attempts))
 
 
 def _summed_directly(subject: Subject, verifier: Verifier, reason: str) -> KernelSum:

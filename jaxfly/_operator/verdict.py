@@ -77,7 +77,10 @@ class Verifier:
         tol, odd = self.subject.settings.tol, self.pool.submit(self._odd, check)
         # Rounding does not grow with the bands, so it is carried over with room to spare.
         error = self.calibration * tried.values
-        if not (follows and error <= tune.SURE * tol and not any(map(np.any, odd.result()))):
+        is_sure = follows and error <= tune.SURE * tol and not any(map(np.any, odd.result()))
+        # What is not finite must be traced to its pair, but any other gross miss needs no product.
+        is_lost = tune.GROSS * self.subject.limit < tried.values < HUGE / 2
+        if not (is_sure or (is_lost and self.subject.settings.degree is None)):
             sides = (0, 1) if last and last.error > tune.BOTH_WAYS * tol else (0,)
             error = max(tune.BY_TRIALS * tried.values, *(self._by_rows(matrix, s) for s in sides))
         if max(own.mean() for own in odd.result()) > tune.MOST_ODD:
@@ -111,8 +114,8 @@ class Verifier:
         limit = max(matrix.summary.tol or 0, error, self.subject.floor)
         planned = np.minimum(Planned(error, limit, tried.values, tried.slopes), HUGE)
         with planning(), jax.enable_x64(self.subject.settings.x64):
-            own = matrix.check or placed(check, matrix.wide)
-            own = dataclasses.replace(own, planned=placed(planned, matrix.wide))
+            own = matrix.check or placed(check, matrix.checks_wide)
+            own = dataclasses.replace(own, planned=placed(planned, matrix.checks_wide))
             matrix = dataclasses.replace(matrix, check=own).reporting(float(error))
         return Verdict(matrix, float(error), tried)
 

@@ -17,9 +17,8 @@ SAMPLES = 512
 
 def usual_branch(formula: Formula, inputs: tuple, points: Points) -> Cases:
     """The cases that nearly all pairs take, where they spare work; none if that is little."""
-    if additions(formula.program().operations()) < tune.DEAR:
-        return ()
-    if not (branches := Branches.of(formula)).choices:
+    whole = additions(formula.program().operations())
+    if whole < tune.DEAR or not (branches := Branches.of(formula)).choices:
         return ()
     rng = np.random.default_rng(0)
     pairs = np.hstack([own[rng.integers(len(own), size=SAMPLES)] for own in points])
@@ -30,13 +29,14 @@ def usual_branch(formula: Formula, inputs: tuple, points: Points) -> Cases:
     )
 
     def work(cases: Cases) -> float:
-        return additions(branches.operations(cases))
+        return additions(branches.kernel(cases).program().operations())
 
     # Each fixed choice sends more tiles to the whole kernel.
     for k in range(len(cases)):
-        if work(free := (*cases[:k], None, *cases[k + 1 :])) < work(cases) + tune.DEAR / 10:
+        free = (*cases[:k], None, *cases[k + 1 :])
+        if free != cases and work(free) < work(cases) + tune.DEAR / 10:
             cases = free
-    return cases if work(()) > work(cases) + max(tune.DEAR, work(cases)) / 2 else ()
+    return cases if whole > work(cases) + max(tune.DEAR, work(cases)) / 2 else ()
 
 
 @compiled(1, xla_backend_optimization_level=0)

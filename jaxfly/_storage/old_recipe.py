@@ -51,14 +51,19 @@ def old_recipe(whole: Any) -> Recipe:
     found |= {"grids": op._grids, "dtype": op._precision, "memory_limit": op._memory_limit}
     found |= of_settings(old.settings) if hasattr(old, "settings") else {"tol": old.info.tol}
     if hasattr(old, "band"):
-        return found | of_radon(old) | {"x64": old.params["offsets"].dtype == np.float64}
+        return (
+            found
+            | of_radon(old, {k: np.asarray(v, float) for k, v in old.params.items()})
+            | {"x64": old.params["offsets"].dtype == np.float64}
+        )
     if hasattr(old, "surface"):
         state = as_numpy(old.origin)  # the parts of the wavenumber, then the vertices
         kappas = [complex(*state[:2]) if np.iscomplexobj(old.params) else float(state[0])]
         # Of `valid_for`, only a scatterer has kept anything: the largest wavenumber.
         if op is not whole and (most := whole._planned.wavenumber) > abs(kappas[0]) * (1 + 1e-6):
             kappas.append(most * (kappas[0] / abs(kappas[0]) if kappas[0] else 1))
-        found |= of_layer(old, op is not whole, state[2:].reshape(-1, 3).astype(float), kappas)
+        points = [np.array(v, float).reshape(-1, 3) for v in (state[2:], old.surface.vertices)]
+        found |= of_layer(old, op is not whole, points, kappas)
         return found | {"x64": old.surface.vertices.dtype == np.float64}
     shape = getattr(old.plan, "shape", (None, None))  # sharded points are filled up
     found["points"] = [np.asarray(p, float)[:n] for p, n in zip(old.points, shape, strict=True)]

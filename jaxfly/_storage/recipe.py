@@ -34,9 +34,10 @@ def recipe_of(whole: Any) -> Recipe:
         with jax.enable_x64(x64):
             return found | _of_sum(matrix)
     if isinstance(matrix, Radon):
-        return found | of_radon(matrix)
+        return found | of_radon(matrix, matrix.on_host())
     mesh, _, kappa, others, _ = matrix.recipe()
-    return found | of_layer(matrix, op is not whole, mesh.vertices, [kappa, *others])
+    points = [mesh.vertices, matrix.surface.on_host()[0].vertices]
+    return found | of_layer(matrix, op is not whole, points, [kappa, *others])
 
 
 def of_settings(settings: Any) -> Recipe:
@@ -56,20 +57,19 @@ def of_kernel(kernel: Any) -> Recipe:
     return found | {"geometric": getattr(kernel, "geometric", False)}
 
 
-def of_radon(matrix: Any) -> Recipe:
+def of_radon(matrix: Any, params: dict) -> Recipe:
     found = {name: getattr(matrix.band, name) for name in ("start", "step", "count", "fmax")}
-    params = {name: on_one_host(v).astype(float) for name, v in matrix.params.items()}
     return found | {"kind": "radon", "params": params, "exact": matrix.spectra is None}
 
 
-def of_layer(matrix: Any, is_scatterer: bool, vertices: np.ndarray, kappas: list) -> Recipe:
-    """`vertices` and `kappas` are those of planning."""
+def of_layer(matrix: Any, is_scatterer: bool, points: list, kappas: list) -> Recipe:
+    """`points` has the vertices at planning and now. `kappas` are those of planning."""
     layer, surface = matrix.layer, matrix.surface
     return {
         "kind": "scatterer" if is_scatterer else "double_layer" if layer.double else "single_layer",
         "layer": [layer.single, layer.double],
         "triangles": on_one_host(surface.triangles),
-        "points": [vertices, on_one_host(surface.vertices).astype(float)],
+        "points": points,
         "params": on_one_host(matrix.params).item(),
         "planned": [[kappa] for kappa in kappas],
         "exact": matrix.tiles is None,

@@ -16,8 +16,8 @@ from .._toolkit import Bits, compiled, on_platform, opened
 from ._close import Quadrature
 from ._cover import Cover
 from ._dense import ragged, rule_means
-from ._galerkin import Surface
 from ._green import Layer
+from ._surface import Surface
 
 CLOSE = 768  # close pairs that are drawn
 ROWS, COLUMNS = 48, 48  # of the other pairs; each row has its own columns
@@ -36,7 +36,7 @@ def quadrature_error(
     covers: tuple[Cover, Cover],
     quadrature: Quadrature,
 ) -> Float[Array, ""]:
-    """`origin` has the vertices at planning. `covers` are the plan's and the finer one."""
+    """`origin` has the local vertices at planning. `covers` are the plan's and the finer one."""
     origin, covers, quadrature = opened((origin, covers, quadrature))
     corners, normals, (i, j) = surface.corners, surface.normals, quadrature.pairs.T
     unit = surface.areas.max()  # keeps float32 in range

@@ -36,28 +36,10 @@ from ._close import Quadrature
 from ._cover import Cover
 from ._dense import Pieces, summed
 from ._green import Layer
-from ._mesh import area_vectors
 from ._rules import rule_points, triangle_rule
+from ._surface import Surface
 
 T = TypeVar("T")
-
-
-@pytree
-class Surface:
-    vertices: Float[Array, "v 3"]
-    triangles: Int[Array, "n 3"]
-
-    @property
-    def corners(self) -> Float[Array, "n 3 3"]:
-        return self.vertices[self.triangles]
-
-    @property
-    def areas(self) -> Float[Array, " n"]:
-        return jnp.linalg.norm(area_vectors(self.corners), axis=1)
-
-    @property
-    def normals(self) -> Float[Array, "n 3"]:
-        return area_vectors(self.corners) / self.areas[:, None]
 
 
 @pytree
@@ -152,6 +134,9 @@ class Galerkin:
         self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Complex[Array, "k r"]:
         close = self.with_near(opened) if self.tiles is None else None
+        if close is None and checks.is_traced((self.params, self.surface)):
+            # The loop over only some pairs has no reverse derivative.
+            close = _exact_close(self.layer, self.surface, self.params, self.quadrature)
         return _exact_rows(
             self.layer, transpose, self.surface, self.params, self.finer, self.quadrature,
             close, rows, f.astype(self.dtype),
@@ -173,9 +158,7 @@ class Galerkin:
             )
         if x is None:
             return self
-        old = self.surface.vertices
-        new = checks.like_points(x, old.shape, "vertices").astype(old.dtype)
-        return dataclasses.replace(self, surface=Surface(new, self.surface.triangles)).integrated()
+        return dataclasses.replace(self, surface=self.surface.moved(x)).integrated()
 
     def _integrals(self, seal: bool = False) -> _near.Entries:
         if self.tiles is None:
@@ -188,7 +171,7 @@ class Galerkin:
 
     def integrated(self) -> Self:
         """With the near field for the current wavenumber and vertices."""
-        values = self.params, self.surface.vertices
+        values = self.params, self.surface
         near = self._integrals(seal=not checks.is_traced(values))
         stored = near if isinstance(near, Bits) else sealed(lax.stop_gradient(near))
         new = dataclasses.replace(self, near=stored, stamp=_stamp(*values))
@@ -201,14 +184,14 @@ class Galerkin:
         if checks.is_traced(self):
             return None
         with planning():
-            is_current = _is_current(self.params, self.surface.vertices, self.stamp)
+            is_current = _is_current(self.params, self.surface, self.stamp)
             return self.near if is_current else self.integrated().near
 
     def with_near(self, use: Callable[[Any], T]) -> T:
         """`use(near)`, integrated anew if an optimiser or a derivative has moved the leaves."""
         if self.known_near is not None:
             return use(self.known_near)
-        is_current = _is_current(self.params, self.surface.vertices, self.stamp)
+        is_current = _is_current(self.params, self.surface, self.stamp)
         return lax.cond(is_current, lambda: use(self.near), lambda: use(self._integrals()))
 
     def exact(self) -> Self:
@@ -263,8 +246,8 @@ def _state(kappa: Inexact[Array, ""], vertices: Float[Array, "v 3"]) -> Float[Ar
 
 
 @compiled()
-def _stamp(kappa: Array, vertices: Array) -> Bits:
-    return sealed(lax.stop_gradient(_state(kappa, vertices)))
+def _stamp(kappa: Array, surface: Surface) -> Bits:
+    return sealed(lax.stop_gradient(_state(kappa, surface.local)))
 
 
 @jax.custom_jvp
@@ -283,8 +266,8 @@ _matches.defjvp(lambda *_: (jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)
 
 
 @compiled()
-def _is_current(kappa: Array, vertices: Array, stamp: Bits) -> Bool[Array, ""]:
-    return _matches(kappa, vertices, stamp)
+def _is_current(kappa: Array, surface: Surface, stamp: Bits) -> Bool[Array, ""]:
+    return _matches(kappa, surface.local, stamp)
 
 
 @compiled(1, held=True, xla_cpu_prefer_vector_width=512)

@@ -16,7 +16,6 @@ from .._toolkit import (
     Bits,
     Drift,
     Info,
-    Operator,
     Settings,
     checked_settings,
     checks,
@@ -29,6 +28,8 @@ from .._toolkit import (
     progress,
     pytree,
     real_dtype,
+    row_error,
+    sampled_rows,
     sealed,
     spread,
     static,
@@ -40,11 +41,12 @@ from ._cells import Patches, Refiner, triangle_cells
 from ._check import JUMP, quadrature_error
 from ._close import Quadrature, packed
 from ._far import FEWEST, far_field
-from ._galerkin import Galerkin, Surface
+from ._galerkin import Galerkin
 from ._green import Layer
 from ._mesh import Mesh, corners, radii
 from ._near import Tiling
 from ._pairs import close_pairs
+from ._surface import Surface
 from ._wide import Rules, rules_for
 
 ATTEMPTS = 3
@@ -52,6 +54,7 @@ ATTEMPTS = 3
 # pairs. Their errors and that of the far field add like independent ones.
 RULE_SHARE, CLOSE_SHARE = 0.4, 0.3
 SINGLE_TOL = 3e-5  # from here up, the near field of a plan in float32 is in float32 too
+UNEVEN = 3  # times the mean area
 COARSEST = 4  # edges to a wavelength
 # A new plan looks so many times the way since the last ahead, but no further than this part of the
 # wavenumber and of a triangle's radius.
@@ -63,7 +66,7 @@ class Origin:
     """The values at planning."""
 
     wavenumbers: Bits  # `kappa`, then `valid_for`: a column of real parts, and one more if complex
-    vertices: Bits
+    vertices: Bits  # relative to the anchor
 
 
 @pytree
@@ -76,7 +79,8 @@ class PlannedGalerkin(Galerkin):
         """The arguments that `planned` had."""
         parts, vertices = opened(jax.device_get((self.origin.wavenumbers, self.origin.vertices)))
         kappa, *others = (complex(*v) if len(v) == 2 else v[0] for v in parts.tolist())
-        return Mesh(vertices, self.surface.triangles), self.layer, kappa, others, self.settings
+        mesh = Mesh(vertices + self.surface.on_host()[1], self.surface.triangles)
+        return mesh, self.layer, kappa, others, self.settings
 
     def quadrature_error(self) -> Float[Array, ""]:
         values = self.surface, self.params
@@ -95,7 +99,7 @@ class PlannedGalerkin(Galerkin):
         return found._replace(slopes_lost=None if far is None else far.slopes_lost)
 
     def replanned(self) -> "PlannedGalerkin":
-        mesh, kappa = Mesh(self.surface.vertices, self.surface.triangles), self.params.item()
+        mesh, kappa = self.surface.on_host()[0], self.params.item()
         old, _, before, *_ = self.recipe()
         step = AHEAD * (kappa - before)
         ahead = [kappa + step * min(MOST_KAPPA * abs(kappa) / abs(step), 1)] if step else []
@@ -228,17 +232,23 @@ def planned(
 
 
 def _measured(matrix: PlannedGalerkin) -> tuple[float, float, float]:
-    """The error, then the two numbers of `start`. While those are zero, `error()` includes the
-    quadrature's, which sees the few large triangles that its random rows miss.
-    """
-    f = np.random.default_rng(1).standard_normal((matrix.shape[0], 2)).view(complex)[:, 0]
-    op, near = Operator(matrix), Operator(dataclasses.replace(matrix, far=None))
-    error, u = float(op.error(f)), np.asarray(op @ f, complex)
-    size, far = np.linalg.norm(u), np.linalg.norm(u - np.asarray(near @ f))
-    jump = matrix.layer.double * JUMP * np.linalg.norm(np.asarray(matrix.surface.areas) * f)
+    """The error, and then the two numbers of `start`."""
+    n, areas = matrix.shape[0], matrix.recipe()[0].areas
+    f, rows = np.random.default_rng(1).standard_normal((n, 2)).view(complex), sampled_rows(n)
+    given = jnp.asarray(f, matrix.dtype)
+    u, near = (
+        np.asarray(own.multiply(given, False), complex)
+        for own in (matrix, dataclasses.replace(matrix, far=None))
+    )
+    with np.errstate(all="ignore"):
+        error = float(row_error(np, u[rows], np.asarray(matrix.exact_rows(rows, given, False)), n))
+    # Random rows miss a few large triangles. On other meshes, the check compiles when it is used.
+    is_uneven = len(matrix.narrow) < n or areas.max() > UNEVEN * areas.mean()
+    quadrature = float(matrix.quadrature_error()) if is_uneven else error / 2
+    size, jump = np.linalg.norm(u), matrix.layer.double * JUMP * np.linalg.norm(areas * f.T)
     norm = max(size, jump, np.finfo(float).tiny)
-    error = error * size / norm if size else 0.0
-    return np.nan_to_num(error, nan=1e15), float(matrix.quadrature_error()), float(far / norm)
+    error = max(error, quadrature) * size / norm if size else 0.0
+    return np.nan_to_num(error, nan=1e15), quadrature, float(np.linalg.norm(u - near) / norm)
 
 
 def _numbers(values: Any) -> Bits:
@@ -253,7 +263,8 @@ def _built(
     mesh: Mesh, layer: Layer, given: list, ahead: Sequence[complex], settings: Settings
 ) -> tuple[PlannedGalerkin, float]:
     """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
-    kappas = [*given, *ahead]
+    kappas, surface = [*given, *ahead], Surface.of(mesh)
+    mesh = Mesh(mesh.vertices - surface.on_host()[1], mesh.triangles)
     progress.stage("planning the far field")
     n, rules = len(mesh.triangles), layer_rules(mesh, layer, kappas, settings)
     limits = max(map(abs, kappas)), layer.power, _share(CLOSE_SHARE, settings)
@@ -282,7 +293,6 @@ def _built(
     narrow, cover, finer, quadrature = tables
 
     progress.stage("integrating")
-    surface = Surface(checks.placed(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles))
     summary = dataclasses.replace(
         summary,
         nbytes=summary.nbytes + stored + nbytes((surface, tables, tiles)),

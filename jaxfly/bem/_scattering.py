@@ -33,6 +33,7 @@ from .._toolkit import (
     progress,
     pytree,
     static,
+    warn,
     wrapped,
 )
 from . import _repair
@@ -41,13 +42,14 @@ from ._close import Quadrature, packed
 from ._cover import Cover
 from ._dense import Pieces, summed
 from ._extras import required
-from ._galerkin import Surface, compiled_product
+from ._galerkin import compiled_product
 from ._green import SINGLE, Layer
 from ._layers import PlannedGalerkin, checked_wavenumbers, layer_settings, planned
 from ._mesh import Mesh, corners, radii
 from ._near import Entries
 from ._pairs import close_points
 from ._rules import RIM
+from ._surface import Surface
 from ._wide import rules_for
 
 RESTART = 20
@@ -89,8 +91,17 @@ def sound_soft(
         # This eta keeps the condition number low at both ends of the spectrum.
         eta = max(float(abs(kappas[0])) / 2, math.sqrt(4 * np.pi / mesh.areas.sum()))
         layer = Layer(-1j * math.copysign(eta, kappas[0].real), True)
-    matrix = planned(mesh, layer, kappas[0], kappas[1:], settings)
-    return Scatterer(Operator(matrix), _Planned(mesh, settings.tol, float(max(map(abs, kappas)))))
+    matrix, wavenumber = (
+        planned(mesh, layer, kappas[0], kappas[1:], settings),
+        max(map(abs, kappas)),
+    )
+    if (turn := 3e-8 * wavenumber * np.abs(matrix.surface.on_host()[1]).max()) > settings.tol:
+        warn(
+            f"The mesh lies so far from the origin that float32 turns incident and far fields by "
+            f"{turn:.0e} rad, which is more than `tol`. Subtract its centre from the vertices, or "
+            'call `jax.config.update("jax_enable_x64", True)` first.'
+        )
+    return Scatterer(Operator(matrix), _Planned(mesh, settings.tol, float(wavenumber)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,7 +156,7 @@ class Scatterer:
         new = dataclasses.replace(self, _operator=self._operator.replan(params, x=x, y=y))
         if (m := new._matrix).origin is self._matrix.origin:
             return new
-        mesh = Mesh(m.surface.vertices, m.surface.triangles)
+        mesh = m.surface.on_host()[0]
         return Scatterer(new._operator, _Planned(mesh, self._planned.tol, abs(m.params.item())))
 
     def solve(
@@ -197,7 +208,7 @@ def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, 
             "`incident` must be a function of one point, such as "
             f"`lambda x: jnp.exp(1j * kappa * x[2])`, but is {incident!r:.80}."
         )
-    weighted = rule.points(surface.corners)
+    weighted = rule.points(surface.vertices[surface.triangles])
     points, weights = weighted[..., :3], weighted[..., 3]
     try:
         values = jax.vmap(jax.vmap(lambda x: jnp.asarray(incident(x))))(points)
@@ -307,8 +318,8 @@ class Solution:
         if not len(x):
             return jnp.zeros(shape, self.density.dtype)
         mesh, tol, wavenumber = self._planned.mesh, self._planned.tol, self._planned.wavenumber
-        if not checks.is_traced(self._surface.vertices):
-            mesh = Mesh(self._surface.vertices, mesh.triangles)
+        if not checks.is_traced(self._surface):
+            mesh = self._surface.on_host()[0]
         rules = rules_for(mesh, wavenumber, self._layer.power, tol / RIM)  # for every point
         pairs = close_points(x, mesh, rules)
         quadrature = (
@@ -318,7 +329,10 @@ class Solution:
         farthest = np.linalg.norm(np.ptp(np.concatenate([x, mesh.vertices]), axis=0))
         rounding = 3e-7 * farthest * max(wavenumber, 0.1 / rules.margins.min())
         single = self._single and bool(rounding < tol)
-        x = jnp.asarray(x, self._surface.vertices.dtype)
+        high = jnp.asarray(x, dtype := self._surface.vertices.dtype)
+        if self._surface.anchor:
+            high = jax.lax.optimization_barrier(high - self._surface.offset)
+        x = high + jnp.asarray(x - x.astype(dtype), dtype)
         return _field(self, x, quadrature, rules.cover, single).reshape(shape)
 
     def far_field(self, directions: ArrayLike) -> Complex[Array, "..."]:
@@ -395,7 +409,7 @@ def _plane_amplitude(x: Array, y: Array, kappa: Array) -> Array:
 def _far_field(solution: Solution, x: Array) -> Array:
     surface, kappa, layer = solution._surface, solution._kappa, solution._layer
     x = x / jnp.linalg.norm(x, axis=1, keepdims=True)
-    y = solution._cover.points(surface.corners)
+    y = solution._cover.points(surface.vertices[surface.triangles])
     amplitude = _plane_amplitude if jnp.iscomplexobj(kappa) else None
     f = (solution.density * surface.areas)[:, None] * layer.channels(surface.normals)
     f = (f[solution._cover.triangle, None] * y[..., 3:]).reshape(-1, f.shape[1])

@@ -28,13 +28,17 @@ from .._toolkit import (
     checked_settings,
     checks,
     compiled,
-    direct,
+    direct_sum,
+    dropped,
+    followed,
+    on_one_host,
     opened,
     operator_of,
     planned_sum,
     product,
     pytree,
     replanned,
+    restored,
     sealed,
     static,
 )
@@ -44,6 +48,7 @@ from ._inputs import table
 # long that no amount of padding kept late arrivals out of the early samples.
 ROLL_OFF = 0.1
 SPECTRA_SHARE = 0.8  # of `tol`
+NAMES = "offsets", "slownesses"
 SPARE_MOVEOUT = 1.15  # room in the padding, once slownesses or offsets have outgrown it
 
 
@@ -124,11 +129,13 @@ def planned(
     still = (Slope(0, 1), Slope(1, 1))
     kernel = Kernel(_phase, None if fade is None else _fading, ((2,), (2,)), False, still)
     share = dataclasses.replace(settings, tol=SPECTRA_SHARE * settings.tol)
-    spectra = planned_sum(kernel, _points(np, band, offsets, slownesses), [fade], share)
-    params = checks.params({"offsets": offsets, "slownesses": slownesses}, "params")
+    points = _grid(np, abs(offsets), band.frequencies()), _grid(np, abs(slownesses), band.times())
+    spectra = planned_sum(kernel, points, [fade], share)
+    params = checks.params(given := {"offsets": offsets, "slownesses": slownesses}, "params")
+    low = None if settings.x64 else {k: dropped(v, params[k]) for k, v in given.items()}
     wrapped = _wrapped(band, offsets, slownesses)
     info = dataclasses.replace(spectra.info, tol=settings.tol)
-    return Radon(params, spectra.bare(), sealed(spectra.params), wrapped, band, settings, info)
+    return Radon(params, low, spectra.bare(), sealed(spectra.params), wrapped, band, settings, info)
 
 
 def _wrapped(band: "Band", offsets: np.ndarray, slownesses: np.ndarray) -> Bits:
@@ -139,12 +146,20 @@ def _moveout(offsets: np.ndarray, slownesses: np.ndarray) -> float:
     return np.abs(offsets).max() * np.abs(slownesses).max()
 
 
-def _points(xp: Any, band: "Band", offsets: Any, slownesses: Any) -> tuple[Any, Any]:
-    """Those of the butterfly."""
-    return _grid(xp, abs(offsets), band.frequencies()), _grid(xp, abs(slownesses), band.times())
-
-
-_traced_points = compiled(2)(_points)
+@compiled(2)
+def _points(band: "Band", in_spectra: bool, params: dict, low: dict | None) -> tuple[tuple, tuple]:
+    """Targets and sources, and the digits that float32 drops from them."""
+    points, digits = [], []
+    fast = band.frequencies() if in_spectra else band.times(), band.times()
+    for name, axis in zip(NAMES, fast, strict=True):
+        points.append(own := _grid(jnp, abs(params[name]), axis))
+        if low:
+            slow = opened(low[name]) * jnp.where(params[name] < 0, -1, 1)[:, None]
+            rest = opened(dropped(axis, axis.astype(own.dtype)))
+            digits.append(
+                sealed(jnp.stack([_grid(jnp, slow[:, k], rest[:, k]) for k in (0, 1)], 2))
+            )
+    return tuple(points), tuple(digits) or (None, None)
 
 
 def _time_axis(times: Float[np.ndarray, " n"]) -> tuple[float, float, int]:
@@ -191,10 +206,6 @@ def _phase(x: Float[Array, " 2"], y: Float[Array, " 2"], fade: Any = None) -> Fl
 def _fading(x: Float[Array, " 2"], y: Float[Array, " 2"], fade: Array) -> Float[Array, ""]:
     """Falls smoothly from 1 to 0 between the two times of `fade`."""
     return erfc(10 * (_arrival(x, y) - fade[0]) / (fade[1] - fade[0]) - 5) / 2
-
-
-def _no_phase(x: Array, y: Array, fmax: Array) -> Float[Array, ""]:
-    return jnp.zeros(())
 
 
 def _sinc(t: Float[Array, ""]) -> Float[Array, ""]:
@@ -251,10 +262,11 @@ class Band:
 class Radon:
     """`spectra` maps the panel to `(offset, frequency)`. It is bare, and `None` in the exact sum.
 
-    `wrapped` is `band.wrapped` at planning.
+    `wrapped` is `band.wrapped` at planning. With x64 off, `low` has what float32 dropped.
     """
 
     params: dict[str, Array]
+    low: dict[str, Any] | None
     spectra: KernelSum | None
     fade: Bits | None
     wrapped: Bits
@@ -267,7 +279,7 @@ class Radon:
 
     @property
     def shape(self) -> tuple[int, int]:
-        m, n = (len(self.params[name]) * self.band.count for name in ("offsets", "slownesses"))
+        m, n = (len(self.params[name]) * self.band.count for name in NAMES)
         return m, n
 
     @property
@@ -301,17 +313,19 @@ class Radon:
         self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Inexact[Array, "k r"]:
         """Sums pulses in the time domain, so that `op.error()` also sees wrap-around."""
-        x, y = (_grid(jnp, self.params[v], self.band.times()) for v in ("offsets", "slownesses"))
-        x, y = (x, y[rows]) if transpose else (x[rows], y)
-        op = direct(_no_phase, x, y, self.band.fmax, amplitude=_pulse)
-        u = self.band.step * ((op.T if transpose else op) @ f)
+        (x, y), low = _points(self.band, False, self.params, self.low)
+        pulses = direct_sum(Kernel(None, _pulse, ((2,), (2,)), False), (x, y), self.band.fmax)
+        u = self.band.step * pulses.at(x, y, pulses.params, low).exact_rows(rows, f, transpose)
         return u if jnp.iscomplexobj(f) else u.real
 
     def with_params(self, params: dict[str, ArrayLike]) -> "Radon":
         new = checks.like_params(params, self.params, "params")
         if any(map(jnp.iscomplexobj, new.values())):
             raise TypeError("`params` holds complex values, but offsets and slownesses are real.")
-        return dataclasses.replace(self, params=new)
+        low = self.low and {
+            k: followed(params[k], new[k], self.params[k], v) for k, v in self.low.items()
+        }
+        return dataclasses.replace(self, params=new, low=low)
 
     def drift(self, thorough: bool = False) -> Drift | None:
         if self.spectra is None:
@@ -327,7 +341,7 @@ class Radon:
 
     def replanned(self) -> "Radon":
         old = self._spectra("replan")
-        offsets, slownesses = (np.asarray(v, float) for v in self._geometry)
+        offsets, slownesses = (self.on_host()[name] for name in NAMES)
         needed, fade = _padded(self.band, _moveout(offsets, slownesses), self.settings.tol)
         if self.fade is None and (fade is not None or needed.period > self.band.period):
             with jax.enable_x64(self.settings.x64):
@@ -356,14 +370,16 @@ class Radon:
         """That of the butterfly, from `(slowness, time)` to `(offset, frequency)`."""
         return self._spectra("structure").structure()
 
-    @property
-    def _geometry(self) -> tuple[Array, Array]:
-        return self.params["offsets"], self.params["slownesses"]
+    def on_host(self) -> dict[str, Float[np.ndarray, " n"]]:
+        """The parameters, with the user's own digits."""
+        params, low = jax.tree.map(on_one_host, (self.params, self.low or {}))
+        return {k: np.asarray(restored(v, low.get(k)), float) for k, v in params.items()}
 
     def _spectra(self, method: str) -> KernelSum:
         if self.spectra is None:
             raise TypeError(f"The exact Radon sum has no plan. Call `{method}` without `exact()`.")
-        return self.spectra.at(*_traced_points(jnp, self.band, *self._geometry), opened(self.fade))
+        (x, y), low = _points(self.band, True, self.params, self.low)
+        return self.spectra.at(x, y, opened(self.fade), low)
 
 
 def _drift(
