@@ -1,17 +1,29 @@
 """Turns measured rows into docs/performance.md and its picture."""
 
+import math
 import os
 import pathlib
 import platform
 
 import jax
 
+from .forms import FORMS
+from .measure import STEPS
 from .stages import KINDS
 from .waiting import PROBLEMS
 from .workloads import GROWING, WORKLOADS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 PAGE = (pathlib.Path(__file__).parent / "page.md").read_text()
+# The largest allowed ratio of our time to the peer's: for an apply, and for a solution.
+TARGETS = {
+    "fio-1d": (4, 4.5), "fourier-1d": (None, 1.8), "diffraction-2d": (None, None),
+    "mri": (4, 4), "mri-coils": (2.5, 3), "radio": (2, 2.3), "radio-wide": (4, 5),
+    "hankel": (7, 11), "hankel-7": (7, 11), "sar": (None, 1 / 12), "sar-raw": (None, None),
+    "radon": (1 / 3, 1 / 1.3), "helmholtz": (1 / 15, 1 / 12), "helmholtz-2d": (1 / 120, 1 / 90),
+    "volume-3d": (1 / 150, 1 / 110), "ellipse-2d": (1 / 50, 1 / 45), "direct": (None, None),
+    "galerkin": (None, 1 / 3),
+}  # fmt: skip
 
 
 def machine():
@@ -25,7 +37,7 @@ def machine():
 def table(header, rows):
     if not rows:
         return "Not measured."
-    lines = [header, ["---"] * len(header), *rows]
+    lines = [header.split("|"), ["---"] * len(rows[0]), *rows]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
@@ -34,49 +46,77 @@ def seconds(value):
 
 
 def ratio(value):
-    return f"{value:.2g}x its time" if value > 1 else f"{1 / value:.3g}x faster"
+    return f"{value:.1f}x its time" if value > 1 else f"{1 / value:.3g}x faster"
 
 
 def marked(text, met):
     return text if met else f"**{text}**"
 
 
-def speed_row(name, r, prefix=""):
-    ours, theirs = r[prefix + "time"], r.get(prefix + "peer_time")
-    eager = r.get(prefix + "eager_time")
+def beside(ours, theirs, target):
+    """The cells for both times, their ratio and its target."""
     if not theirs:
-        return [name, seconds(ours), f"{r['peer']}: not installed", "", "", ""]
-    return [
-        name,
-        seconds(ours),
-        f"{r['peer']}, {seconds(theirs)}",
-        ratio(r["target"]),
-        marked(ratio(ours / theirs), ours / theirs <= r["target"]),
-        f"{seconds(eager)}, {ratio(eager / theirs)}" if eager else "",
-    ]
+        return [seconds(ours), "not installed", "", ""]
+    measured = marked(ratio(ours / theirs), ours / theirs <= (target or math.inf))
+    return [seconds(ours), seconds(theirs), measured, ratio(target) if target else ""]
+
+
+def solution_row(name, r):
+    if name == "galerkin":
+        parts = r["plan_time"], r["compile_time"], r["time"] - r["plan_time"] - r["compile_time"]
+        theirs = r["peer_time"]
+    else:
+        parts, theirs = (r["plan_time"], r["loop_compile_time"], r["loop_time"]), r.get("peer_time")
+        theirs = theirs and r["peer_set_up"] + STEPS * (theirs + r.get("adjoint_peer_time", theirs))
+    target = TARGETS[name][1]
+    if name == "diffraction-2d" and theirs:
+        target = 1.4 * r["time"] / r["peer_time"]
+    split = " + ".join(f"{part:.1f}" for part in parts)
+    return [name, r["peer"], split, *beside(sum(parts), theirs, target)]
+
+
+def speed_row(name, r, prefix=""):
+    cells = beside(r[prefix + "time"], r.get(prefix + "peer_time"), TARGETS[name][0])
+    if prefix:
+        return [f"{name}, adjoint", *cells, "", ""]
+    eager = seconds(r["eager_time"]) if "eager_time" in r else ""
+    return [name, *cells, eager, r.get("peer_setting", "")]
 
 
 def cost_row(name, r):
     start = r["plan_time"] + r["compile_time"]
-    applies, memory = r.get("gradient_time", 0) / r["time"], r.get("gradient_memory", 0)
-    columns, check = (r.get(key, 0) / r["time"] for key in ("columns_time", "check_time"))
+    applies, check = (r.get(key, 0) / r["time"] for key in ("gradient_time", "check_time"))
+    memory, most = r.get("gradient_memory", 0), 3e9 if name in ("galerkin", "radio-wide") else 2e9
     return [
         name,
         f"{r['tol']:.0e}" if r["tol"] else "",
         marked(f"{r['error']:.1e}", r["error"] <= (r["tol"] or 1e-12)),
-        marked(
-            f"{r['plan_time']:.1f} + {r['compile_time']:.1f} s",
-            start <= max(15, 10 * r["time"]) or name == "galerkin",
-        ),
-        marked(
-            f"{r['peak_bytes'] / 1e9:.2f} GB",
-            r["peak_bytes"] < (3e9 if name == "galerkin" else 2e9),
-        ),
+        marked(f"{start:.1f} s", start <= max(5, 10 * r["time"]) or name == "galerkin"),
+        marked(f"{r['peak_bytes'] / 1e9:.2f} GB", r["peak_bytes"] < most),
         marked(f"{applies:.1f}", applies <= 3) if applies else "",
         marked(f"{memory:.1f}x", memory <= 2) if memory else "",
-        marked(f"{columns:.1f}", columns <= 7) if columns else "",
         marked(f"{check:.1%}", check <= 0.1) if check else "",
     ]
+
+
+def columns_row(name, r):
+    ratios = (r[f"{key}_20"] / r[f"{key}_1"] for key in ("time", "gradient_time"))
+    return [name, *(marked(f"{v:.1f}", v <= 7) for v in ratios), f"{r['error']:.2f}"]
+
+
+def forms_row(name, r):
+    times, behind = r["times"], r["times"]["chosen"] / min(r["times"].values())
+    cells = [f"{times[form] / times['chosen']:.2f}" if form in times else "" for form in FORMS]
+    return [name, *cells[1:], marked(f"{behind:.2f}", behind <= 1.3)]
+
+
+def narrow_text(rows):
+    ratios = {name: r["off"] / r["on"] for name, r in rows.items()}
+    found = ", ".join(f"{marked(f'{v:.2f}', v <= 1.3)} on {name}" for name, v in ratios.items())
+    return (
+        "An apply with x64 off, over the same with x64 on and `dtype=complex64`, is "
+        f"{found}; the target is 1.3."
+    )
 
 
 def stage_row(name, r):
@@ -96,14 +136,14 @@ def rates_text(r):
 
 
 def growth_row(name, r):
-    time, memory = r["time_10"] / r["time_1"], r["peak_bytes_10"] / r["peak_bytes_1"]
+    time, plan = (r[f"{key}_10"] / r[f"{key}_1"] for key in ("time", "plan_time"))
     return [
         name,
         seconds(r["time_10"]),
         marked(f"{time:.1f}x", time <= 15),
-        f"{r['peak_bytes_10'] / 1e9:.1f} GB",
-        marked(f"{memory:.1f}x", memory <= 12),
         seconds(r["plan_time_10"]),
+        marked(f"{plan:.1f}x", plan <= 10),
+        marked(f"{r['peak_bytes_10'] / 1e9:.1f} GB", r["peak_bytes_10"] < 8e9),
         f"{r['error_10']:.1e}",
     ]
 
@@ -147,60 +187,59 @@ def plot(rows):
     figure.savefig(DOCS / "images" / "sizes.png", dpi=110)
 
 
+def sizes_text(rows):
+    plot(rows)
+    worst = max(r["butterfly"] / r["direct"] for r in rows if "direct" in r)
+    return (
+        "![Time against size](images/sizes.png)\n\n`butterfly` takes at most "
+        f"{marked(f'{worst:.2f}', worst <= 1.2)} times as long as `direct` at these sizes; the "
+        "target is 1.2. Beyond 6400 points, `direct` is timed on 6400 rows and scaled."
+    )
+
+
 def write(results):
-    rows = {name: results[name] for name in [*WORKLOADS, "galerkin"] if name in results}
-    speeds = []
-    for name, r in rows.items():
-        speeds.append(speed_row(name, r))
-        if "adjoint_time" in r:
-            speeds.append(speed_row(f"{name}, adjoint", r, "adjoint_"))
-    slower = [
-        f"{r['peer']} on {name}"
-        for name, r in rows.items()
-        if r["time"] > (r.get("peer_time") or 1e9)
-    ]
-    sizes = "Not measured."
-    if "sizes" in results:
-        plot(results["sizes"])
-        worst = max(r["butterfly"] / r["direct"] for r in results["sizes"] if "direct" in r)
-        sizes = (
-            "![Time against size](images/sizes.png)\n\n`butterfly` takes at most "
-            f"{marked(f'{worst:.2f}', worst <= 1.2)} times as long as `direct` at these sizes; the "
-            "target is 1.2. Beyond 6400 points, `direct` is timed on 6400 rows and scaled."
-        )
+    def rows(row, names, key="{}"):
+        return [row(name, r) for name in names if (r := results.get(key.format(name)))]
+
+    speeds = rows(speed_row, WORKLOADS)
+    speeds += [speed_row("radon", results["radon"], "adjoint_")] if "radon" in results else []
+    texts = dict(
+        rates=rates_text, table=table_text, plans=plans_text, narrow=narrow_text, sizes=sizes_text
+    )
     text = PAGE.format(
         machine=results["machine"],
-        speed=table(["Workload", "jaxfly", "Peer", "Target", "Measured", "Outside `jit`"], speeds),
+        solution=table(
+            "Workload|Peer|Plan + compile + loop, s|jaxfly|Peer|Measured|Target",
+            rows(solution_row, [name for name in TARGETS if name not in ("sar-raw", "direct")]),
+        ),
+        speed=table(
+            "Workload|jaxfly|Peer|Measured|Target|Outside `jit`|The peer's setting", speeds
+        ),
         cost=table(
-            [
-                "Workload",
-                "`tol`",
-                "Error",
-                "Plan + compile",
-                "Peak memory",
-                "Gradient, in applies",
-                "Its memory",
-                "20 columns, in applies",
-                "The check",
-            ],
-            [cost_row(*item) for item in rows.items()],
+            "Workload|`tol`|Error|Plan and compile|Peak memory|Gradient, in applies|Its memory|"
+            "The check",
+            rows(cost_row, TARGETS),
+        ),
+        columns=table(
+            "Workload|Product|Value and gradient|Error / `tol`",
+            rows(columns_row, WORKLOADS, "{}-columns"),
+        ),
+        forms=table(
+            "|".join(["Workload", *map(str.capitalize, [*FORMS][1:]), "Chosen over fastest"]),
+            rows(forms_row, WORKLOADS, "{}-forms"),
         ),
         growth=table(
-            ["Workload", "Time", "Growth", "Peak memory", "Growth", "Plan", "Error"],
-            [growth_row(name, r) for name in GROWING if (r := results.get(f"{name}-x10"))],
+            "Workload|Apply|Growth|Plan|Growth|Peak memory|Error",
+            rows(growth_row, GROWING, "{}-x10"),
         ),
         stages=table(
-            ["Workload", "Leaves", "Transfers", "Couplings", "Near field", "Rest", "An entry"],
-            [stage_row(name, r) for name, r in rows.items() if r.get("shares")],
+            "Workload|Leaves|Transfers|Couplings|Near field|Rest|An entry",
+            rows(stage_row, WORKLOADS),
         ),
-        rates=rates_text(results["rates"]) if "rates" in results else "",
-        table=table_text(results["table"]) if "table" in results else "",
-        plans=plans_text(results["plans"]) if "plans" in results else "",
         waiting=table(
-            ["Problem", "First", "Follow", "Warm", "Plan", "`load`", "Error / `tol`"],
-            [waiting_row(n, r) for n in PROBLEMS if (r := results.get(f"waiting-{n}"))],
+            "Problem|First|Follow|Warm|Plan|`load`|Error / `tol`",
+            rows(waiting_row, PROBLEMS, "waiting-{}"),
         ),
-        sizes=sizes,
-        slower=", ".join(slower) or "none",
+        **{key: own(results[key]) if key in results else "" for key, own in texts.items()},
     )
     (DOCS / "performance.md").write_text(text)

@@ -136,7 +136,7 @@ def test_powers_and_their_derivatives(exponent):
     kernel = np.exp(1j * base**exponent)
     assert relative(u, kernel @ f) < 1e-12
     assert relative(slope, (2j * exponent * base ** (exponent - 1) * kernel) @ f) < 1e-12
-    assert ("pow" in op._matrix.formula.program().operations) == (exponent == 0.7)
+    assert ("pow" in op._matrix.formula.program().operations()) == (exponent == 0.7)
 
 
 def test_units_of_the_two_sides_do_not_change_the_plan():

@@ -134,7 +134,6 @@ def test_an_input_may_be_overwritten_at_once():
     assert relative(results[-1], expected("kinked", 0.0)) < TOL
 
 
-@pytest.mark.slow
 def test_a_fast_decay_in_the_plane_is_no_cause_for_a_warning():
     x = uniform(1200, 2)
     u, said = heard(lambda: jaxfly.helmholtz_2d(x, x + 2e-3, 300j, tol=1e-4) @ F[:1200])

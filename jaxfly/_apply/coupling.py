@@ -188,12 +188,13 @@ class CouplingStage:
         return counted(body, jnp.zeros((len(g), m), g.dtype), filled, unroll)[:, None]
 
     def _filled(self, side: int, tiles: Tiles | Picked) -> Int[Array, ""] | np.int32:
-        """The most sites in these rows. Tiles are sorted by it, so little padding is summed."""
+        """A bound on the sites in these rows. Tiles are sorted, so little padding is summed."""
         if isinstance(level := self.levels[side], NodeLevel):
             return np.int32(level.grid.size)
         counts = tiles.of(self.stage.ends[side].count)
         assert counts is not None
-        return counts.max() if self.near and not side else counts[-1]
+        # The order is by whole groups of `UNROLL`, so the last tile may not be the fullest.
+        return counts.max() if self.near and not side else -(-counts[-1] // UNROLL) * UNROLL
 
     def gradient(self, values: Sequence[Values], total: dict[Key, Terms]) -> dict[Key, Terms]:
         """Adds the gradient of `Re(g^T K f)` to `total`, for the `values` of `g` and `f`.
