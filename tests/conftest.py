@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -6,6 +7,8 @@ import pytest
 
 # Compiling takes most of the suite's time. Set XLA_FLAGS= to test with optimisation.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Tracing makes millions of objects, and each full collection visits all that JAX has cached.
+gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -64,7 +64,6 @@ class CellTree(Tree):
         order, parting = self._sort(iter(axes), unit.shape[1])
         super().__init__(elements, order, parting, len(self.axes))
         self._elements = elements.boxes.take(order)
-        self._known: dict[int, Boxes] = {}
         self.halvings = functools.cache(self._halvings)
         if tight is None:
             level = self.level_with(32)

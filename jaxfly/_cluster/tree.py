@@ -73,6 +73,7 @@ class Tree(abc.ABC):
         self.starts = functools.cache(self._starts)
         self.room = np.zeros(self.root.lo.shape[1])
         self._fitted = functools.cache(self._boxes)
+        self._known: dict[int, Boxes] = {}  # hulls
         self.clearances = functools.cache(lambda level: self.largest(level, self.clearance))
 
     def with_room(self, room: Float[np.ndarray, " d"]) -> Self:
@@ -80,6 +81,11 @@ class Tree(abc.ABC):
         tree = copy.copy(self)
         tree.room = np.maximum(self.room, room)
         return tree
+
+    def forget(self) -> None:
+        """Frees the boxes of all levels, which take several times the memory of the points."""
+        self._fitted.cache_clear()
+        self._known.clear()
 
     def hulls(self, level: int) -> Boxes:
         """The bounding boxes of the clusters."""

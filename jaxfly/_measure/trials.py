@@ -162,15 +162,17 @@ class Drawer:
         points = np.zeros((2, len(block)), int)
         for side, own in enumerate(self.sorted):
             extent = np.ptp(own[:3], axis=1)
-            along = (signs[side] / np.where(extent > 0, extent, 1)[None]) @ own[:3]
-            low, span = along.min(1, keepdims=True), np.ptp(along, axis=1, keepdims=True) + 1e-300
-            keys = ((along - low) / span * 2**30).astype(np.int64) << 32 | np.arange(own.shape[1])
             ends, back = np.unique(
                 np.cumsum(round_.ranges[side][:, block], 0).T @ [1 << 32, 1], return_inverse=True
             )
             edges = np.column_stack(np.divmod(ends, 1 << 32)).ravel()
-            best = np.maximum.reduceat(np.pad(keys, [(0, 0), (0, 1)]), edges, 1)[:, ::2]
-            points[side] = best[corners[side], back] & (2**32 - 1)
+            for corner, sign in enumerate(signs[side] / np.where(extent > 0, extent, 1)[None]):
+                along = np.append(sign @ own[:3], sign @ own[:3, 0])  # a range may end at the end
+                along -= along.min()
+                keys = (along * (2**30 / (along.max() or 1))).astype(np.int64) << 32
+                best = np.maximum.reduceat(keys | np.arange(len(keys)), edges)[::2]
+                at = corners[side] == corner
+                points[side, at] = best[back[at]] & (2**32 - 1)
         share = np.full(len(block), 1 / np.prod(self.blocks.plan.shape, dtype=float))
         return self._trials(round_, block, points, share, at_top=True)
 

@@ -31,7 +31,7 @@ from .._plan.choose import Scheme, choose, completed, raise_orders
 from .._plan.forms import cheapest_form
 from .._plan.pack import pack
 from .._plan.problem import Settings
-from .._plan.trees import cluster
+from .._plan.trees import Forest, cluster
 from .._shard.mesh import off_mesh
 from .kernel_sum import KernelSum, direct_sum
 from .subject import Subject
@@ -120,7 +120,7 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
             break
         scheme, plan, *_ = cheapest_form(kernel, forest, settings, scheme)
         settings = dataclasses.replace(settings, dearer=scheme.problem.dearer)
-        check, tried, plan = _tried(subject, verifier, scheme, plan)
+        check, tried, plan = _tried(subject, verifier, forest, scheme, plan)
         matrix = _placed(subject, scheme, plan, check, attempt)
         progress.stage("compiling and verifying")
         verdict = verifier.measure(matrix, check, tried, is_following and attempt == 1, last)
@@ -135,11 +135,13 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
 
 
 def _tried(
-    subject: Subject, verifier: Verifier, scheme: Scheme, plan: Plan
+    subject: Subject, verifier: Verifier, forest: Forest, scheme: Scheme, plan: Plan
 ) -> tuple[Check, Tried, Plan]:
     """Trials compile nothing, so a level that they find a little weak is mended at once."""
     raises, limit = tune.RAISES * (subject.settings.degree is None), subject.limit
     while True:
+        for tree in (tree for pair in forest.options for tree in pair):
+            tree.forget()
         tried = verifier.tried(check := subject.check(plan))
         if not (raises and tune.WEAK * limit < tried.values < tune.GROSS * limit):
             return check, tried, plan
