@@ -89,8 +89,8 @@ GRADED = 0.01
 # estimate and so many nanoseconds more.
 FORMS, MISJUDGED, SECOND_LOOK = 3, 1.35, 4e7
 # A branch is usual if this share of the pairs takes it. Only a kernel of so many additions is dear
-# enough for that to matter.
-USUAL, DEAR = 0.9, 60
+# enough for that to matter. One with more choices than the last number is not searched.
+USUAL, DEAR, CHOICES = 0.9, 60, 12
 
 # --- Looking ahead in `replan` -------------------------------------------------------------------
 

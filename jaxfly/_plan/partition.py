@@ -211,7 +211,8 @@ class _Sample:
                 least = np.min([best, *(o.cost for o in found)], axis=0)
                 is_covered, gained, best = np.all(best < self.direct), np.any(least < best), least
                 failed = all(self._failed[side][levels].all() for side in (0, 1) for levels in wave)
-                if (is_covered and not gained) if finer else failed:
+                is_vain = not options and self.problem.left < 0
+                if (is_vain or (is_covered and not gained)) if finer else failed:
                     break
         return options, seen
 

@@ -18,7 +18,7 @@ SAMPLES = 512
 def usual_branch(formula: Formula, inputs: tuple, points: Points) -> Cases:
     """The cases that nearly all pairs take, where they spare work; none if that is little."""
     whole = additions(formula.program().operations())
-    if whole < tune.DEAR or not (branches := Branches.of(formula)).choices:
+    if whole < tune.DEAR or not 0 < len((branches := Branches.of(formula)).choices) <= tune.CHOICES:
         return ()
     rng = np.random.default_rng(0)
     pairs = np.hstack([own[rng.integers(len(own), size=SAMPLES)] for own in points])
