@@ -69,8 +69,11 @@ def segmentation(x, y, op, f):
     found, good = factors(), []
     for rank in range(4, 17):
         for upsampling in (1.25, 2.0):
-            for eps in (3e-4, 1e-4, 3e-5, 1e-5):
-                one = product(found, rank, eps, upsampling)
+            for eps in (3e-4, 1e-4, 5e-5, 2e-5):
+                try:
+                    one = product(found, rank, eps, upsampling)
+                except RuntimeError:  # float32 cannot reach this `eps`
+                    break
                 if error(op, f, one(columns[0])) <= TOL:
                     seconds = min(timeit.repeat(partial(one, columns[0]), number=1, repeat=5))
                     good.append((seconds, rank, eps, upsampling))
