@@ -58,7 +58,9 @@ def gridder(x, y, op, f, real=False):
         divide_by_n=False,
         nthreads=len(os.sched_getaffinity(0)),
     )
-    for dtype, eps in itertools.product((np.float32, np.float64), (3e-4, 1e-4, 5e-5, 3e-5, 2e-5, 1e-5)):
+    for dtype, eps in itertools.product(
+        (np.float32, np.float64), (3e-4, 1e-4, 5e-5, 3e-5, 2e-5, 1e-5)
+    ):
         parts = [np.array(v, dtype).reshape(n, n) for v in (f.real, f.imag)[: 2 - real]]
 
         def product(parts=parts, eps=eps):
