@@ -166,7 +166,7 @@ def test_planning_compiles_the_first_call(caplog):
     assert relative(u - v, 1j * np.exp(80j * np.outer(Y, Y)) @ F.imag) <= TOL
 
 
-def test_the_gradient_for_a_single_parameter():
+def test_the_gradient_of_an_adjoint_for_a_single_parameter():
     """It is computed as a product with the kernel's derivative, unlike all others."""
     x, f, g = X[:, 0], gaussian(M, 2), gaussian(N, 2, seed=1)
     op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, Y, 60.0, tol=TOL)
@@ -175,3 +175,22 @@ def test_the_gradient_for_a_single_parameter():
     dense = np.exp(-60j * np.outer(Y, x))
     expected = 2 * np.vdot(dense @ f - g, (-1j * np.outer(Y, x) * dense) @ f).real
     assert relative(got, expected) < 10 * TOL
+
+
+@pytest.mark.parametrize("columns", [(), (2,)])
+def test_a_single_parameter_gets_its_derivatives_beside_the_values(columns):
+    x, f = X[:, 0], gaussian(N, *columns)
+    op = jaxfly.butterfly(
+        lambda x, y, k: k * x * y, x, Y, 60.0, amplitude=lambda x, y, k: jnp.array([1, k]), tol=TOL
+    )
+    assert_fast(op)
+
+    def with_slope(k):
+        return jax.jvp(lambda k: op.with_params(k, check=False) @ f, (k,), (2.0,))
+
+    (u, slope), (_, curvature) = jax.jit(lambda k: jax.jvp(with_slope, (k,), (1.0,)))(60.0)
+    a, b, c = (((1j * np.outer(x, Y)) ** n * np.exp(60j * np.outer(x, Y))) @ f for n in range(3))
+    expected = (a, 60 * a), (2 * b, 2 * a + 120 * b), (2 * c, 4 * b + 120 * c)
+    for got, channels, limit in zip((u, slope, curvature), expected, (1, 10, 100), strict=True):
+        for k in (0, 1):
+            assert relative(got[:, k], channels[k]) < limit * TOL

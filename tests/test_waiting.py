@@ -101,7 +101,7 @@ def test_few_programs_and_few_loops_with_optimisation(caplog):
         optimised(lambda op, f: op @ f).lower(op, f).compile(),
         step.lower(50.0, op).compile(),
     )
-    assert np.all(np.array([v.as_text().count(" fusion(") for v in programs]) <= [45, 85])
+    assert np.all(np.array([v.as_text().count(" fusion(") for v in programs]) <= [45, 80])
     r = np.sqrt(((x[:50, None] - x) ** 2).sum(2) + 1)
     assert relative(programs[0](op, f)[:50], np.exp(50j * r) @ f) < 1e-6
     assert relative(programs[1](50.0, op)[1], ((1j * r * np.exp(50j * r)) @ f).real.sum()) < 1e-5

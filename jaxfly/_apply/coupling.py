@@ -66,7 +66,7 @@ class CouplingStage:
         (m, n), rows = (self.levels[s].width for s in (side, 1 - side)), self.stage.rows[side]
         cpu, columns = self.sites.platform.cpu, max(out.shape[1], values.shape[1])
         # A matrix that serves one column is not worth writing down: docs/internals.md.
-        streamed = cpu and out.shape[1] == 1
+        streamed = cpu and (values, out)[side].shape[1] == 1
         size = 4 * max(m * n * self.channels, columns * max(m, n))
         size = max(STREAMED * m, 4 * n) if streamed else size
 
@@ -91,7 +91,12 @@ class CouplingStage:
         own, other = self._on_sites(side, tiles), self._on_sites(1 - side, tiles)
         g, m = self._taken(1 - side, tiles, other, values), self.levels[side].width
         if streamed:
-            u = self._streamed(own, other, g, m, self._filled(1 - side, tiles))
+            stream = functools.partial(
+                self._streamed, own, other, g, m, self._filled(1 - side, tiles)
+            )
+            # Each channel of the targets has a loop of its own, since one with two results is slow.
+            channels = [slice(None)] if side else [slice(k, k + 1) for k in range(self.channels)]
+            u = jnp.stack(list(map(stream, channels)), 1)
         else:
             u = self._multiplied(side, own, other, g, m)
         if not self.directions[side]:
@@ -164,8 +169,14 @@ class CouplingStage:
         return sum(results[1:], results[0]) if side else jnp.concatenate(results, 1)
 
     def _streamed(
-        self, own: Features, other: Features, g: Block, m: int, filled: Array | np.int32
-    ) -> Block:
+        self,
+        own: Features,
+        other: Features,
+        g: Block,
+        m: int,
+        filled: Array | np.int32,
+        channels: slice,
+    ) -> Complex[Array, "tiles width"]:
         """The same sum for one column, with each value of the kernel used as it is computed."""
         # Large direct sums take twice as many terms, which saves 15%. Others would compile longer.
         unroll = 2 * UNROLL if g.shape[2] >= 256 and len(self.places[0]) >= 1024 else UNROLL
@@ -181,11 +192,11 @@ class CouplingStage:
             f, terms = jnp.unstack(some(g), axis=1), []
             for j in range(unroll):
                 one = functools.partial(lax.index_in_dim, index=j, axis=1)
-                kernel = self._kernel(total.shape, mine | each(theirs, one))
+                kernel = self._kernel(total.shape, mine | each(theirs, one))[channels]
                 terms += [(z, parts(one(v))) for z, v in zip(kernel, f, strict=True)]
             return sum_of_products(terms, total)
 
-        return counted(body, jnp.zeros((len(g), m), g.dtype), filled, unroll)[:, None]
+        return counted(body, jnp.zeros((len(g), m), g.dtype), filled, unroll)
 
     def _filled(self, side: int, tiles: Tiles | Picked) -> Int[Array, ""] | np.int32:
         """A bound on the sites in these rows. Tiles are sorted, so little padding is summed."""

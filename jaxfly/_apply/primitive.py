@@ -7,6 +7,7 @@ the gradient of `S` with respect to that one: `K f`, `K^T g`, or a gradient for 
 
 - Transposing swaps the missing factor with another.
 - Differentiating along the parameters adds a slope and a factor.
+  With a single parameter, `K f` and its derivative are two channels of one product.
 - Differentiating along the points adds a slope for each axis and weights `g` or `f`.
 
 So every derivative runs the tuned loops, stores nothing in between, and is as accurate as the
@@ -40,7 +41,7 @@ from .._base.primitives import (
     unbatched,
 )
 from .._base.programs import compiled
-from .._kernel.kernel import PARAMS, Formula, Slope
+from .._kernel.kernel import BESIDE, PARAMS, Formula, Slope
 from .._kernel.lift import Given, Lift
 from .engine import Engine, Factor
 from .platform import Platform, register
@@ -111,7 +112,7 @@ def _with_factor(operands: Operands, index: int, factor: Any) -> Operands:
 
 
 def _channels(form: Form) -> int:
-    return form.formula.jaxpr.out_avals[1].size
+    return form.formula.jaxpr.out_avals[1].size << form.slopes.count(BESIDE)
 
 
 def _result_shape(form: Form, operands: Operands) -> tuple[int, ...]:
@@ -177,13 +178,15 @@ def _mapped(function: Callable, batch: Batch, second: Callable[[list], Any]) -> 
 
 
 def _jvp(primals: Any, tangents: Any, *, form: Form, tree: PyTreeDef, batch: Batch) -> tuple:
-    out = form_p.bind(*primals, form=form, tree=tree, batch=batch)
     moves = [None if isinstance(v, ad.Zero) else v for v in tangents]
-    slope = _mapped(functools.partial(_slope, form, tree), batch, list)(list(primals), moves)
+    both = _mapped(functools.partial(_with_slope, form, tree), batch, list)
+    out, slope = both(list(primals), moves)
     return out, ad.Zero(jax.typeof(out).to_tangent_aval()) if slope is None else slope
 
 
-def _slope(form: Form, tree: PyTreeDef, primals: list, tangents: list) -> Array | None:
+def _with_slope(
+    form: Form, tree: PyTreeDef, primals: list, tangents: list
+) -> tuple[Array, Array | None]:
     operands: Operands = jax.tree.unflatten(tree, primals)
     moves: Operands = jax.tree.unflatten(tree, tangents)
     missing, terms = _missing(operands), []
@@ -191,24 +194,29 @@ def _slope(form: Form, tree: PyTreeDef, primals: list, tangents: list) -> Array 
     def along(slope: Slope) -> Form:
         return dataclasses.replace(form, slopes=(*form.slopes, slope))
 
+    # Tangents of `given` are those of the points and `theta` over again.
+    if moves.theta is None or not operands.theta.size:
+        out = evaluate(form, operands)
+    elif missing == 0 and operands.theta.size == 1:  # one pass, which compiles each stage once
+        out, slope = jnp.split(evaluate(along(BESIDE), operands), 2, 1)
+        terms.append(_weighted(moves.theta, slope))
+    else:
+        out, factors = evaluate(form, operands), [*operands.factors, moves.theta]
+        terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
     for index, tangent in enumerate(moves.factors):
         if tangent is not None:
             terms.append(evaluate(form, _with_factor(operands, index, tangent)))
-    # Tangents of `given` are those of the points and `theta` over again.
-    if moves.theta is not None and operands.theta.size:
-        factors = [*operands.factors, moves.theta]
-        terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
     for side, axes in enumerate(moves.points):
         for axis, tangent in enumerate(axes):
             if tangent is None or Slope(side, axis) in form.formula.kernel.still:
                 continue
-            slope = along(Slope(side, axis))
+            moved = along(Slope(side, axis))
             if side == missing:
-                terms.append(_weighted(tangent, evaluate(slope, operands)))
+                terms.append(_weighted(tangent, evaluate(moved, operands)))
             else:
                 weighted = _weighted(tangent, operands.factors[side])
-                terms.append(evaluate(slope, _with_factor(operands, side, weighted)))
-    return sum(terms[1:], terms[0]) if terms else None
+                terms.append(evaluate(moved, _with_factor(operands, side, weighted)))
+    return out, sum(terms[1:], terms[0]) if terms else None
 
 
 def _weighted(weights: Float[Array, " points"], factor: Factor) -> Factor:
@@ -239,7 +247,7 @@ def _pulled(
     """The cotangent of the factor `linear`, from that of the factor `missing`."""
     operands: Operands = jax.tree.unflatten(tree, leaves)
     if linear >= 2 and operands.theta.size == 1:
-        # The derivative for a single parameter shares its cluster bases with the product itself.
+        # A transposed product and its derivative for a single parameter share their way up.
         slope = evaluate(form, _with_factor(operands, linear, jnp.ones_like(operands.theta)))
         return jnp.sum((cotangent * slope).real).astype(operands.theta.dtype)[None]
     return evaluate(form, _with_factor(operands, missing, cotangent))

@@ -84,7 +84,8 @@ class Slope(NamedTuple):
     `PARAMS` is the direction of a tangent of the parameters, and `EVERYTHING` of a tangent of
     the parameters and both points, whose last entry is a turn of phase to leave out. `PROBED` is
     like it, and adds the leading term of the second derivative, so that a plan which holds it also
-    serves Hessians.
+    serves Hessians. `BESIDE` is for a kernel with a single parameter: it takes no tangent, and
+    appends the derivative's channels to those of the kernel.
     """
 
     side: int
@@ -94,6 +95,7 @@ class Slope(NamedTuple):
 PARAMS = Slope(-1, 0)
 EVERYTHING = Slope(-2, 0)
 PROBED = Slope(-2, 1)
+BESIDE = Slope(2, 0)
 # What JAX raises where it lacks a derivative.
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
@@ -215,8 +217,8 @@ def _differentiated(
 ) -> Entry:
     """d(A e^{i phase}) = (dA + i A dphase) e^{i phase}: the same phase with a new amplitude."""
     inner = tangents[:-1] if slope.side < 0 else tangents
-    if slope == PARAMS:
-        at, tangent = theta, tangents[-1]
+    if slope in (PARAMS, BESIDE):
+        at, tangent = theta, tangents[-1] if slope == PARAMS else jnp.ones_like(theta)
     elif slope.side < 0:
         shift = list(tangents[-1][theta.size : -1])
         at, tangent = (theta, x, y), (tangents[-1][: theta.size], shift[: len(x)], shift[len(x) :])  # type: ignore[assignment]
@@ -225,7 +227,7 @@ def _differentiated(
 
     def moved(value: Any) -> tuple[tuple, Any]:
         points, vector = [list(x), list(y)], theta
-        if slope == PARAMS:
+        if slope in (PARAMS, BESIDE):
             vector = value
         elif slope.side < 0:
             vector, *points = value
@@ -246,4 +248,6 @@ def _differentiated(
     if slope == PROBED:
         dreal = [d - dphase**2 * a for d, a in zip(dreal, real, strict=True)]
         turned = [d - dphase**2 * a for d, a in zip(turned, imag, strict=False)] or turned
+    if slope == BESIDE:
+        dreal, turned = real + dreal, (imag or list(map(jnp.zeros_like, real))) + turned
     return Entry(phase, dreal, turned, apart)
