@@ -36,7 +36,8 @@ def main():
                 print(f"{name}: skipped, {reason}")
                 continue
             results = json.loads(path.read_text()) if path.exists() else {}
-            results |= {name: row, "machine": pool.submit(report.machine).result()}
+            results[name] = row
+            results.setdefault("machines", {})[name] = pool.submit(report.machine).result()
         print(name, json.dumps(results[name]), flush=True)
         path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
         report.write(results)

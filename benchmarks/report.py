@@ -1,5 +1,6 @@
 """Turns measured rows into docs/performance.md and its picture."""
 
+import collections
 import math
 import os
 import pathlib
@@ -31,7 +32,20 @@ def machine():
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     cpu = f"{os.cpu_count()} cores of {[*names, platform.machine()][0]}"
+    cpu += " with AVX-512" * any("avx512f" in line for line in lines)
     return f"{cpu}, JAX {jax.__version__} on its `{jax.default_backend()}` backend"
+
+
+def machines_text(machines):
+    """`machines` has the machine of each row."""
+    tables = collections.defaultdict(set)
+    for name, own in machines.items():
+        kind = name.rpartition("-")[2] if name.endswith(("-x10", "-columns", "-forms")) else name
+        kind = "workloads" if name in TARGETS else kind.partition("-")[0]
+        tables[own].add("growth" if kind == "x10" else kind)
+    if len(tables) == 1:
+        return f"The machine: {next(iter(tables))}."
+    return " ".join(f"For {', '.join(sorted(v))}: {own}." for own, v in tables.items())
 
 
 def table(header, rows):
@@ -207,7 +221,7 @@ def write(results):
         rates=rates_text, table=table_text, plans=plans_text, narrow=narrow_text, sizes=sizes_text
     )
     text = PAGE.format(
-        machine=results["machine"],
+        machine=machines_text(results["machines"]),
         solution=table(
             "Workload|Peer|Plan + compile + loop, s|jaxfly|Peer|Measured|Target",
             rows(solution_row, [name for name in TARGETS if name not in ("sar-raw", "direct")]),

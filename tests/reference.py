@@ -1,5 +1,6 @@
 """Dense NumPy sums to compare with. Kernels here are written on arrays whose last axis is space."""
 
+import os
 import warnings
 
 import jax
@@ -48,8 +49,11 @@ def errors(op, kernel, x, y, rows=200, columns=()):
 
 
 def optimised(function):
-    """`jit` for a function that takes longer to run than to compile with optimisation."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 2})
+    """`jit` with XLA's defaults, as users have them."""
+    options = {"xla_backend_optimization_level": 2}
+    if "xla_cpu_use_fusion_emitters" in os.environ["XLA_FLAGS"]:
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(function, compiler_options=options)
 
 
 def with_slow(names, *slow):
