@@ -180,7 +180,7 @@ def hankel(scale=1, order=0):
 
 
 def hankel_7(scale=1):
-    return hankel(scale)
+    return hankel(scale, 7)
 
 
 def helmholtz_2d(scale=1):

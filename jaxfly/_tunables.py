@@ -16,6 +16,8 @@ SURE = 0.6
 # From this estimate on, the levels that hold most of it get more nodes before anything is compiled,
 # up to so many times.
 WEAK, RAISES = 0.7, 2
+# A first attempt that misses by less than this is mended in the same way, and keeps its blocks.
+NEAR_MISS = 1.5
 # Exact rows may hide an error behind a few bright ones, so this share of the estimate counts too.
 BY_TRIALS = 0.75
 # From this error on the adjoint is verified too, since it shows what a source spoils.

@@ -53,3 +53,20 @@ def test_a_weak_level_gets_more_nodes_within_one_attempt(monkeypatch):
     op = jaxfly.butterfly(wave, X, Y, tol=1e-3)
     assert len(seen) == 1 and seen[0].orders not in op.info.orders
     assert errors(op, kernel, X, Y) < 1e-3
+
+
+def test_a_near_miss_keeps_its_blocks(monkeypatch):
+    def missed_once(self, matrix, check, tried, *rest):
+        verdict = measure(self, matrix, check, tried, *rest)
+        orders.append(np.array(matrix.summary.orders))
+        if len(orders) > 1:
+            return verdict
+        return verdict._replace(error=1.2e-3, tried=tried._replace(values=7e-4))
+
+    measure, choose, orders, chosen = planning.Verifier.measure, planning.choose, [], []
+    monkeypatch.setattr(planning.Verifier, "measure", missed_once)
+    monkeypatch.setattr(planning, "choose", lambda *args: chosen.append(0) or choose(*args))
+    op = jaxfly.butterfly(wave, X, Y, tol=1e-3)
+    assert (len(chosen), len(orders)) == (1, 2)
+    assert np.all(orders[1] >= orders[0]) and np.any(orders[1] > orders[0])
+    assert errors(op, kernel, X, Y) < 1e-3

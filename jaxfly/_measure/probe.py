@@ -47,11 +47,12 @@ class Probe:
         """
         n, d = own.lo.shape
         out, count = np.ones((n, d), int), min(lines, 16 * d)
+        axes = np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist()
         for first in range(0, n, step := _AT_ONCE // count):
             some = np.arange(first, min(first + step, n))
             near = None if reference is None else reference[some]
             pairs = _Pairs(side, own.take(some), other.take(some), near)
-            for k in np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist():
+            for k in axes:
                 if len(hope := np.flatnonzero(out[some, 0] < NEVER)):
                     chosen = pairs.lines(self._rngs[side], hope, k, count)
                     out[some[hope], k] = need = self._along(chosen, guess[k] if guess else 0, spare)

@@ -110,12 +110,12 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
     is_following = verifier.follows(earlier)
     progress.stage("finding blocks")
     forest = cluster(kernel, _elements(subject), settings).with_room(subject.room)
+    if travel := _travel(subject, earlier):
+        kernel, forest, *found = roomiest(kernel, forest, settings, travel, subject.ahead)
+        scheme = completed(kernel, *found, settings)  # type: ignore[call-arg,arg-type]
+    else:
+        scheme = choose(kernel, forest, settings)
     for attempt in range(1, tune.ATTEMPTS + 1):
-        if attempt == 1 and (travel := _travel(subject, earlier)):
-            kernel, forest, *found = roomiest(kernel, forest, settings, travel, subject.ahead)
-            scheme = completed(kernel, *found, settings)  # type: ignore[call-arg,arg-type]
-        else:
-            scheme = choose(kernel, forest, settings)
         if not scheme.rounds:
             break
         scheme, plan, *_ = cheapest_form(kernel, forest, settings, scheme)
@@ -129,7 +129,11 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
             if verdict.error <= max(settings.tol, 8 * subject.floor) or settings.degree is not None:
                 return _reported(subject, verdict)
             break
-        settings, last = tighter, verdict
+        if not last and _is_near_miss(verdict, settings.tol):
+            raise_orders(scheme, tried.weak)
+        else:
+            settings, scheme = tighter, choose(kernel, forest, tighter)
+        last = verdict
     reason = diagnosis.obstacle(kernel, subject.points, is_missed=bool(scheme.rounds))
     return _summed_directly(subject, verifier, reason)
 
@@ -147,6 +151,12 @@ def _tried(
             return check, tried, plan
         raise_orders(scheme, tried.weak)
         plan, raises = pack(scheme), raises - 1
+
+
+def _is_near_miss(verdict: Verdict, tol: float) -> bool:
+    """Whether the blocks can stay, since the trials know which levels are a little weak."""
+    most = min(tune.NEAR_MISS * tol, tune.DOUBT * verdict.tried.values)
+    return tune.PASS * tol < verdict.error < most and not any(map(np.any, verdict.odd))
 
 
 def _is_too_dear(scheme: Scheme, verdict: Verdict, tighter: Settings) -> bool:
