@@ -1,6 +1,5 @@
 """Turns measured rows into docs/performance.md and its picture."""
 
-import collections
 import math
 import os
 import pathlib
@@ -36,16 +35,9 @@ def machine():
     return f"{cpu}, JAX {jax.__version__} on its `{jax.default_backend()}` backend"
 
 
-def machines_text(machines):
-    """`machines` has the machine of each row."""
-    tables = collections.defaultdict(set)
-    for name, own in machines.items():
-        kind = name.rpartition("-")[2] if name.endswith(("-x10", "-columns", "-forms")) else name
-        kind = "workloads" if name in TARGETS else kind.partition("-")[0]
-        tables[own].add("growth" if kind == "x10" else kind)
-    if len(tables) == 1:
-        return f"The machine: {next(iter(tables))}."
-    return " ".join(f"For {', '.join(sorted(v))}: {own}." for own, v in tables.items())
+def machines_text(machines, usual):
+    others = " or ".join(sorted(set(machines.values()) - {usual}))
+    return f"The machine: {usual}." + f" Figures marked † are from {others}." * bool(others)
 
 
 def table(header, rows):
@@ -212,8 +204,15 @@ def sizes_text(rows):
 
 
 def write(results):
+    machines = results["machines"]
+    usual = machines[min(machines, key=lambda key: key not in WORKLOADS)]
+
+    def mark(key):
+        return " †" * (machines[key] != usual)
+
     def rows(row, names, key="{}"):
-        return [row(name, r) for name in names if (r := results.get(key.format(name)))]
+        found = [(row(n, results[k]), k) for n in names if (k := key.format(n)) in results]
+        return [[name + mark(k), *cells] for (name, *cells), k in found]
 
     speeds = rows(speed_row, WORKLOADS)
     speeds += [speed_row("radon", results["radon"], "adjoint_")] if "radon" in results else []
@@ -221,7 +220,7 @@ def write(results):
         rates=rates_text, table=table_text, plans=plans_text, narrow=narrow_text, sizes=sizes_text
     )
     text = PAGE.format(
-        machine=machines_text(results["machines"]),
+        machine=machines_text(machines, usual),
         solution=table(
             "Workload|Peer|Plan + compile + loop, s|jaxfly|Peer|Measured|Target",
             rows(solution_row, [name for name in TARGETS if name not in ("sar-raw", "direct")]),
@@ -254,6 +253,9 @@ def write(results):
             "Problem|First|Follow|Warm|Plan|`load`|Error / `tol`",
             rows(waiting_row, PROBLEMS, "waiting-{}"),
         ),
-        **{key: own(results[key]) if key in results else "" for key, own in texts.items()},
+        **{
+            key: own(results[key]) + mark(key) if key in results else ""
+            for key, own in texts.items()
+        },
     )
     (DOCS / "performance.md").write_text(text)
