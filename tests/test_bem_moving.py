@@ -43,6 +43,7 @@ def test_a_galerkin_operator_follows(layer):
     assert relative(layer.replan(0.7, x=squeezed) @ f, fresh @ f) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_galerkin_operator_in_a_model(layer):
     f, shrink = gaussian(128), 1 - 1e-4
     moved = layer.with_params(0.5 * shrink).with_points(bem.sphere(4).vertices * shrink)

@@ -30,7 +30,7 @@ def test_is_stored_with_its_pictures(path):
     assert not [o for o in outputs(notebook) if "traceback" in o or o.get("name") == "stderr"]
 
 
-@pytest.mark.parametrize("path", with_slow(NOTEBOOKS, *NOTEBOOKS[1:5]), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", with_slow(NOTEBOOKS, *NOTEBOOKS[:5]), ids=lambda path: path.stem)
 def test_runs_small(path, monkeypatch):
     """The notebooks assert their own results."""
     monkeypatch.setenv("JAXFLY_SMALL", "1")

@@ -41,7 +41,7 @@ from .._base.primitives import (
     unbatched,
 )
 from .._base.programs import compiled
-from .._kernel.kernel import BESIDE, PARAMS, Formula, Slope
+from .._kernel.kernel import BESIDE, PARAMS, SOLE, Formula, Slope
 from .._kernel.lift import Given, Lift
 from .engine import Engine, Factor
 from .platform import Platform, register
@@ -129,6 +129,11 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
     given = f if missing == 0 else g
     if any(n == 0 for n in given.shape):
         return jnp.zeros(_result_shape(form, operands), _result_type(operands))
+    platform = form.platform or platform
+    if form.slopes[-1:] == (BESIDE,) and missing == 0 and not platform.cpu:
+        # With a second channel, a TPU takes four times as long to compile, and far more memory.
+        forms = (dataclasses.replace(form, slopes=form.slopes[:-1] + v) for v in [(), (SOLE,)])
+        return jnp.concatenate([_compute(platform, v, tree, leaves) for v in forms], 1)
     kernel = Derivative(form.formula, form.slopes, missing - 2 if missing >= 2 else None)
     points, (theta, fixed) = (
         [jnp.stack(v, 1) for v in operands.points],
@@ -139,7 +144,7 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
     tangents = [jnp.zeros_like(theta) if v is None else v.astype(theta.dtype) for v in tangents]
     # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
     plan, (x, y) = lax.optimization_barrier((operands.plan, points))
-    engine = form.engine(plan, (x, y), (theta, fixed, tangents), kernel, form.platform or platform)
+    engine = form.engine(plan, (x, y), (theta, fixed, tangents), kernel, platform)
     if missing < 2:
         return engine.multiply(missing, lax.optimization_barrier(given))
     g, f = lax.optimization_barrier((g, f))

@@ -84,8 +84,8 @@ class Slope(NamedTuple):
     `PARAMS` is the direction of a tangent of the parameters, and `EVERYTHING` of a tangent of
     the parameters and both points, whose last entry is a turn of phase to leave out. `PROBED` is
     like it, and adds the leading term of the second derivative, so that a plan which holds it also
-    serves Hessians. `BESIDE` is for a kernel with a single parameter: it takes no tangent, and
-    appends the derivative's channels to those of the kernel.
+    serves Hessians. `SOLE` is along a kernel's only parameter, and takes no tangent. `BESIDE`
+    appends the channels of that derivative to the kernel's own.
     """
 
     side: int
@@ -95,7 +95,7 @@ class Slope(NamedTuple):
 PARAMS = Slope(-1, 0)
 EVERYTHING = Slope(-2, 0)
 PROBED = Slope(-2, 1)
-BESIDE = Slope(2, 0)
+SOLE, BESIDE = Slope(2, 0), Slope(2, 1)
 # What JAX raises where it lacks a derivative.
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
@@ -217,7 +217,7 @@ def _differentiated(
 ) -> Entry:
     """d(A e^{i phase}) = (dA + i A dphase) e^{i phase}: the same phase with a new amplitude."""
     inner = tangents[:-1] if slope.side < 0 else tangents
-    if slope in (PARAMS, BESIDE):
+    if slope in (PARAMS, SOLE, BESIDE):
         at, tangent = theta, tangents[-1] if slope == PARAMS else jnp.ones_like(theta)
     elif slope.side < 0:
         shift = list(tangents[-1][theta.size : -1])
@@ -227,7 +227,7 @@ def _differentiated(
 
     def moved(value: Any) -> tuple[tuple, Any]:
         points, vector = [list(x), list(y)], theta
-        if slope in (PARAMS, BESIDE):
+        if slope in (PARAMS, SOLE, BESIDE):
             vector = value
         elif slope.side < 0:
             vector, *points = value
