@@ -121,13 +121,13 @@ class Check:
         targets, groups = self.sources_from // self.piece.shape[1], self.piece.shape[0]
         return targets * max(self.dims), (groups - targets) * max(self.dims)
 
-    def joined(self, xp: Any, points: Sequence[Any]) -> Float[Any, "points k"]:
+    def joined(self, xp: Any, points: Sequence[Any]) -> Float[Any, "k points"]:
         sizes = self.sources_from, self.piece.size - self.sources_from
         spare = [
-            [(0, n - len(p)), (0, max(self.dims) - p.shape[1])]
+            [(0, max(self.dims) - p.shape[1]), (0, n - len(p))]
             for n, p in zip(sizes, points, strict=True)
         ]
-        return xp.concatenate([xp.pad(p, widths) for p, widths in zip(points, spare, strict=True)])
+        return xp.concatenate([xp.pad(p.T, more) for p, more in zip(points, spare, strict=True)], 1)
 
 
 class Outliers(NamedTuple):
@@ -219,7 +219,7 @@ def tried(
     check: Check,
     table: Float[Any, "fields n"],
     pairs: Int[Any, "2 n"],
-    joined: Float[Any, "points k"],
+    joined: Float[Any, "k points"],
     evaluate: Evaluate,
     stretch: float = 1.0,
 ) -> list[tuple[Float[Any, " n"], Float[Any, " n"]]]:
@@ -228,7 +228,11 @@ def tried(
     `stretch` widens boxes and bands.
     """
     (dx, dy), k = check.dims, max(check.dims)
-    ends = _columns(xp, joined, pairs)
+    ends = _at(
+        xp,
+        joined.ravel(),
+        pairs[None] + joined.shape[1] * xp.arange(k, dtype=np.int32)[:, None, None],
+    )
     rules = check.rules[: int(Trial.of(table).rule.max(initial=0)) + 1] if xp is np else check.rules
     # Slots beyond a rule's order, of which there is at least one, hold the point itself.
     filled = np.zeros((2, 1 + len(rules[-1].nodes), len(rules)), table.dtype)
@@ -284,18 +288,19 @@ def _furthest(xp: Any, check: Check, joined: Any) -> list:
     """For each group and axis: the point furthest outside its box, the sum of all points' distances
     to the fourth power, its own, and its piece. The squared error grows like that power at first.
     """
-    (groups, rows), k = check.piece.shape, joined.shape[1]
+    # The points lie on the last axis, since a TPU fills a short one up to 128.
+    (groups, rows), k = check.piece.shape, len(joined)
+    own = check.piece[:, None] * k + xp.arange(k, dtype=np.int32)[None, :, None]
     homes = [
-        _at(xp, jax.tree.map(lambda v, j=j: v[j], check.homes), check.piece) for j in range(k + 2)
+        _at(xp, jax.tree.map(lambda v, j=j: v[j].ravel(), check.homes), own) for j in range(k + 2)
     ]
-    x = joined.reshape(groups, rows, k)
-    t = xp.abs(sum((homes[j] * x[..., j, None] for j in range(k)), homes[k]))
+    t = xp.abs(sum((homes[j] * joined[j].reshape(groups, 1, rows) for j in range(k)), homes[k]))
     beyond = xp.where(t < homes[-1], xp.clip(t - 1, 1e-9, LOST / 10), LOST).astype(np.float32)
     beyond, index = xp.square(xp.square(beyond)), xp.arange(groups * rows, dtype=np.int32)
     if xp is np:
-        index = index[::rows, None] + beyond.argmax(1)
+        index = index[::rows, None] + beyond.argmax(2)
         return [
-            v.ravel() for v in (index, beyond.sum(1), beyond.max(1), check.piece.ravel()[index])
+            v.ravel() for v in (index, beyond.sum(2), beyond.max(2), check.piece.ravel()[index])
         ]
 
     def further(a: tuple, b: tuple) -> tuple:
@@ -303,10 +308,10 @@ def _furthest(xp: Any, check: Check, joined: Any) -> list:
         return index, a[1] + b[1], most, piece
 
     index, piece = (
-        xp.broadcast_to(v.reshape(groups, rows, 1), beyond.shape) for v in (index, check.piece)
+        xp.broadcast_to(v.reshape(groups, 1, rows), beyond.shape) for v in (index, check.piece)
     )
     start = np.int32(0), np.float32(0), np.float32(0), np.int32(0)
-    return [v.ravel() for v in lax.reduce((index, beyond, beyond, piece), start, further, (1,))]
+    return [v.ravel() for v in lax.reduce((index, beyond, beyond, piece), start, further, (2,))]
 
 
 # XLA compiles a reduction of several arrays, with all that leads to them, as one loop.

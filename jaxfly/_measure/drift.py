@@ -84,8 +84,9 @@ def _compute(platform: Platform, form: _Form, tree: PyTreeDef, leaves: Sequence[
             on = OnLines(form.lift.formula, arguments(), *find(), platform.cpu)
             return on.demodulated(platform, weights, form.mode)
 
-        if not platform.cpu:  # a TPU has no complex128
-            return [parts()]
+        if not platform.cpu:  # a TPU has no complex128, and takes a minute to compile it all fused
+            find = functools.partial(lax.optimization_barrier, find())
+            return [lax.optimization_barrier(parts())]
         z = platform.isolated(lambda: lax.complex(*parts()))
         return [(z.real, z.imag)]
 
