@@ -131,7 +131,7 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
         return jnp.zeros(_result_shape(form, operands), _result_type(operands))
     platform = form.platform or platform
     if form.slopes[-1:] == (BESIDE,) and missing == 0 and not platform.cpu:
-        # With a second channel, a TPU takes four times as long to compile, and far more memory.
+        # With a second channel, a TPU takes half as long again to compile.
         forms = (dataclasses.replace(form, slopes=form.slopes[:-1] + v) for v in [(), (SOLE,)])
         return jnp.concatenate([_compute(platform, v, tree, leaves) for v in forms], 1)
     kernel = Derivative(form.formula, form.slopes, missing - 2 if missing >= 2 else None)
