@@ -4,6 +4,7 @@ import math
 import os
 import pathlib
 import platform
+import re
 
 import jax
 
@@ -37,7 +38,7 @@ def machine():
 
 def machines_text(machines, usual):
     others = " or ".join(sorted(set(machines.values()) - {usual}))
-    return f"The machine: {usual}." + f" Figures marked † are from {others}." * bool(others)
+    return f"The machine: {usual}." + f"\nFigures marked † are from {others}." * bool(others)
 
 
 def table(header, rows):
@@ -258,4 +259,4 @@ def write(results):
             for key, own in texts.items()
         },
     )
-    (DOCS / "performance.md").write_text(text)
+    (DOCS / "performance.md").write_text(re.sub(r"\n{3,}", "\n\n", text))
