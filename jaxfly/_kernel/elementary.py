@@ -1,6 +1,7 @@
-"""Inverse trigonometric functions and logarithms that vectorise, to the accuracy of their type.
+"""Roots, logarithms and inverse trigonometric functions that vectorise, to their type's accuracy.
 
-XLA:CPU calls a scalar routine for each. Only its float32 logarithm is a vector loop.
+XLA:CPU calls a scalar routine for each, and then the whole loop is scalar. Only its float32 roots
+and logarithm are vector code.
 """
 
 import functools
@@ -87,6 +88,15 @@ def log(x: Real) -> Real:
     return jnp.where((x > 0) & (x < np.inf), value, special)
 
 
+def sqrt(x: Real) -> Real:
+    """Without `abs`, XLA would turn a division by it into `rsqrt`."""
+    return lax.sqrt(x) if x.dtype == jnp.float32 else lax.abs(lax.sqrt(x))
+
+
+def rsqrt(x: Real) -> Real:
+    return lax.rsqrt(x) if x.dtype == jnp.float32 else 1 / sqrt(x)
+
+
 def _in_place_of(native: Callable[..., Array], fast: Callable[..., Array]) -> Callable[..., Array]:
     """`fast` with the derivatives of `native`: its own are lost in selections and bit casts."""
     function = jax.custom_jvp(fast)
@@ -97,5 +107,5 @@ def _in_place_of(native: Callable[..., Array], fast: Callable[..., Array]) -> Ca
 # By the names of JAX's primitives.
 VECTORISED = {
     fast.__name__: _in_place_of(getattr(lax, fast.__name__), fast)
-    for fast in (acos, asin, atan, atan2, log)
+    for fast in (acos, asin, atan, atan2, log, rsqrt, sqrt)
 }

@@ -21,8 +21,8 @@ from .._kernel.unroll import ELEMENTWISE
 Orders = Sequence[int]
 
 # What an operation costs, in additions. Those that do not vectorise cost `_SCALAR`.
-_SLOW = {"sqrt": 4, "rsqrt": 4, "div": 3, "exp": 15, "sin": 15, "cos": 15, "tanh": 20}
-_SLOW |= dict.fromkeys(VECTORISED, 25) | {"log": 20, "copy": 0}
+_SLOW = dict.fromkeys(VECTORISED, 25) | {"log": 20, "sqrt": 4, "rsqrt": 7, "copy": 0}
+_SLOW |= {"div": 3, "exp": 15, "sin": 15, "cos": 15, "tanh": 20}
 _SCALAR = 400
 _SLOW |= dict.fromkeys("pow tan sinh cosh asinh acosh atanh cbrt rem".split(), _SCALAR)
 
