@@ -95,7 +95,7 @@ def _up(side: int, columns: int, sites: Sites, values: Levels, f: Vectors) -> Le
     for number, level in basis.levels.items():
         if isinstance(level, PointLevel):
             chain.values[side, number] = sites.platform.isolated(
-                functools.partial(_entered, level, f)
+                functools.partial(_entered, level, f, sites.platform.cpu)
             )
     for stage in reversed(basis.stages):
         parent, *_, child = ((side, number) for number in stage.levels)
@@ -126,9 +126,9 @@ def _name(stage: Transfer | Leaf) -> str:
     return "leaves" if isinstance(stage, Leaf) else "transfers"
 
 
-def _entered(level: PointLevel, f: Vectors) -> Values:
+def _entered(level: PointLevel, f: Vectors, cpu: bool) -> Values:
     filled = jnp.arange(level.width, dtype=level.count.dtype)[None] < level.count[:, None]
-    return jnp.where(filled[:, None], jnp.swapaxes(in_rows(level, f), 1, 2), 0)
+    return jnp.where(filled[:, None], in_rows(level, f, singly=cpu and f.shape[1] > 1), 0)
 
 
 def _left(level: PointLevel, values: Values, size: int) -> Vectors:

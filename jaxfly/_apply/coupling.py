@@ -42,8 +42,10 @@ from .tables import Coupling, NodeLevel
 UNROLL = 4
 # A kernel of more operations gains nothing by that.
 LONG = 100
+# Up to so many columns, the kernel's values cost more than their product.
+FEW = 4
 # Steps over the tiles outside the usual branch are so many times smaller, since those are few.
-SELDOM = 8
+SELDOM = 4
 # A streamed sum passes over its accumulator many times, so that takes this part of a step.
 STREAMED = 16
 
@@ -145,7 +147,7 @@ class CouplingStage:
         return out
 
     def _multiplied(self, side: int, own: Features, other: Features, g: Block, m: int) -> Block:
-        """The sum as real matrix products, so that all columns share the kernel's values."""
+        """The sum as matrix products, so that all columns share the kernel's values."""
         tiles, _, n = g.shape
 
         def kernels() -> list[Parts]:
@@ -161,9 +163,13 @@ class CouplingStage:
             return lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 1, :, 0] + u[:, 0, :, 1])
 
         inputs = jnp.split(g, self.channels, 1) if side else [g] * self.channels
-        if inputs[0].shape[1] == 1 and not self.sites.platform.cpu:
+        columns, cpu = inputs[0].shape[1], self.sites.platform.cpu
+        if columns == 1 and not cpu:
             results = list(map(fused, kernels(), inputs))
-        else:  # one array has both parts, since a loop with two results would run twice
+        elif columns <= FEW and cpu:
+            matrices = self.isolated(lambda: [lax.complex(*kernel) for kernel in kernels()])
+            results = [einsum("tcn,tnm->tcm", *v) for v in zip(inputs, matrices, strict=True)]
+        else:  # real products are twice as fast, but each plane evaluates the kernel anew
             matrices = self.isolated(lambda: [planes(*kernel, 2) for kernel in kernels()])
             results = list(map(product, matrices, inputs))
         return sum(results[1:], results[0]) if side else jnp.concatenate(results, 1)

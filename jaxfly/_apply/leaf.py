@@ -57,8 +57,9 @@ class LeafStage:
             u = jnp.swapaxes(take(children, tiles.of(self.stage.children)), 1, 2)
             lagrange, change = self._factors(tiles)
             v = split(self.sites, change, u, self.stage.parents.shape[1:])
-            g = einsum("t...w,tqw->t...q", v, lagrange)
-            g = jnp.swapaxes(lax.complex(g[:, 0], g[:, 1]), 2, 3)
+            # The large factor comes first, since XLA:CPU copies the second.
+            g = self.sites.platform.written(einsum("tqw,t...w->tq...", lagrange, v))
+            g = lax.complex(g[:, :, 0], g[:, :, 1]).transpose(0, 2, 4, 3, 1)
             return add(parents, tiles.once(self.stage.parents), g, self.sites.platform.cpu)
 
         return self._loop(step, parents, children)

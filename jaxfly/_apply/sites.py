@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._base.pytree import pytree, static
 from .._base.sealed import opened
@@ -91,12 +91,7 @@ class Sites:
     def coordinates(self, key: Key) -> Float[Array, "places d width"]:
         if isinstance(level := self.level(key), NodeLevel):
             return self.in_boxes(level.clusters.boxes, level.grid.sites)
-        points = self.points[key[0]]
-        if level.index is None or points.size >= 2**31:
-            return jnp.swapaxes(in_rows(level, points), 1, 2)
-        # Number by number, so that no second loop has to move the axis.
-        axis = lax.broadcasted_iota(np.int32, (level.rows, d := points.shape[1], level.width), 1)
-        return look_up(points.ravel(), level.index[:, None] * d + axis)
+        return in_rows(level, self.points[key[0]], singly=True)
 
     def in_boxes(self, boxes: Affine, t: Float[np.ndarray, "k n"]) -> Float[Array, "boxes d n"]:
         boxes = opened(boxes).astype(self.wide)
@@ -140,12 +135,18 @@ def _of(features: Features, tiles: Tiles) -> Features:
     return tiles.of(features)
 
 
-def in_rows(level: PointLevel, values: Array) -> Array:
-    """`(points, *rest)` to `(rows, width, *rest)`. Padding repeats a point."""
-    if level.index is not None:
-        return look_up(values, level.index)
-    spare = [(0, level.rows * level.width - len(values))] + [(0, 0)] * (values.ndim - 1)
-    return jnp.pad(values, spare, "edge").reshape(level.rows, level.width, *values.shape[1:])
+def in_rows(
+    level: PointLevel, values: Inexact[Array, "points k"], singly: bool
+) -> Inexact[Array, "rows k width"]:
+    """Padding repeats a point. If numbers are taken `singly`, no second loop moves their axis."""
+    shape = level.rows, values.shape[1], level.width
+    if level.index is None:
+        values = jnp.pad(values, [(0, level.rows * level.width - len(values)), (0, 0)], "edge")
+        return jnp.swapaxes(values.reshape(level.rows, level.width, -1), 1, 2)
+    if not singly or values.size >= 2**31:
+        return jnp.swapaxes(look_up(values, level.index), 1, 2)
+    within = lax.broadcasted_iota(np.int32, shape, 1)
+    return look_up(values.ravel(), level.index[:, None] * shape[1] + within)
 
 
 def each(features: Any, function: Callable[[Array], Array]) -> Any:
