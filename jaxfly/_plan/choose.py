@@ -141,7 +141,7 @@ def _problem(
     # A larger problem has more pairs that could pass by luck, and more time to try them.
     lines = int(max(tune.LINES, sum(points) / 10) * min(settings.margin, 30))
     limits = settings.memory_limit, budget, lines
-    return Problem(trees, probe, rule, costs, *limits, rough, settings.dearer)
+    return Problem(trees, probe, rule, costs, *limits, rough, settings.dearer, singular)
 
 
 def _partition(

@@ -60,7 +60,7 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> Part
         chosen = sample.choose(start) if start else []
         if not (chosen := chosen or ([] if is_foreseen else sample.choose())):
             break
-        foreseen = sample.entries * np.isinf(chosen[0].cost).mean()
+        foreseen = sample.weights[np.isinf(chosen[0].cost)].sum()
         tried.add(_kind(chosen[0]))
         pairs = problem.refined(frontier, chosen[0].levels)
         covered, orders, cost, converged = _cover(problem, sample, pairs, chosen)
@@ -89,19 +89,37 @@ class _Sample:
         pairs = frontier.take(
             np.searchsorted(mass, (np.arange(SAMPLES) + 0.5) / SAMPLES * mass[-1])
         )
-        self.elements, self.involved = [], []
+        self.elements, self.involved, self._partners, weights = [], [], [], np.ones(SAMPLES)
         for side, tree in enumerate(problem.trees):
             starts, clusters = tree.starts(frontier.levels[side]), pairs.clusters[side]
-            self.elements.append(rng.integers(starts[clusters], starts[clusters + 1]))
-            first = np.unique(frontier.clusters[side], return_index=True)[1]
-            self.involved.append(float(points[side, first].sum()))
-        self.direct = np.full(SAMPLES, problem.costs.near * self.entries / SAMPLES)
-        self.clusters = functools.cache(self._clusters)
+            if tried or frontier.n > 1 or problem.singular:
+                self.elements.append(rng.integers(starts[clusters], starts[clusters + 1]))
+            else:  # a tree's order ends in corners: bands are widest there, and thin strips fail
+                angle = np.pi * (rng.permutation(SAMPLES) + 0.5) / SAMPLES
+                self.elements.append((tree.size * np.sin(angle / 2) ** 2).astype(int))
+                weights *= np.sin(angle)
+            # For each cluster of the frontier's level, the points that it meets.
+            partners = np.bincount(frontier.clusters[side], points[1 - side], len(starts) - 1)
+            self._partners.append(partners)
+            self.involved.append(float(tree.group * np.diff(starts)[partners > 0].sum()))
+        self.weights = weights * self.entries / weights.sum()  # the entries that each stands for
+        self.direct = problem.costs.near * self.weights
+        self.clusters, self.points = functools.cache(self._clusters), functools.cache(self._points)
         self._needs: tuple[dict[Levels, np.ndarray], ...] = ({}, {})
         self._failed: tuple[dict[Levels, np.ndarray], ...] = ({}, {})  # coarser ones then fail too
 
     def _clusters(self, side: int, level: int) -> Int[np.ndarray, " samples"]:
         return self.problem.trees[side].containing(level, self.elements[side])
+
+    def _points(self, side: int, level: int) -> Float[np.ndarray, " samples"]:
+        """In the sampled clusters, scaled so that they give the true number of pairs.
+
+        In an uneven cloud most clusters are small, and few samples meet them.
+        """
+        tree, partners = self.problem.trees[side], self._partners[side]
+        count = tree.descendants(self.frontier.levels[side], np.arange(len(partners)), level)[1]
+        points = tree.points(level, self.clusters(side, level))
+        return points * np.sum(self.weights / points) / np.dot(count, partners)
 
     def pairs(self, levels: Levels) -> Pairs:
         return Pairs(levels, np.stack([self.clusters(s, levels[s]) for s in (0, 1)]))
@@ -173,8 +191,8 @@ class _Sample:
         return [option for levels in lattice for option in self._options(levels)]
 
     def _options(self, levels: Levels) -> Iterator[Option]:
-        problem, points = self.problem, self.problem.points(self.pairs(levels))
-        share = self.entries / SAMPLES / points.prod(0, dtype=float)
+        problem, points = self.problem, np.array([*map(self.points, (0, 1), levels)])
+        share = self.weights / points.prod(0)
         for sides in SIDES:
             need = np.hstack([self._needs[side][levels] for side in sides])
             for least in order_choices(need, (1, 0.85, 0.6)):
@@ -246,7 +264,8 @@ class _Sample:
             return []
         cost = np.array([o.cost for o in options])
         levels = np.array([o.levels for o in options])
-        mean = np.where(np.isfinite(cost), cost, 0).sum(1) / np.isfinite(cost).sum(1)
+        covered = np.isfinite(cost) @ self.weights / self.entries
+        mean = np.where(np.isfinite(cost), cost, 0).sum(1) / covered  # as if it covered all
         least = self.spent + 1.5 * np.minimum(cost.min(0), self.direct).sum()
         overhead = stage_overhead(least)
         fixed = np.array([o.fixed + o.stages * overhead + tune.HEDGE * least for o in options])
@@ -275,8 +294,7 @@ class _Sample:
 
         gain = np.maximum(self.direct - cost, 0).sum(1) - fixed
         starts = [[i] for i in np.argsort(-gain)[:1]]
-        broad = np.isfinite(cost).mean(1) > 0.4
-        starts += [[i] for i in np.argsort(np.where(broad, mean + fixed / SAMPLES, np.inf))[:3]]
+        starts += [[i] for i in np.argsort(np.where(covered > 0.4, mean + fixed, np.inf))[:3]]
         best = min(map(improved, [[], *starts]), key=total)
         # The first round is only worth it for a clear gain over the direct sum, which is exact.
         share = tune.WORTHWHILE[bool(self.direct.sum() > self.problem.budget)]
@@ -334,9 +352,9 @@ def _cover(
     # The sample may have missed the hardest pairs. Higher orders can cost less than leaving them.
     later = np.min([sample.direct, *(o.cost for o in chosen[1:])], axis=0)
     left = ~np.isfinite(option.cost)
-    own = np.mean(option.cost[~left])
-    per_entry = (later[left].mean() if left.any() else 8 * own) * SAMPLES / sample.entries
-    overhead = stage_overhead(sample.spent + own * SAMPLES)
+    own = option.cost[~left].sum() / sample.weights[~left].sum()
+    per_entry = later[left].sum() / sample.weights[left].sum() if left.any() else 8 * own
+    overhead = stage_overhead(sample.spent + own * sample.entries)
 
     repeats = [_repeated(problem, sample, pairs, side, option.orders[side] or ()) for side in sides]
 

@@ -144,6 +144,7 @@ class Problem:
     all_lines: int  # for each axis, in one probe of a whole table
     rough: Any = None
     dearer: tuple[float, float] = (1.0, 1.0)
+    singular: bool = False  # the kernel is rough at x = y
     smooth: bool = False  # the kernel is smooth throughout, so a sample of rows stands for all
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
