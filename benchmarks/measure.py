@@ -84,7 +84,7 @@ def columns(name):
 def growth(name):
     """The same problem at one and at ten times the size, called outside `jit`."""
     row, calls = {}, {}
-    for scale in (1, 10):
+    for scale in (10, 1):  # the large one first, so that the peak is its own
         w = WORKLOADS[name](scale)
         row[f"plan_time_{scale}"], op = timed(w.make)
         calls[f"time_{scale}"] = functools.partial(op.__matmul__, vector(op, w.complex_input))

@@ -70,8 +70,9 @@ ROUND_SAMPLES, ROUTE_SAMPLES = 64, 16
 FEW_LINES, LINES = 4, 20_000
 # In a round with more pairs than this, those that fail are not asked how many nodes they need.
 MANY_PAIRS = 2000
-# Rows that stand for all, where the kernel is smooth throughout.
-ENOUGH_ROWS = 256
+# Rows that stand for all, where the kernel is smooth outside this share of the pairs. Rows that
+# meet those pairs follow the same route, unless they need so many times more nodes.
+ENOUGH_ROWS, GAPS, BESIDE_GAPS = 256, 1e-3, 1.2
 # Probes try every order below the second number, on values resampled from so many points.
 LADDER = 64, 41
 # A sample misses the widest bands, so it may not use more than this share of the highest order.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._cluster.boxes import Boxes, joined
 from .._cluster.tree import expand
@@ -164,6 +164,27 @@ class Basis:
         """The ancestor of each direction on `level`; coarser ones stay."""
         first = self.other.starts(level)[self.other.containing(level, directions >> _FIRST)]
         return np.where(directions % (1 << _FIRST) > level, first << _FIRST | level, directions)
+
+    def meets_gaps(self, level: int, rows: Rows) -> Bool[np.ndarray, " n"]:
+        """Whether a row's cluster and its direction each share points with some gap."""
+        gaps, meets = self.problem.gaps, np.zeros(len(rows.keys), bool)
+        if gaps is None or not gaps.n:
+            return meets
+
+        def touched(side: int, own: int) -> Bool[np.ndarray, " clusters"]:
+            tree, starts = (
+                self.problem.trees[side],
+                self.problem.trees[side].starts(gaps.levels[side]),
+            )
+            marked = np.bincount(gaps.clusters[side], minlength=len(starts) - 1) > 0
+            return tree.largest(own, np.repeat(marked, np.diff(starts)))
+
+        some = np.flatnonzero(touched(self.side, level)[rows.clusters])
+        first, levels = np.divmod(rows.directions[some], 1 << _FIRST)
+        for own in np.unique(levels).tolist():
+            clusters = self.other.containing(own, first[levels == own])
+            meets[some[levels == own]] = touched(1 - self.side, own)[clusters]
+        return meets
 
     def references(self, directions: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n e"]:
         return self._hulls(directions).centre

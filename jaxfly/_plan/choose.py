@@ -62,7 +62,7 @@ def blocks(
 
 def completed(kernel: Surveyed, problem: Problem, found: Partition, settings: Settings) -> Scheme:
     """With the cluster bases that lead from the blocks to the points."""
-    problem = dataclasses.replace(problem, smooth=found.smooth and settings.margin < 3)
+    problem = dataclasses.replace(problem, gaps=found.gaps if settings.margin < 3 else None)
     bases, fixed = [Basis(problem, side) for side in (0, 1)], settings.degree is not None
     # Demodulation removes the terms of one point, which tables would otherwise soon change.
     directed = fixed or bool(kernel.sampler.formula.kernel.lifted)

@@ -48,7 +48,7 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> Part
     rounds: list[Round] = []
     tried: set[tuple] = set()
     chosen: list[Option] = []
-    smooth, foreseen = True, 0.0
+    gaps, smooth, foreseen = None, True, 0.0
     while frontier.n and len(tried) < tune.MOST_ROUNDS and problem.left > stages * tune.COMPILING:
         sample = _Sample(problem, frontier, spent, tried, problem.left - stages * tune.COMPILING)
         start = [r.pairs.levels for r in like[len(rounds) :]] or [o.levels for o in chosen[1:]]
@@ -68,8 +68,10 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> Part
         if covered.any():
             rounds.append(Round(pairs.take(covered), orders))
             frontier, spent, stages = pairs.take(~covered), spent + cost, stages + chosen[0].stages
+            if len(rounds) == 1 and frontier.n < tune.GAPS * pairs.n:
+                gaps = frontier
     spent += problem.costs.near * problem.points(frontier).prod(0, dtype=float).sum()
-    return Partition(rounds, [frontier], spent, smooth)
+    return Partition(rounds, [frontier], spent, ROOT.take(np.arange(0)) if smooth else gaps)
 
 
 def _kind(option: Option) -> tuple:

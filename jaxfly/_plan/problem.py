@@ -128,7 +128,7 @@ class Partition(NamedTuple):
     rounds: list[Round]
     near: list[Pairs]
     time: float = 1.0  # of an apply, by the cost model
-    smooth: bool = False  # interpolation converged on every pair
+    gaps: Pairs | None = None  # the few outside which interpolation converged everywhere
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +145,12 @@ class Problem:
     rough: Any = None
     dearer: tuple[float, float] = (1.0, 1.0)
     singular: bool = False  # the kernel is rough at x = y
-    smooth: bool = False  # the kernel is smooth throughout, so a sample of rows stands for all
+    gaps: Pairs | None = None  # as in `Partition`
+
+    @property
+    def smooth(self) -> bool:
+        """Whether a sample of rows stands for all that do not meet the `gaps`."""
+        return self.gaps is not None
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
         return np.stack([t.points(a, c) for t, a, c in zip(self.trees, *pairs, strict=True)])

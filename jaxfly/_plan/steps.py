@@ -3,7 +3,7 @@
 A table can move to any deeper level with any coarser directions. The orders that these states
 need are probed on a few entries, and dynamic programming finds the cheapest way to the points.
 Its first step is then probed on all rows. Directions that fail to merge, as near a singularity,
-stay as they are. On a kernel that is smooth throughout, the whole route is kept.
+stay as they are. On a kernel that is smooth but for a few gaps, the whole route is kept.
 """
 
 import collections
@@ -86,16 +86,21 @@ def _followed(basis: Basis, table: Table, route: tuple[Stop, ...]) -> Step | Non
     (level, coarser), orders, _ = route[0]
     m = merge(basis, table, coarser)
     rows = basis.children(table.level, m.groups, level)[0]
-    if (n := len(rows.keys)) > tune.ENOUGH_ROWS:
-        some = np.random.default_rng(level).integers(n, size=tune.ENOUGH_ROWS)
-        some[:2] = 0, n - 1  # corners of the domain
-        rows = rows.take(some)
-    need = basis.needs(level, rows, orders, 10).max(0)
-    return (
-        Step(route[0].name, m.directions, tuple(need.tolist()), route)
-        if need.max() < NEVER
-        else None
-    )
+    rng, is_beside = np.random.default_rng(level), basis.meets_gaps(level, rows)
+
+    def needs(some: Int[np.ndarray, " n"], most: int) -> Int[np.ndarray, " d"]:
+        if not len(some):
+            return np.ones(len(orders), int)
+        if len(some) > most:  # the first and the last are corners of the domain
+            some = some[np.append([0, -1], rng.integers(len(some), size=most)[2:])]
+        return basis.needs(level, rows.take(some), orders, 10).max(0)
+
+    need = needs(np.flatnonzero(~is_beside), tune.ENOUGH_ROWS)
+    limit = tune.BESIDE_GAPS * np.prod(np.maximum(need, orders), dtype=float)
+    need = np.maximum(need, needs(np.flatnonzero(is_beside), 8 * tune.ENOUGH_ROWS))
+    if need.max() >= NEVER or np.prod(need, dtype=float) > limit:
+        return None
+    return Step(route[0].name, m.directions, tuple(need.tolist()), route)
 
 
 def group_needs(
