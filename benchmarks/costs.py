@@ -1,10 +1,12 @@
 """Fits the planner's cost model to this machine: `python -m benchmarks.costs` prints `COSTS`.
 
-It times each stage of some plans by itself, in one to three dimensions and at low and high orders.
-The model is linear in its numbers, so they follow by least squares on the relative errors.
+It times each stage of some plans by itself, in one to three dimensions, at low and high orders, and
+for one and many columns. The model is linear in its numbers, so they follow by least squares on the
+relative errors.
 """
 
 import functools
+import itertools
 import timeit
 
 import jax
@@ -52,7 +54,7 @@ def operators():
     yield jaxfly.helmholtz(*[x / np.linalg.norm(x, axis=1, keepdims=True)] * 2, 20.0, tol=1e-4)
 
 
-def timed(matrix, plan, side, stage):
+def timed(matrix, plan, side, stage, columns):
     """Nanoseconds, in the direction that the product takes."""
     lift, is_coupling = matrix.lift(), isinstance(stage, Coupling)
     keys = list(enumerate(stage.levels)) if is_coupling else [(side, k) for k in stage.levels]
@@ -61,15 +63,15 @@ def timed(matrix, plan, side, stage):
     @jax.jit
     def run(tables, stage, points, inputs, values):
         sites = Sites(tables, points, (*inputs, []), Derivative(lift.formula), CPU)
-        out = jnp.zeros((to.rows, 1, to.width), values.dtype)
+        out = jnp.zeros((to.rows, columns, to.width), values.dtype)
         if is_coupling:
             return CouplingStage(sites, stage, 1).across(0, values, out)
         own = (LeafStage if isinstance(stage, Leaf) else TransferStage)(sites, side, stage)
         return (own.up if side else own.down)(values, out)
 
-    values = jnp.ones((of.rows, 1, of.width), "c8" if plan.precision.single else "c16")
+    values = jnp.ones((of.rows, columns, of.width), "c8" if plan.precision.single else "c16")
     given = *placed((plan, stage)), matrix.points, lift.inputs(matrix.inputs), values
-    return 1e9 * min(timeit.repeat(lambda: run(*given).block_until_ready(), number=1, repeat=8))
+    return 1e9 * min(timeit.repeat(lambda: run(*given).block_until_ready(), number=1, repeat=5))
 
 
 def samples():
@@ -78,13 +80,17 @@ def samples():
         matrix = op._matrix
         plan, names = apart(as_numpy(matrix.plan)), list(_tunables.COSTS)
         work, precision = Work.of(matrix.formula, plan.usual), plan.precision
-        costs = functools.partial(Costs.of, work, precision.far_mode, precision.single, 1)
-        units = [costs({n: float(n == name) for n in names}) for name in names]
-        stages = [(side, v) for side, basis in enumerate(plan.bases) for v in basis.stages[-3:]]
-        for side, stage in [*stages, *((0, coupling) for coupling in plan.couplings)]:
-            label = f"{type(stage).__name__} of {op.info.orders[0]} in {op.info.precision}"
+        costs = functools.partial(Costs.of, work, precision.far_mode, precision.single)
+        stages = [(side, v) for side, basis in enumerate(plan.bases) for v in basis.stages[-2:]]
+        # The near field of a dear kernel is left out, since much of it is not in the usual branch.
+        stages += [(0, v) for v in plan.couplings if not (plan.usual and plan.is_near(v))]
+        for columns, (side, stage) in itertools.product((1, 12), stages):
+            units = [costs(columns, {n: float(n == name) for n in names}) for name in names]
+            label = (
+                f"{type(stage).__name__} of {op.info.orders[0]} x {columns}, {op.info.precision}"
+            )
             terms = [unit.packed(plan, side, stage) for unit in units]
-            yield label, timed(matrix, plan, side, stage), terms
+            yield label, timed(matrix, plan, side, stage, columns), terms
 
 
 def main():
@@ -99,10 +105,8 @@ def main():
         labels, np.array(times) / 1e6, scale * shares @ now, shares @ fitted, strict=True
     ):
         print("{:44}{:8.1f} ms; model over time: now {:.2f}, fitted {:.2f}".format(*row))
-    print(
-        "COSTS =",
-        {name: float(f"{v:.2g}") for name, v in zip(_tunables.COSTS, fitted, strict=True)},
-    )
+    named = zip(_tunables.COSTS, fitted / scale, strict=True)  # in the present unit
+    print("COSTS =", {name: float(f"{v:.2g}") for name, v in named})
 
 
 if __name__ == "__main__":

@@ -123,8 +123,8 @@ REACH = 3
 # Nanoseconds in float32 on a two-core CPU; only the ratios matter. `python -m benchmarks.costs`
 # fits them, and `_plan/cost.py` says what each one counts.
 COSTS = {
-    "entry": 0.3, "operation": 0.0075, "factor": 0.066, "flop": 0.0034, "tile": 25.0, "node": 2.2,
-    "pole": 0.12, "product": 0.11, "move": 2.5, "take": 1.1, "put": 1.1, "copy": 0.2, "point": 4.3,
+    "entry": 0.25, "operation": 0.0071, "factor": 0.21, "flop": 0.0036, "tile": 46.0, "pole": 0.11,
+    "product": 0.14, "move": 1.8, "take": 1.0, "put": 2.0, "copy": 0.19, "point": 1.7,
 }  # fmt: skip
 # How much dearer float64 makes arithmetic and moves, and two float32 parts the kernel's operations.
 DOUBLE, DOUBLE_MOVE, SPLIT = 2.2, 1.5, 1.3

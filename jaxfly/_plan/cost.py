@@ -55,7 +55,6 @@ class Costs:
     phase: float  # one phase factor of a leaf or a transfer
     flop: float  # one real multiply-add in a small matrix product
     start: float  # of a tile
-    node: float  # one coordinate of a node, which mostly costs fresh memory
     pole: float  # one term of the barycentric formula
     product: float  # one value of a Lagrange function
     move: float  # a value at one end of a coupling
@@ -80,7 +79,7 @@ class Costs:
         if columns > 1:  # the kernel's values are written down, and a matrix product reads them
             kernel += 5 * unit["factor"] * size + 8 * flop
         probed = tune.DOUBLE * (unit["entry"] + 1.2 * unit["operation"] * work.whole)
-        shared = unit["tile"], unit["node"], unit["pole"] * size, unit["product"] * size
+        shared = unit["tile"], unit["pole"] * size, unit["product"] * size
         moves = (unit[name] * size * columns for name in ("move", "take", "put", "copy", "point"))
         return Costs(kernel, 1.4 * kernel, probed, phase, flop, *shared, *moves)
 
@@ -112,10 +111,6 @@ class Costs:
             per_sum = coarse[k] * self.flop * (1.2 if radix else 3)
             work += math.prod(sizes) * (self.copy + per_sum)
         return merged * 2 * work + math.prod(sizes) * ((merged + 0.4) * self.phase + self.put)
-
-    def nodes(self, orders: Orders) -> float:
-        """The features on a cluster's nodes."""
-        return math.prod(orders) * (1 + len(orders)) * self.node
 
     def leaf_point(self, orders: Orders) -> float:
         """What a point costs in a leaf, whatever the number of directions."""
@@ -166,7 +161,6 @@ class Costs:
         else:
             radix, fine = stage.radix if stage.matrices is None else None, levels[1].grid.orders
             time = tiles * self.transfer(orders, fine, radix, merged)
-            time += sum(len(v.clusters.first) for v in levels[1:]) * self.nodes(fine)
         return time * (1, tune.UPWARD)[side]
 
 

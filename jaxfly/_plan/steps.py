@@ -254,18 +254,16 @@ class _Routes:
         return self.share * np.dot(children, each)
 
     def transfer(self, old: State, new: State) -> float:
-        merged, radix, tiles, children = self._tiles(
-            old._replace(orders=()), new._replace(orders=())
-        )
+        merged, radix, tiles = self._tiles(old._replace(orders=()), new._replace(orders=()))
         if self.basis.tree.turned:
             each = self.costs.turned_transfer(old.orders, new.orders, merged, tiles)
             cost = np.dot(self.children[new.split], each)
         else:
             cost = tiles * self.costs.transfer(old.orders, new.orders, radix, merged)
-        return self.share * (cost + children * self.costs.nodes(new.orders)) + self.overhead
+        return self.share * cost + self.overhead
 
     def _count_tiles(self, old: State, new: State) -> tuple:
-        """Directions in a tile, its radix, tiles (if turned, of each child), and children."""
+        """Directions in a tile, its radix, and tiles (if turned, of each child)."""
         tree, before, after = self.basis.tree, self.rows(old), self.rows(new)
         parents, children = self.children[old.split], self.children[new.split]
         whole = before.sum() / self.groups[new.merged].sum()
@@ -273,7 +271,7 @@ class _Routes:
         tiles = np.maximum(after, before / merged)
         radix = tree.radix(self.levels[old.split], self.levels[new.split])
         tiles = tiles if tree.turned else float(np.dot(tiles, parents if radix else children))
-        return merged, radix, tiles, int(children.sum())
+        return merged, radix, tiles
 
     def _rest(self, state: State, form: tuple | None = None) -> tuple[float, list[State]]:
         """The least cost from a state to the points, and the way. `form` is that which led here."""
