@@ -79,9 +79,6 @@ LADDER = 64, 41
 SAMPLED_ORDERS = 0.85
 # Estimates flatter a mix of rounds: they pick among many noisy ones, and miss the lost merges.
 HEDGE = 0.08
-# A round that could cover all pairs leaves some only to save this share. Those left would hold
-# back the merges of all levels below.
-LEFT_OVER = 0.25
 # The first round must bring the time down to this share of the direct sum's, which is exact; and
 # to the second if verifying it could overdraw the budget.
 WORTHWHILE = 0.8, 0.5

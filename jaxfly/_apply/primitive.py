@@ -205,6 +205,9 @@ def _with_slope(
     elif missing == 0 and operands.theta.size == 1:  # one pass, which compiles each stage once
         out, slope = jnp.split(evaluate(along(BESIDE), operands), 2, 1)
         terms.append(_weighted(moves.theta, slope))
+    elif missing == 1 and operands.theta.size == 1:  # two passes, which share their way up
+        out = evaluate(form, operands)
+        terms.append(_weighted(moves.theta, evaluate(along(SOLE), operands)))
     else:
         out, factors = evaluate(form, operands), [*operands.factors, moves.theta]
         terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
@@ -232,30 +235,21 @@ def _transpose(cotangent: Any, *leaves: Any, form: Form, tree: PyTreeDef, batch:
     if isinstance(cotangent, ad.Zero):
         return [None] * len(leaves)
     operands: Operands = jax.tree.unflatten(tree, leaves)
-    linear = [i for i, v in enumerate(operands.factors) if ad.is_undefined_primal(v)]
-    if len(linear) != 1 or sum(map(ad.is_undefined_primal, leaves)) != 1:
+    if any(sum(map(ad.is_undefined_primal, v)) != 1 for v in (operands.factors, leaves)):
         raise TypeError(
             "An operator is linear in `f` only. Use `jax.vjp` for its parameters and points."
         )
     known = [None if ad.is_undefined_primal(leaf) else leaf for leaf in leaves]
-    pull = functools.partial(_pulled, form, tree, _missing(operands), linear[0])
+    missing = _missing(operands)
+
+    def pull(leaves: list, cotangent: Array) -> Array:
+        return evaluate(form, _with_factor(jax.tree.unflatten(tree, leaves), missing, cotangent))
+
     out = _mapped(pull, batch, lambda _: 0)(known, cotangent)
     index = next(i for i, leaf in enumerate(known) if leaf is None)
     if shared := [level for level, mask in enumerate(batch) if not mask[index]]:
         out = out.sum(shared)
     return [out if leaf is None else None for leaf in known]
-
-
-def _pulled(
-    form: Form, tree: PyTreeDef, missing: int, linear: int, leaves: list, cotangent: Array
-) -> Array:
-    """The cotangent of the factor `linear`, from that of the factor `missing`."""
-    operands: Operands = jax.tree.unflatten(tree, leaves)
-    if linear >= 2 and operands.theta.size == 1:
-        # A transposed product and its derivative for a single parameter share their way up.
-        slope = evaluate(form, _with_factor(operands, linear, jnp.ones_like(operands.theta)))
-        return jnp.sum((cotangent * slope).real).astype(operands.theta.dtype)[None]
-    return evaluate(form, _with_factor(operands, missing, cotangent))
 
 
 def _batch(leaves: Any, axes: Any, *, tree: PyTreeDef, **params: Any) -> tuple[Array, int]:

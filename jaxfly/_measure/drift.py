@@ -80,14 +80,13 @@ def _compute(platform: Platform, form: _Form, tree: PyTreeDef, leaves: Sequence[
         # A tangent makes a derivative about a quarter of the values.
         weights = {(EVERYTHING,) * k: 4**k / tune.DERIVATIVES[k] for k in range(form.order + 1)}
 
-        def parts() -> tuple[Array, Array]:
-            on = OnLines(form.lift.formula, arguments(), *find(), platform.cpu)
+        def parts(lines: list, t: Array) -> tuple[Array, Array]:
+            on = OnLines(form.lift.formula, arguments(), lines, t, platform.cpu)
             return on.demodulated(platform, weights, form.mode)
 
         if not platform.cpu:  # a TPU has no complex128, and takes a minute to compile it all fused
-            find = functools.partial(lax.optimization_barrier, find())
-            return [lax.optimization_barrier(parts())]
-        z = platform.isolated(lambda: lax.complex(*parts()))
+            return [lax.optimization_barrier(parts(*lax.optimization_barrier(find())))]
+        z = platform.isolated(lambda: lax.complex(*parts(*find())))
         return [(z.real, z.imag)]
 
     found = estimate(

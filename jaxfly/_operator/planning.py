@@ -31,7 +31,7 @@ from .._plan.choose import Scheme, choose, completed, raise_orders
 from .._plan.forms import cheapest_form
 from .._plan.pack import pack
 from .._plan.problem import Settings
-from .._plan.trees import Forest, cluster
+from .._plan.trees import cluster
 from .._shard.mesh import off_mesh
 from .kernel_sum import KernelSum, direct_sum
 from .subject import Subject
@@ -115,12 +115,15 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
         scheme = completed(kernel, *found, settings)  # type: ignore[call-arg,arg-type]
     else:
         scheme = choose(kernel, forest, settings)
+    plan: Plan | None = None
     for attempt in range(1, tune.ATTEMPTS + 1):
         if not scheme.rounds:
             break
-        scheme, plan, *_ = cheapest_form(kernel, forest, settings, scheme)
-        settings = dataclasses.replace(settings, dearer=scheme.problem.dearer)
-        check, tried, plan = _tried(subject, verifier, forest, scheme, plan)
+        if plan is None:
+            scheme, plan, *_ = cheapest_form(kernel, forest, settings, scheme)
+            settings = dataclasses.replace(settings, dearer=scheme.problem.dearer)
+            forest.forget()
+        check, tried, plan = _tried(subject, verifier, scheme, plan)
         matrix = _placed(subject, scheme, plan, check, attempt)
         progress.stage("compiling and verifying")
         verdict = verifier.measure(matrix, check, tried, is_following and attempt == 1, last)
@@ -130,27 +133,29 @@ def _attempts(subject: Subject, verifier: Verifier, earlier: KernelSum | None) -
                 return _reported(subject, verdict)
             break
         if not last and _is_near_miss(verdict, settings.tol):
-            raise_orders(scheme, tried.weak)
+            plan = _raised(scheme, tried)
         else:
-            settings, scheme = tighter, choose(kernel, forest, tighter)
+            settings, scheme, plan = tighter, choose(kernel, forest, tighter), None
         last = verdict
     reason = diagnosis.obstacle(kernel, subject.points, is_missed=bool(scheme.rounds))
     return _summed_directly(subject, verifier, reason)
 
 
 def _tried(
-    subject: Subject, verifier: Verifier, forest: Forest, scheme: Scheme, plan: Plan
+    subject: Subject, verifier: Verifier, scheme: Scheme, plan: Plan
 ) -> tuple[Check, Tried, Plan]:
     """Trials compile nothing, so a level that they find a little weak is mended at once."""
     raises, limit = tune.RAISES * (subject.settings.degree is None), subject.limit
     while True:
-        for tree in (tree for pair in forest.options for tree in pair):
-            tree.forget()
         tried = verifier.tried(check := subject.check(plan))
         if not (raises and tune.WEAK * limit < tried.values < tune.GROSS * limit):
             return check, tried, plan
-        raise_orders(scheme, tried.weak)
-        plan, raises = pack(scheme), raises - 1
+        plan, raises = _raised(scheme, tried), raises - 1
+
+
+def _raised(scheme: Scheme, tried: Tried) -> Plan:
+    raise_orders(scheme, tried.weak)
+    return pack(scheme)
 
 
 def _is_near_miss(verdict: Verdict, tol: float) -> bool:

@@ -365,7 +365,7 @@ def _cover(
         cost = sample.price(orders, points[:, covered]).sum() + option.fixed
         rest = entries[~covered].sum()
         again = per_entry * rest + option.fixed + option.stages * overhead
-        again += sum(twice(covered) for twice in repeats) + tune.LEFT_OVER * cost * hope.all()
+        again += sum(twice(covered) for twice in repeats)
         rest = min(again, problem.costs.near * rest + overhead) if rest else 0.0
         return cost + rest, covered, orders, cost
 

@@ -1,6 +1,7 @@
 """Which cluster trees suit a kernel."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,10 @@ class Forest(NamedTuple):
         """For points that may move so far along each axis."""
         options = [(x.with_room(room[0]), y.with_room(room[1])) for x, y in self.options]
         return self._replace(options=options)
+
+    def forget(self) -> None:
+        for tree in itertools.chain(*self.options):
+            tree.forget()
 
 
 def cluster(kernel: Surveyed, elements: Sequence[Elements], settings: Settings) -> Forest:
