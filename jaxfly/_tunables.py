@@ -90,7 +90,7 @@ DRIFT = 3
 GRADED = 0.01
 # Blocks are chosen again, up to so many times in all, if their stages take so many times the
 # estimate and so many nanoseconds more.
-FORMS, MISJUDGED, SECOND_LOOK = 3, 1.35, 4e7
+FORMS, MISJUDGED, SECOND_LOOK = 3, 1.35, 1.5e7
 # A branch is usual if this share of the pairs takes it. Only a kernel of so many additions is dear
 # enough for that to matter. One with more choices than the last number is not searched.
 USUAL, DEAR, CHOICES = 0.9, 60, 12

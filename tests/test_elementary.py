@@ -1,4 +1,4 @@
-"""The vectorised inverse trigonometric functions and logarithm, against NumPy."""
+"""The vectorised roots, logarithm and inverse trigonometric functions, against NumPy."""
 
 import itertools
 
@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import gaussian, relative, uniform
+from reference import gaussian, optimised, relative, uniform
 
 import jaxfly
 from jaxfly._kernel.elementary import VECTORISED
 
 NUMPY = {"acos": np.acos, "asin": np.asin, "atan": np.atan, "atan2": np.atan2, "log": np.log}
+ROOTS = {"sqrt": np.sqrt, "rsqrt": lambda x: 1 / np.sqrt(x)}
 each_function = pytest.mark.parametrize("name", NUMPY)
 each_type = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -23,17 +24,17 @@ def arguments(name, dtype):
     beside_one = 1 + rng.choice([-1, 1], 4000) * 10 ** rng.uniform(-16, 0, 4000)
     x = np.concatenate([wide, beside_one, rng.uniform(0, 3, 4000)])
     x = np.minimum(x, 1 / x) if name in ("acos", "asin") else x
-    x = (x if name == "log" else x * rng.choice([-1, 1], len(x))).astype(dtype)
+    x = (x if name in ("log", *ROOTS) else x * rng.choice([-1, 1], len(x))).astype(dtype)
     return (x, rng.permutation(x)) if name == "atan2" else (x,)
 
 
 @each_type
-@each_function
+@pytest.mark.parametrize("name", NUMPY | ROOTS)
 def test_values_are_right_to_a_few_roundings(name, dtype):
     x = arguments(name, dtype)
     got = VECTORISED[name](*x)
     assert got.dtype == dtype
-    expected = NUMPY[name](*(v.astype(float) for v in x))
+    expected = (NUMPY | ROOTS)[name](*(v.astype(float) for v in x))
     np.testing.assert_allclose(got, expected, rtol=4 * np.finfo(dtype).eps)
 
 
@@ -59,6 +60,7 @@ def test_special_values(name, dtype):
         ("atan", [0.0], 1),
         ("atan2", [2.0, 2.0], 0.25),
         ("log", [4.0], 0.25),
+        ("rsqrt", [4.0], -1 / 16),
     ],
 )
 def test_derivatives(name, x, slope):
@@ -81,3 +83,12 @@ def test_a_phase_uses_them_for_pairs_and_for_single_points():
     assert relative(slope, (dense(0.7 + 1e-6) - dense(0.7 - 1e-6)) / 2e-6) < 1e-7
     text = product.lower(0.7).as_text()
     assert not any(f"hlo.{name} " in text for name in NUMPY) and "hlo.multiply " in text
+
+
+@pytest.mark.parametrize("inverse", [lambda v: 1 / jnp.sqrt(v), jax.lax.rsqrt, lambda v: v**-0.5])
+def test_no_reciprocal_root_makes_a_float64_loop_scalar(inverse):
+    x, y, f = uniform(40), uniform(50, seed=1), gaussian(50)
+    op = jaxfly.direct(None, x, y, amplitude=lambda x, y: inverse(1 + x * y))
+    product = optimised(lambda op, f: op @ f).lower(op, f).compile()
+    assert relative(product(op, f), (1 + np.outer(x, y)) ** -0.5 @ f) < 1e-14
+    assert " rsqrt(" not in product.as_text() and " sqrt(" in product.as_text()

@@ -5,12 +5,15 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import errors, uniform
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import assert_fast, errors, gaussian, relative, uniform
 
 import jaxfly
 from jaxfly import _tunables
 from jaxfly._operator import planning
-from jaxfly._plan import cost, forms
+from jaxfly._plan import forms, partition, steps
+from jaxfly._plan.problem import ROOT
 
 X, Y = uniform(6000), uniform(6000, seed=1)
 
@@ -24,20 +27,23 @@ def kernel(x, y):
 
 
 def test_a_basis_that_was_priced_too_low_is_chosen_again(monkeypatch):
+    """As in a radio array, the targets have an axis more, so their orders grow down the tree."""
+
     def unverified(*arguments):
         times.append(forms.cheapest_form(*arguments).times.sum())
         raise InterruptedError
 
-    times, row, x = [], cost.Costs.row, uniform(60_000)
+    def phase(x, y):
+        return 300 * x[:2] @ y + 200 * x[2] * (y @ y)
+
+    times, x, y = [], uniform(100_000, 3), uniform(30_000, 2, seed=1)
     monkeypatch.setattr(planning, "cheapest_form", unverified)
-    monkeypatch.setattr(_tunables, "SECOND_LOOK", 0)
-    for price, looks in [(1, 1), (0.01, 1), (0.01, 3)]:
-        monkeypatch.setattr(cost.Costs, "row", lambda *args, price=price: price * row(*args))
+    for looks in (1, _tunables.FORMS):
         monkeypatch.setattr(_tunables, "FORMS", looks)
         with pytest.raises(InterruptedError):
-            jaxfly.butterfly(lambda x, y: 2e5 * x * y, x, x, tol=1e-3)
-    fair, misled, mended = times
-    assert mended < 1.08 * fair < misled
+            jaxfly.butterfly(phase, x, y, tol=1e-3)
+    misled, mended = times
+    assert mended < 0.7 * misled
 
 
 def test_a_weak_level_gets_more_nodes_within_one_attempt(monkeypatch):
@@ -70,3 +76,53 @@ def test_a_near_miss_keeps_its_blocks(monkeypatch):
     assert (len(chosen), len(orders)) == (1, 2)
     assert np.all(orders[1] >= orders[0]) and np.any(orders[1] > orders[0])
     assert errors(op, kernel, X, Y) < 1e-3
+
+
+def posed(monkeypatch, *arguments, **options):
+    """The problem that the planner would partition."""
+
+    def stop(problem, *_):
+        raise InterruptedError(problem)
+
+    monkeypatch.setattr("jaxfly._plan.choose.partition", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        jaxfly.butterfly(*arguments, **options)
+    return stopped.value.args[0]
+
+
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(st.floats(1, 5), st.integers(3, 12), st.integers(0, 8))
+def test_a_sample_counts_the_pairs_of_an_uneven_cloud(power, level, other):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        problem = posed(monkeypatch, wave, X**power, Y, tol=1e-3)
+    sample = partition._Sample(problem, ROOT, 0.0, set(), np.inf)
+    pairs = np.sum(sample.weights / sample.points(0, level) / sample.points(1, other))
+    x, y = problem.trees
+    assert pairs == pytest.approx(x.clusters(level) * y.clusters(other), rel=0.1)
+
+
+def test_a_sample_sees_thin_strips_along_the_edges(monkeypatch):
+    sample = partition._Sample(posed(monkeypatch, wave, X, Y), ROOT, 0.0, set(), np.inf)
+    for elements in sample.elements:
+        for strip in (elements < 0.005 * len(X), elements >= 0.995 * len(X)):
+            assert 0.002 < sample.weights[strip].sum() / len(X) / len(Y) < 0.012
+
+
+def test_rows_beside_a_few_failing_pairs_hold_tol(monkeypatch):
+    """A cone at one pair of points. The rows that meet it are also compared by themselves."""
+
+    def phase(x, y, xp=jnp):
+        return 2e5 * x * y + 300 * xp.sqrt((x - 0.37) ** 2 + (y - 0.61) ** 2)
+
+    def followed(basis, *rest):
+        gaps.append(basis.problem.gaps.n)
+        return follow(basis, *rest)
+
+    follow, gaps, (x, y), f = steps._followed, [], uniform(2, 30_000), gaussian(30_000)
+    monkeypatch.setattr(steps, "_followed", followed)
+    op = jaxfly.butterfly(phase, x, y, tol=1e-5)
+    assert_fast(op)
+    assert min(gaps) > 0
+    u = np.asarray(op @ f)
+    for rows in (np.arange(100), np.argsort(np.abs(x - 0.37))[:100]):
+        assert relative(u[rows], np.exp(1j * phase(x[rows, None], y[None], np)) @ f) < 1e-5
