@@ -29,7 +29,7 @@ SLOPE = 7
 # The check is silent below 1 and must warn from 3, so it warns between. For a first and a second
 # derivative it allows so many times more.
 ALARM, DERIVATIVES = 1.7, (1, 15, 150)
-# The true error may be so many times the estimate of the check, or so many times less.
+# The true error may be so many times the estimate of the check.
 DOUBT = 2
 # A single point is odd, and summed directly, if a trial through it is off by this much.
 # More than this share of them is no exception but a feature.

@@ -207,6 +207,22 @@ def test_replan_follows_a_long_way_with_few_plans(op):
     assert op.info.evaluations < 1.5 * jaxfly.butterfly(chirp, X, y, k, tol=TOL).info.evaluations
 
 
+def test_replan_keeps_no_plan_whose_error_sits_in_a_few_rows():
+    """Random rows underrate it by a quarter. Each step here adds a tenth to the error."""
+
+    def screen(x, y, z, xp=jnp):
+        return 600 * (xp.sqrt((x - y) ** 2 + z**2) - z)
+
+    x, f = np.linspace(-1, 1, 1500), gaussian(1500, 16)
+    op = jaxfly.butterfly(screen, x, x, 2.0, tol=1e-4).replan(1.19).replan(0.817)
+    first = op.info.orders
+    for z in np.arange(0.53, 0.5, -0.004):
+        if (op := op.replan(z)).info.orders != first:
+            break
+        assert relative(op @ f, np.exp(1j * screen(x[:, None], x[None], z, np)) @ f) < 1e-4
+    assert op.info.orders != first and z < 0.53
+
+
 def test_a_new_plan_looks_ahead(op):
     moved = op.replan(1.3 * K)
     assert moved.info.error != op.info.error

@@ -234,14 +234,13 @@ class Operator(Linear):
             return True
         planned, added, limit = map(float, drift[:3])
         limit = max(0.95 * limit, 1.02 * planned)
-        if drift.slopes_lost or math.hypot(planned, added / tune.DOUBT) > limit:
+        # Exact rows may not overrule it, since they can miss an error that sits in a few rows.
+        if drift.slopes_lost or math.hypot(planned, added) > limit:
             return False
         if math.hypot(planned, tune.DOUBT * added) <= limit:
             return True
-        # The check must not warn of a plan that was kept.
-        is_quiet = math.hypot(planned, added) < 0.9 * tune.ALARM * limit
         f = random_input(self._spaces[1].flat, self.dtype.kind == "c")
-        return is_quiet and float(self._error(f, drift)) <= tune.PASS * limit
+        return float(self._error(f, drift)) <= tune.PASS * limit
 
 
 def _zero() -> Int[Array, ""]:
