@@ -185,7 +185,7 @@ def test_error_that_grows_in_one_corner_is_seen(name):
 
 
 def test_replan_keeps_a_plan_that_holds(op, caplog):
-    op.replan(K) @ F
+    op.replan(K, x=X) @ F
     with jax.log_compiles():
         kept = op.replan(1.0005 * K, x=X + 1e-7)
         u = kept @ F

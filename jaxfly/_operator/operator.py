@@ -234,11 +234,13 @@ class Operator(Linear):
             return True
         planned, added, limit = map(float, drift[:3])
         limit = max(0.95 * limit, 1.02 * planned)
-        # Exact rows may not overrule it, since they can miss an error that sits in a few rows.
-        if drift.slopes_lost or math.hypot(planned, added) > limit:
+        if drift.slopes_lost:
             return False
         if math.hypot(planned, tune.DOUBT * added) <= limit:
             return True
+        # Exact rows can miss an error that sits in a few rows, so both measures must pass.
+        if math.hypot(planned, added) > tune.PASS * limit:
+            return False
         f = random_input(self._spaces[1].flat, self.dtype.kind == "c")
         return float(self._error(f, drift)) <= tune.PASS * limit
 
