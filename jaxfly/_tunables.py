@@ -66,8 +66,9 @@ PROBE_POINT, PROBE_LINE, COMPILING = 4, 100, 2e8
 # Entries on which rounds are compared, and rows on which transfers are.
 ROUND_SAMPLES, ROUTE_SAMPLES = 64, 16
 # Lines for each axis of a pair of boxes: the nearest points, a random one, and two corners. A small
-# table gets more, up to the second number in all.
-FEW_LINES, LINES = 4, 20_000
+# table gets more, since a pair may be hard for a few percent of its partners only: up to the second
+# number for each pair, and the third in all.
+FEW_LINES, MOST_LINES, LINES = 4, 128, 20_000
 # In a round with more pairs than this, those that fail are not asked how many nodes they need.
 MANY_PAIRS = 2000
 # Rows that stand for all, where the kernel is smooth outside this share of the pairs. Rows that

@@ -126,3 +126,15 @@ def test_rows_beside_a_few_failing_pairs_hold_tol(monkeypatch):
     u = np.asarray(op @ f)
     for rows in (np.arange(100), np.argsort(np.abs(x - 0.37))[:100]):
         assert relative(u[rows], np.exp(1j * phase(x[rows, None], y[None], np)) @ f) < 1e-5
+
+
+def test_a_probe_finds_the_few_partners_for_which_a_box_is_hard(monkeypatch):
+    """As where a Bessel function turns to oscillate: one in 40 of them makes a wave in `x`."""
+
+    def phase(x, y):
+        return 30 * x * jnp.exp(-(((y - 0.3) / 0.008) ** 2))
+
+    problem = posed(monkeypatch, phase, X, Y, tol=1e-6)
+    pairs = ROOT.take(np.zeros(100, int))
+    # The band is 15 radians on each side, and no rule holds it with fewer than two nodes a wave.
+    assert problem.needs(0, pairs, lines=problem.lines(pairs.n)).min() > 30 / np.pi

@@ -17,6 +17,7 @@ from .sampler import TESTS, Arguments, Lines, Sampler
 
 NEVER = 1000  # the order of an axis on which interpolation does not converge
 _AT_ONCE = 1 << 15  # lines that are drawn together
+_PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 41])
 
 
 class Probe:
@@ -46,7 +47,7 @@ class Probe:
         the answer, at a fraction of the cost. With `spare`, only so many more nodes are tried.
         """
         n, d = own.lo.shape
-        out, count = np.ones((n, d), int), min(lines, 16 * d)
+        out, count = np.ones((n, d), int), min(lines, tune.MOST_LINES)
         axes = np.flatnonzero(np.any(own.hi > own.lo, axis=0)).tolist()
         for first in range(0, n, step := _AT_ONCE // count):
             some = np.arange(first, min(first + step, n))
@@ -98,7 +99,10 @@ class _Pairs:
         singularity at x = y most, and random interior points cover cones and phases that turn back.
         """
         (d, e), n = map(len, self.centres), len(some)
-        unit = 2 * rng.random((d + e, count, n)) - 1
+        # Steps by roots of primes leave no wide gap, as independent draws would.
+        steps = _PRIMES[np.arange(d + e) % len(_PRIMES), None] ** 0.5 * np.arange(count)[None]
+        unit = 2 * (rng.random((d + e, 1, n)) + steps[..., None] % 1) - 1
+        unit -= 2 * (unit > 1)
         free = [k for k in range(d + e) if k != axis][::-1]
         # Consecutive lines take opposite corners, and pairs of them go round all corners.
         line = np.arange(min(max((count - 2) // 4 * 2, 2), 2 ** len(free)))[:, None]
