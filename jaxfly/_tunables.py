@@ -79,7 +79,8 @@ LADDER = 64, 41
 # A sample misses the widest bands, so it may not use more than this share of the highest order.
 SAMPLED_ORDERS = 0.85
 # Estimates flatter a mix of rounds: they pick among many noisy ones, and miss the lost merges.
-HEDGE = 0.08
+# Fewer are lost around a singularity, the second number, where each round holds whole directions.
+HEDGE = 0.25, 0.08
 # The first round must bring the time down to this share of the direct sum's, which is exact; and
 # to the second if verifying it could overdraw the budget.
 WORTHWHILE = 0.8, 0.5

@@ -269,10 +269,10 @@ class _Sample:
         covered = np.isfinite(cost) @ self.weights / self.entries
         mean = np.where(np.isfinite(cost), cost, 0).sum(1) / covered  # as if it covered all
         least = self.spent + 1.5 * np.minimum(cost.min(0), self.direct).sum()
-        overhead = stage_overhead(least)
-        fixed = np.array([o.fixed + o.stages * overhead + tune.HEDGE * least for o in options])
+        overhead, hedge = stage_overhead(least), tune.HEDGE[self.problem.singular] * least
+        fixed = np.array([o.fixed + o.stages * overhead + hedge for o in options])
         # A slow direct sum is worth two stages of compiling, whatever they save.
-        waived = 0 if self.spent else 1.9 * overhead + tune.HEDGE * least
+        waived = 0 if self.spent else 1.9 * overhead + hedge
 
         def total(some: list[int]) -> float:
             entries = np.min([self.direct, *cost[some]], axis=0).sum()
