@@ -9,10 +9,10 @@ import re
 import jax
 
 from .forms import FORMS
-from .measure import STEPS
+from .measure import STEPS, WITH_COLUMNS
 from .stages import KINDS
 from .waiting import PROBLEMS
-from .workloads import GROWING, WORKLOADS
+from .workloads import GROWING, PLANNED, WORKLOADS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 PAGE = (pathlib.Path(__file__).parent / "page.md").read_text()
@@ -215,6 +215,11 @@ def write(results):
         found = [(row(n, results[k]), k) for n in names if (k := key.format(n)) in results]
         return [[name + mark(k), *cells] for (name, *cells), k in found]
 
+    def of_kind(header, row, names, kind):
+        left = ", ".join(name for name in names if f"{name}-{kind}" not in results)
+        found = table(header, rows(row, names, f"{{}}-{kind}"))
+        return found + f"\n\nNot measured: {left}." * (bool(left) and "|" in found)
+
     speeds = rows(speed_row, WORKLOADS)
     speeds += [speed_row("radon", results["radon"], "adjoint_")] if "radon" in results else []
     texts = dict(
@@ -234,17 +239,23 @@ def write(results):
             "The check",
             rows(cost_row, TARGETS),
         ),
-        columns=table(
+        columns=of_kind(
             "Workload|Product|Value and gradient|Error / `tol`",
-            rows(columns_row, WORKLOADS, "{}-columns"),
+            columns_row,
+            WITH_COLUMNS,
+            "columns",
         ),
-        forms=table(
+        forms=of_kind(
             "|".join(["Workload", *map(str.capitalize, [*FORMS][1:]), "Chosen over fastest"]),
-            rows(forms_row, WORKLOADS, "{}-forms"),
+            forms_row,
+            PLANNED,
+            "forms",
         ),
-        growth=table(
+        growth=of_kind(
             "Workload|Apply|Growth|Plan|Growth|Peak memory|Error",
-            rows(growth_row, GROWING, "{}-x10"),
+            growth_row,
+            GROWING,
+            "x10",
         ),
         stages=table(
             "Workload|Leaves|Transfers|Couplings|Near field|Rest|An entry",
