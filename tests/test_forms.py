@@ -1,6 +1,7 @@
 """The planner mends its own misjudgements before it compiles anything."""
 
 import dataclasses
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,13 @@ from reference import assert_fast, errors, gaussian, relative, uniform
 
 import jaxfly
 from jaxfly import _tunables
+from jaxfly._cluster.boxes import Boxes
+from jaxfly._cluster.cells import CellTree
+from jaxfly._cluster.tree import Elements
+from jaxfly._measure import probe
 from jaxfly._operator import planning
 from jaxfly._plan import forms, partition, steps
-from jaxfly._plan.problem import ROOT
+from jaxfly._plan.problem import ROOT, Pairs, Problem
 
 X, Y = uniform(6000), uniform(6000, seed=1)
 
@@ -138,3 +143,27 @@ def test_a_probe_finds_the_few_partners_for_which_a_box_is_hard(monkeypatch):
     pairs = ROOT.take(np.zeros(100, int))
     # The band is 15 radians on each side, and no rule holds it with fewer than two nodes a wave.
     assert problem.needs(0, pairs, lines=problem.lines(pairs.n)).min() > 30 / np.pi
+
+
+def test_probes_spread_over_every_pair_of_many_axes():
+    """Two axes with one stride would keep all lines near a diagonal of their square."""
+    unit = Boxes(np.zeros((1, 8)), np.ones((1, 8)))
+    pairs = probe._Pairs(0, unit, Boxes(np.zeros((1, 9)), np.ones((1, 9))), None)
+    inner = pairs.lines(np.random.default_rng(0), np.zeros(1, int), 0, 512)[1:17, 256:, 0]
+    for a, b in itertools.combinations(inner, 2):
+        assert np.ptp((a - b) % 1) > 0.5
+
+
+@given(st.integers(0, 8), st.integers(0, 8), st.sets(st.integers(0, 10**6), min_size=1, max_size=5))
+@settings(max_examples=30, deadline=None, derandomize=True)
+def test_a_cluster_is_beside_a_gap_if_it_shares_a_point(level, own, picks):
+    tree = CellTree(Elements(Boxes(X[:, None] ** 3, X[:, None] ** 3)), itertools.repeat(0, 30))
+    picked = np.array([*picks]) % tree.clusters(own)
+    gaps = Pairs((own, own), np.stack([picked, picked]))
+    problem = Problem((tree, tree), None, None, None, 0, 0, 0, gaps=gaps)
+    every = np.arange(tree.size)
+    expected = np.unique(
+        tree.containing(level, every[np.isin(tree.containing(own, every), picked)])
+    )
+    found = problem.beside_gaps(0, level, np.arange(tree.clusters(level)))
+    assert np.array_equal(np.flatnonzero(found), expected)

@@ -5,6 +5,7 @@ points in the other. Interpolation from the nodes is compared with the values be
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,6 @@ from .sampler import TESTS, Arguments, Lines, Sampler
 
 NEVER = 1000  # the order of an axis on which interpolation does not converge
 _AT_ONCE = 1 << 15  # lines that are drawn together
-_PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 41])
 
 
 class Probe:
@@ -99,8 +99,7 @@ class _Pairs:
         singularity at x = y most, and random interior points cover cones and phases that turn back.
         """
         (d, e), n = map(len, self.centres), len(some)
-        # Steps by roots of primes leave no wide gap, as independent draws would.
-        steps = _PRIMES[np.arange(d + e) % len(_PRIMES), None] ** 0.5 * np.arange(count)[None]
+        steps = np.outer(_strides(d + e), np.arange(count))
         unit = 2 * (rng.random((d + e, 1, n)) + steps[..., None] % 1) - 1
         unit -= 2 * (unit > 1)
         free = [k for k in range(d + e) if k != axis][::-1]
@@ -125,6 +124,16 @@ class _Pairs:
         if self.reference is not None:
             reference[other], out[-1] = self.reference.take(some, 1)[:, None], 1
         return out
+
+
+@functools.cache
+def _strides(axes: int) -> Float[np.ndarray, " axes"]:
+    """Steps by roots of primes leave no wide gap, as independent draws would.
+
+    A root that is nearly whole would creep.
+    """
+    roots = (n**0.5 for n in itertools.count(2) if all(n % k for k in range(2, n)))
+    return np.fromiter((root for root in roots if 0.1 < root % 1 < 0.9), float, axes)
 
 
 @functools.lru_cache(1024)

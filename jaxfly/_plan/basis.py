@@ -6,13 +6,14 @@ a leaf stage, or passes its rows to a deeper table, where neighbouring direction
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._cluster.boxes import Boxes, joined
+from .._cluster.ranges import Indices
 from .._cluster.tree import expand
 from .problem import Pairs, Problem
 
@@ -167,36 +168,27 @@ class Basis:
 
     def meets_gaps(self, level: int, rows: Rows) -> Bool[np.ndarray, " n"]:
         """Whether a row's cluster and its direction each share points with some gap."""
-        gaps, meets = self.problem.gaps, np.zeros(len(rows.keys), bool)
-        if gaps is None or not gaps.n:
-            return meets
-
-        def touched(side: int, own: int) -> Bool[np.ndarray, " clusters"]:
-            tree, starts = (
-                self.problem.trees[side],
-                self.problem.trees[side].starts(gaps.levels[side]),
-            )
-            marked = np.bincount(gaps.clusters[side], minlength=len(starts) - 1) > 0
-            return tree.largest(own, np.repeat(marked, np.diff(starts)))
-
-        some = np.flatnonzero(touched(self.side, level)[rows.clusters])
-        first, levels = np.divmod(rows.directions[some], 1 << _FIRST)
-        for own in np.unique(levels).tolist():
-            clusters = self.other.containing(own, first[levels == own])
-            meets[some[levels == own]] = touched(1 - self.side, own)[clusters]
+        meets = self.problem.beside_gaps(self.side, level, rows.clusters)
+        for own, which, clusters in self._by_level(rows.directions):
+            meets[which] &= self.problem.beside_gaps(1 - self.side, own, clusters)
         return meets
 
     def references(self, directions: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n e"]:
         return self._hulls(directions).centre
 
-    def _hulls(self, directions: Int[np.ndarray, " n"]) -> Boxes:
-        levels, found = directions % (1 << _FIRST), []
+    def _by_level(
+        self, directions: Int[np.ndarray, " n"]
+    ) -> Iterator[tuple[int, Indices, Indices]]:
+        """Each level of the other tree, the directions that lie on it, and their clusters."""
+        levels = directions % (1 << _FIRST)
         for level in np.flatnonzero(np.bincount(levels)).tolist():
-            clusters = self.other.containing(level, directions[levels == level] >> _FIRST)
-            found.append(self.other.hulls(level).take(clusters))
-        if len(found) == 1:
-            return found[0]
-        return joined(found).take(np.argsort(np.argsort(levels, kind="stable")))
+            which = np.flatnonzero(levels == level)
+            yield level, which, self.other.containing(level, directions[which] >> _FIRST)
+
+    def _hulls(self, directions: Int[np.ndarray, " n"]) -> Boxes:
+        levels, which, clusters = zip(*self._by_level(directions), strict=True)
+        found = [self.other.hulls(a).take(c) for a, c in zip(levels, clusters, strict=True)]
+        return found[0] if len(found) == 1 else joined(found).take(np.argsort(np.hstack(which)))
 
     def needs(
         self, level: int, rows: Rows, guess: tuple[int, ...], lines: int | None = None

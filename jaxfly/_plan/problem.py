@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from .. import _tunables as tune
 from .._apply.interpolation import Rule
 from .._cluster.boxes import Boxes
-from .._cluster.ranges import Ranges, joined_ranges
+from .._cluster.ranges import Indices, Ranges, joined_ranges
 from .._cluster.tree import Tree, expand
 from .._kernel.branches import Cases
 from .._kernel.program import Mode
@@ -151,6 +151,15 @@ class Problem:
     def smooth(self) -> bool:
         """Whether a sample of rows stands for all that do not meet the `gaps`."""
         return self.gaps is not None
+
+    def beside_gaps(self, side: int, level: int, clusters: Indices) -> Bool[np.ndarray, " n"]:
+        """Whether a cluster shares points with some gap."""
+        if self.gaps is None or not self.gaps.n:
+            return np.zeros(len(clusters), bool)
+        starts, own = self.trees[side].starts, np.unique(self.gaps.clusters[side])
+        first, end = starts(self.gaps.levels[side])[[own, own + 1]]
+        begun = np.searchsorted(first, starts(level)[clusters + 1])
+        return begun > np.searchsorted(end, starts(level)[clusters], "right")
 
     def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
         return np.stack([t.points(a, c) for t, a, c in zip(self.trees, *pairs, strict=True)])
