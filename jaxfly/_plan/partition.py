@@ -71,6 +71,8 @@ def partition(problem: Problem, coarsest: Levels, like: Sequence[Round]) -> Part
             if len(rounds) == 1 and frontier.n < tune.GAPS * pairs.n:
                 gaps = frontier
     spent += problem.costs.near * problem.points(frontier).prod(0, dtype=float).sum()
+    # In an uneven cloud wide pairs fail for their band alone. A rough kernel leaves a near field.
+    smooth |= not frontier.n
     return Partition(rounds, [frontier], spent, ROOT.take(np.arange(0)) if smooth else gaps)
 
 
