@@ -45,9 +45,10 @@ def entry(name: str, value: Any, heading: str = "###", made: bool = True) -> Ite
     if inspect.isfunction(value) or (is_class and made and not issubclass(value, Warning)):
         yield f"`{name.split('.')[-1]}{signature(value)}`"
     yield markdown(inspect.getdoc(value) or "")
-    members = (
-        {k: v for base in value.__mro__[::-1] for k, v in vars(base).items()} if is_class else {}
+    bases = (
+        [b for b in value.__mro__[::-1] if b.__module__.startswith("jaxfly")] if is_class else []
     )
+    members = {k: v for base in bases for k, v in vars(base).items()}
     for key, member in members.items():
         described = inspect.isfunction(member) or isinstance(member, property)
         if described and key[0] != "_" and member.__doc__:
@@ -61,7 +62,7 @@ def page() -> str:
         parts += [f"## {module.__name__}", inspect.getdoc(module) or ""]
         values = {name: getattr(module, name) for name in module.__all__}
         for name in sorted(values, key=lambda n: (inspect.isclass(values[n]), n[:3] == "as_", n)):
-            made = values[name] is not jaxfly.Operator
+            made = values[name] not in (jaxfly.Operator, jaxfly.bem.Scatterer, jaxfly.bem.Solution)
             parts += entry(f"{module.__name__}.{name}", values[name], made=made)
     parts.append("## What `op.info` and `op.structure()` return")
     for cls in RESULTS:

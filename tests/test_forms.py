@@ -17,7 +17,7 @@ from jaxfly._cluster.cells import CellTree
 from jaxfly._cluster.tree import Elements
 from jaxfly._measure import probe
 from jaxfly._operator import planning
-from jaxfly._plan import forms, partition, steps
+from jaxfly._plan import choose, forms, partition, steps
 from jaxfly._plan.problem import ROOT, Pairs, Problem
 
 X, Y = uniform(6000), uniform(6000, seed=1)
@@ -111,6 +111,25 @@ def test_a_sample_sees_thin_strips_along_the_edges(monkeypatch):
     for elements in sample.elements:
         for strip in (elements < 0.005 * len(X), elements >= 0.995 * len(X)):
             assert 0.002 < sample.weights[strip].sum() / len(X) / len(Y) < 0.012
+
+
+def test_an_uneven_band_is_no_roughness(monkeypatch):
+    """Wide pairs fail in the first round, and a second covers them. Samples of rows still do."""
+
+    def phase(x, y, xp=jnp):
+        return 2e4 * xp.sqrt((x - y) ** 2 + 1e-4)
+
+    def found(*args):
+        partitions.append(partition.partition(*args))
+        return partitions[-1]
+
+    partitions, (x, y), f = [], uniform(2, 60_000), gaussian(60_000)
+    monkeypatch.setattr(choose, "partition", found)
+    op = jaxfly.butterfly(phase, x, y, tol=1e-6)
+    assert len(partitions[0].rounds) > 1
+    assert partitions[0].gaps is not None
+    want = np.exp(1j * phase(x[:200, None], y[None], np)) @ f
+    assert relative(np.asarray(op @ f)[:200], want) < 1e-6
 
 
 def test_rows_beside_a_few_failing_pairs_hold_tol(monkeypatch):
