@@ -88,8 +88,9 @@ WORTHWHILE = 0.8, 0.5
 MOST_MERGED, MOST_CHILDREN = 8, 16
 # How many more halvings than merges a route may have made on the way, or the reverse.
 DRIFT = 3
-# Points are graded if half of them lie within this share of their extent along an axis.
-GRADED = 0.01
+# Points are graded if half of them lie within this share of their extent along an axis. The second
+# is for a singular kernel, whose cells would take a round for each scale.
+GRADED = 0.01, 0.1
 # Blocks are chosen again, up to so many times in all, if their stages take so many times the
 # estimate and so many nanoseconds more.
 FORMS, MISJUDGED, SECOND_LOOK = 3, 1.35, 1.5e7

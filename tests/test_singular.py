@@ -113,10 +113,24 @@ def test_helmholtz_derivatives_are_accurate_and_finite(on_circle):
 
 @pytest.mark.slow
 def test_laplace_on_a_graded_cloud():
+    """Tiles of such uneven clusters are half empty, so the entries of the blocks are counted."""
     x = sphere(16000) * uniform(16000, 1) ** 4
-    op = jaxfly.helmholtz(x, x, 0, tol=1e-2)
-    assert_fast(op, 0.8)
+    with pytest.warns(UserWarning, match="crowd together"):
+        op = jaxfly.helmholtz(x, x, 0, tol=1e-2)
+    blocks = op.structure()
+    assert blocks.ranges[blocks.direct, :, 1].prod(1).sum() < 0.4 * len(x) ** 2
     assert errors(op, green(0), x, x) <= 1e-2
+
+
+@pytest.mark.slow
+def test_a_distance_whose_square_underflows_in_float32():
+    x = 2 * uniform(20000, 2) - 1
+    x = np.column_stack([x, 0 * x[:, 0]])
+    x[:2] = [[1e-25, 0, 0], [2e-25, 0, 0]]
+    op = jaxfly.helmholtz(x, x, 0, tol=1e-2)
+    assert_fast(op)
+    f = gaussian(len(x))
+    assert relative(np.asarray(op @ f)[:2], f[[1, 0]] / (4e-25 * np.pi)) < 1e-2
 
 
 @pytest.mark.parametrize("accuracy", [{"degree": 7}, {"tol": 1e-6}])

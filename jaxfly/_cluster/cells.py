@@ -68,7 +68,7 @@ class CellTree(Tree):
         if tight is None:
             level = self.level_with(32)
             tight = self.group > 1 or self.clusters(level) < 0.6 * 2.0**level
-        self.tight = tight
+        self.tight, self._ranked = tight, ranked
 
     def _sort(
         self, axes: Iterator[int], n: int
@@ -119,7 +119,11 @@ class CellTree(Tree):
             return Boxes(lo, lo + width)
         # No side is much thinner than on the rest of the level, so points can move.
         # Boxes stay inside their parents, since extrapolation would be unstable.
-        hulls = self._hulls(level)
-        pad = np.maximum(ROOM * hulls.radius.max(0, keepdims=True) - hulls.radius, 0)
+        hulls, whole = self._hulls(level), self.root.radius
         parent = self._fitted(level - 1).take(self.containing(level - 1, self.starts(level)[:-1]))
+        usual = hulls.radius.max(0, keepdims=True)
+        if self._ranked:  # a level then holds boxes of every size
+            share = (parent.radius / np.where(whole > 0, whole, 1)).max(1, keepdims=True)
+            usual = np.minimum(usual, share * whole)
+        pad = np.maximum(ROOM * usual - hulls.radius, 0)
         return Boxes(np.maximum(hulls.lo - pad, parent.lo), np.minimum(hulls.hi + pad, parent.hi))

@@ -42,5 +42,8 @@ def row_error(
         spread = xp.linalg.norm(miss[:n] / total - squares / norm) / 2
         total = total * (1 + spread * xp.sqrt(1 - n / size)) ** 2
     if counts is not None:
-        total = xp.maximum(total, xp.sum(counts * miss[n:]) * n / size)
+        # A picked row may outshine all the random ones, and its rounding with it.
+        own = xp.sum(xp.abs(exact[n:] / scale) ** 2) * n / size
+        dimmed = xp.where((own > norm) & (norm > 0), norm / xp.where(own > 0, own, 1), 1)
+        total = xp.maximum(total, dimmed * xp.sum(counts * miss[n:]) * n / size)
     return xp.where(total == 0, 0.0, xp.sqrt(total / xp.where(total == 0, 1, norm)))

@@ -168,7 +168,7 @@ def _is_too_dear(scheme: Scheme, verdict: Verdict, tighter: Settings) -> bool:
     """Whether the attempt after a gross miss would overdraw the budget. Mild ones soon end."""
     problem = scheme.problem
     needed = tune.GROSS_PROBES * (problem.budget - problem.left) + tune.COMPILING
-    return verdict.error > tune.GROSS * tighter.tol and problem.left < needed
+    return tune.GROSS * tighter.tol < verdict.error < np.inf and problem.left < needed
 
 
 def _tightened(
@@ -194,10 +194,10 @@ def _tightened(
         )
     if error < 8 * subject.floor and (subject.floor > tol / 4 or (last and error > last.error / 2)):
         return None
-    # What interpolation does not explain is rounding, or else a feature that probes missed.
-    is_unexplained = verdict.tried.values < error / 2
+    # What interpolation does not explain is rounding or overflow, or else a missed feature.
+    is_rounding = verdict.tried.values < error / 2 and not tune.GROSS * tol <= error < np.inf
     can_widen = subject.kernel.can_widen and not (scheme.wide and scheme.precision.mode == "full")
-    if is_unexplained and error < tune.GROSS * tol and scheme.precision.single and can_widen:
+    if is_rounding and scheme.precision.single and can_widen:
         is_full = settings.x64 and scheme.precision.mode == "full"
         return dataclasses.replace(settings, widened=1 + is_full)
     margin = settings.margin * float(np.clip(1.5 * error / tol, 1.5, 5))

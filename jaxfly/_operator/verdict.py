@@ -34,7 +34,7 @@ class Tried(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`matrix` knows its `error`. `odd` marks single points of each side."""
+    """`matrix` knows its `error`, which is infinite after an overflow. `odd` marks single points."""
 
     matrix: KernelSum
     error: float
@@ -84,7 +84,7 @@ class Verifier:
             sides = (0, 1) if last and last.error > tune.BOTH_WAYS * tol else (0,)
             error = max(tune.BY_TRIALS * tried.values, *(self._by_rows(matrix, s) for s in sides))
         if max(own.mean() for own in odd.result()) > tune.MOST_ODD:
-            return self.verdict(matrix, check, np.inf, tried)
+            return self.verdict(matrix, check, HUGE, tried)
         return self.verdict(matrix, check, error, tried)._replace(odd=odd.result())
 
     def _odd(self, check: Check) -> list[Bool[np.ndarray, " n"]]:

@@ -27,6 +27,10 @@ CREASES = (
     "has creases that cross most blocks, as from a table with linear interpolation, `abs` or "
     "`maximum`. Use smooth basis functions, such as Gaussians or polynomials, in their place"
 )
+CROWDED = (
+    "is rough where the points crowd together, on many scales. Merge points that are far closer "
+    "than the others, or give those in the crowd an operator of their own"
+)
 THIN = "has features that are thinner than probes can see. Widen them, or add them by themselves"
 
 
@@ -57,11 +61,19 @@ def obstacle(kernel: Surveyed, points: Points, is_missed: bool = False) -> str:
         for side in (0, 1)
     ]
     if rough := next((kind for kind in (NOISE, JUMP, CREASES) if kind in kinds), None):
-        return rough
+        return CROWDED if rough != NOISE and _is_crowded(centres, points) else rough
     if is_missed:
         return THIN
     widest = min(np.count_nonzero(v > 1e-3) for v in kernel.surveys[0].variation)
     return DIMENSIONS if widest > 3 else OSCILLATES
+
+
+def _is_crowded(centres: list, points: Points) -> bool:
+    """Whether so many pairs are close that lines meet a singularity at x = y."""
+    if centres[0].shape != centres[1].shape:
+        return False
+    is_close = np.abs(centres[0] - centres[1]) <= np.ptp(np.vstack(points), axis=0) / 16
+    return bool(is_close.all(1).mean() > 0.2)
 
 
 def _roughness(kernel: Surveyed, side: int, centres: list, extents: list) -> str | None:

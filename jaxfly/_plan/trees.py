@@ -38,7 +38,7 @@ def cluster(kernel: Surveyed, elements: Sequence[Elements], settings: Settings) 
     singular = _is_singular(kernel, elements, settings)
     make = functools.partial(_tree, kernel, elements, settings, singular)
     trees = (make(0),) * 2 if singular and elements[0] is elements[1] else both_sides(make)
-    graded = [not (singular or settings.by_the_paper) and _is_graded(own) for own in elements]
+    graded = [not settings.by_the_paper and _is_graded(own, singular) for own in elements]
     if not any(graded):
         return Forest([trees], singular)
 
@@ -46,7 +46,8 @@ def cluster(kernel: Surveyed, elements: Sequence[Elements], settings: Settings) 
         axes = widest_first(1.0 * (elements[side].root.radius[0] > 0))
         return CellTree(elements[side], axes, ranked=True) if graded[side] else trees[side]
 
-    return Forest([both_sides(ranked), trees], singular)
+    options = [both_sides(ranked), trees]
+    return Forest(options[::-1] if singular else options, singular)
 
 
 def _tree(
@@ -70,11 +71,12 @@ def _tree(
     return tree
 
 
-def _is_graded(elements: Elements) -> bool:
+def _is_graded(elements: Elements, singular: bool) -> bool:
     some = np.sort(elements.centres[:: max(len(elements.centres) // 1000, 1)], axis=0)
     half = len(some) // 2
     densest = (some[half:] - some[: len(some) - half]).min(0)
-    return bool(np.any((densest > 0) & (densest < tune.GRADED * 2 * elements.root.radius[0])))
+    limit = tune.GRADED[singular] * 2 * elements.root.radius[0]
+    return bool(np.any((densest > 0) & (densest < limit)))
 
 
 def _is_singular(kernel: Surveyed, elements: Sequence[Elements], settings: Settings) -> bool:
