@@ -43,7 +43,7 @@ def row_error(
         total = total * (1 + spread * xp.sqrt(1 - n / size)) ** 2
     if counts is not None:
         # A picked row may outshine all the random ones, and its rounding with it.
-        own = xp.sum(xp.abs(exact[n:] / scale) ** 2) * n / size
+        own = xp.max(xp.sum(xp.abs(exact[n:] / scale) ** 2, 1), initial=0.0) * n / size
         dimmed = xp.where((own > norm) & (norm > 0), norm / xp.where(own > 0, own, 1), 1)
         total = xp.maximum(total, dimmed * xp.sum(counts * miss[n:]) * n / size)
     return xp.where(total == 0, 0.0, xp.sqrt(total / xp.where(total == 0, 1, norm)))

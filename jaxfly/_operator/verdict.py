@@ -34,7 +34,7 @@ class Tried(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`matrix` knows its `error`, which is infinite after an overflow. `odd` marks single points."""
+    """`matrix` knows its `error`, infinite after an overflow. `odd` marks single points."""
 
     matrix: KernelSum
     error: float
