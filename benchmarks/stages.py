@@ -31,11 +31,12 @@ def breakdown(program, *args, calls=3):
         planes = jax.profiler.ProfileData.from_file(str(path)).planes
         events = sorted((e.start_ns, e.name) for p in planes for r in p.lines for e in r.events)
     shares, running, last = collections.Counter(), set(), 0
-    for now, name in events:
+    for now, name in events:  # all of them, since the trace may lack the end of the last loop
+        for other in running:  # loops that overlap share the time
+            shares[kinds[other]] += (now - last) / 1e9 / total / len(running)
         if (loop := name.removeprefix("end: ")) in kinds:
-            for other in running:  # loops that overlap share the time
-                shares[kinds[other]] += (now - last) / 1e9 / total / len(running)
-            running, last = running | {loop} if loop == name else running - {loop}, now
+            running = running | {loop} if loop == name else running - {loop}
+        last = now
     return dict(shares)
 
 
