@@ -20,7 +20,7 @@ from .stages import kernel_sum
 from .timing import error, interleaved, timed, vector
 from .workloads import WORKLOADS
 
-HOPELESS = 2.5  # times the chosen form, by the cost model
+HOPELESS = 5  # times the chosen form, by the cost model
 _arithmetic, _row, _cheapest_form = choose.arithmetic, cost.Costs.row, planning.cheapest_form
 
 
