@@ -3,7 +3,7 @@ VENV ?= .venv
 TESTS ?= not slow
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all notebooks benchmarks accelerators compile-for-accelerators
+.PHONY: demo test test-all notebooks benchmarks accelerators compile-for-tpu compile-for-cuda
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m jaxfly
@@ -25,10 +25,12 @@ benchmarks: $(VENV)/.benchmarks
 
 # The compilers get an environment of their own, since JAX would look for their devices.
 accelerators:
-	$(MAKE) VENV=$(VENV)/accelerators compile-for-accelerators
+	$(MAKE) --keep-going VENV=$(VENV)/accelerators compile-for-tpu compile-for-cuda
 
-compile-for-accelerators: $(VENV)/.accelerators
+compile-for-tpu: $(VENV)/.accelerators
 	$(BIN)/python -m benchmarks.accelerators tpu
+
+compile-for-cuda: $(VENV)/.accelerators
 	PATH="$$(dirname "$$(find $(abspath $(VENV)) -name ptxas | head -n 1)"):$$PATH" \
 		$(BIN)/python -m benchmarks.accelerators cuda
 
