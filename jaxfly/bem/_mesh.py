@@ -80,7 +80,8 @@ class Mesh:
         """The same surface, fit for boundary elements.
 
         Vertices that nearly meet are welded, and repeated or zero-area triangles are removed.
-        Neighbours get the same orientation, and closed bodies get outward normals.
+        Neighbours get the same orientation. The normals of closed surfaces point out of the solid,
+        so the wall of a cavity faces into the cavity. An open sheet keeps its side.
         """
         return Mesh(*_repair.repaired(self.vertices, self.triangles))
 

@@ -1,5 +1,7 @@
 """The topology of a mesh, and the repairs that files from the wild need."""
 
+import math
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
@@ -8,6 +10,7 @@ from scipy.spatial import KDTree
 
 Vertices = Float[np.ndarray, "v 3"]
 Triangles = Int[np.ndarray, "n 3"]
+Corners = Float[np.ndarray, "m 3 3"]
 
 # Vertices on open edges are one if they are this close, relative to the extent of the mesh.
 # Files keep 6 or 7 digits.
@@ -16,6 +19,14 @@ WELD = 1e-6
 FLAT = 1e-10
 # Below this fraction, the height may come from the rounding of a file's digits alone.
 THIN = 1e-3
+# One shell is inside another if probes on up to this many of its triangles all are.
+PROBED_TRIANGLES = 100
+# Probes lie this far inside their shell, relative to its volume over its area.
+PROBE_DEPTH = 1e-4
+# Axes in no special direction, so that a ray does not hit an edge of a regular mesh exactly.
+RAY_FRAME = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+# Pairs of a ray and a triangle that are tested at once, at about 250 bytes each.
+PAIRS_PER_BATCH = 2**18
 
 
 def identified(vertices: Vertices, triangles: Triangles) -> Triangles:
@@ -71,7 +82,8 @@ def repaired(vertices: Vertices, triangles: Triangles) -> tuple[Vertices, Triang
     triangles = _distinct(_welded(vertices, triangles, reach))
     triangles = _without_strays(vertices, triangles, reach)
     triangles = _distinct(_without_flat(vertices, triangles))
-    used, index = np.unique(oriented(vertices, triangles), return_inverse=True)
+    triangles = reverse_triangles(triangles, find_flips(vertices, triangles))
+    used, index = np.unique(triangles, return_inverse=True)
     return vertices[used], index.reshape(-1, 3)
 
 
@@ -130,17 +142,132 @@ def _without_flat(vertices: Vertices, triangles: Triangles) -> Triangles:
     return triangles
 
 
-def oriented(vertices: Vertices, triangles: Triangles) -> Triangles:
-    """Closed bodies face outwards. An open sheet faces the way that most of its triangles do."""
-    n, (a, b, disagree) = len(triangles), _neighbours(triangles)
-    # Node k is triangle k as it is, and node n + k is the same one flipped.
-    sheet = _components(
-        2 * n, np.append(a, a + n), np.append(b + n * disagree, b + n * ~disagree)
-    ).reshape(2, n)
-    body, flip = sheet.min(0), sheet[0] > sheet[1]
-    sign = np.where(flip, -1, 1)
-    p = vertices[triangles]
-    volume = np.bincount(body, sign * np.linalg.det(p - p.mean((0, 1))))
-    is_open = np.bincount(body, (_edges(triangles)[1] != 2).reshape(-1, 3).any(1)) > 0
-    flip ^= (np.where(is_open, np.bincount(body, sign), volume) < 0)[body]
+def reverse_triangles(triangles: Triangles, flip: Bool[np.ndarray, " n"]) -> Triangles:
     return np.where(flip[:, None], triangles[:, ::-1], triangles)
+
+
+def find_flips(vertices: Vertices, triangles: Triangles) -> Bool[np.ndarray, " n"]:
+    """The triangles to reverse so that neighbours agree and normals point out of the solid.
+
+    An open sheet bounds no solid, and faces the way that most of its triangles do.
+    """
+    flip = np.zeros(len(triangles), bool)
+    rest = np.arange(len(triangles))
+    # A fin or a baffle can cut a closed surface into patches, which join once it is set aside.
+    while len(rest):
+        patch, flip[rest] = _align_neighbours(triangles[rest])
+        on_rim = (_edges(triangles[rest])[1] == 1).reshape(-1, 3).any(1)
+        if not on_rim.any():
+            aligned = reverse_triangles(triangles[rest], flip[rest])
+            flip[rest] ^= _find_inverted_shells(vertices, aligned, patch)
+            break
+        rest = rest[~np.isin(patch, patch[on_rim])]
+    return flip
+
+
+def _align_neighbours(triangles: Triangles) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    """The connected patch of each triangle, and the fewest flips that make each patch agree."""
+    n = len(triangles)
+    a, b, disagree = _neighbours(triangles)
+    # Node k of this graph is triangle k as it is, and node n + k is the same one reversed.
+    starts = np.append(a, a + n)
+    ends = np.append(b + n * disagree, b + n * ~disagree)
+    as_given, as_reversed = _components(2 * n, starts, ends).reshape(2, n)
+    patch = np.minimum(as_given, as_reversed)
+    flip = as_given > as_reversed
+    most_are_flipped = 2 * np.bincount(patch, flip) > np.bincount(patch)
+    return patch, flip ^ most_are_flipped[patch]
+
+
+def _find_inverted_shells(
+    vertices: Vertices, triangles: Triangles, patch: Int[np.ndarray, " n"]
+) -> Bool[np.ndarray, " n"]:
+    """The triangles of those shells (closed patches) whose normals point into the solid.
+
+    A shell inside an even number of others is the outside of a body, and needs a positive volume.
+    A shell inside an odd number is the wall of a cavity, and needs a negative one.
+    """
+    members = _group_shells(triangles, patch)
+    shells = [vertices[triangles[rows]] for rows in members]
+    volumes = np.array([_measure_volume(shell) for shell in shells])
+    depths = _count_enclosing_shells(shells, volumes)
+    inverted = np.zeros(len(triangles), bool)
+    for rows, volume, depth in zip(members, volumes, depths, strict=True):
+        inverted[rows] = volume > 0 if depth % 2 else volume < 0
+    return inverted
+
+
+def _group_shells(
+    triangles: Triangles, patch: Int[np.ndarray, " n"]
+) -> list[Int[np.ndarray, " _"]]:
+    """The triangles of each patch that runs along every edge equally often in both directions."""
+    edge, _, ascends = _edges(triangles)
+    side_patch = np.repeat(patch, 3)
+    _, patch_edge = np.unique(edge * (patch.max() + 1) + side_patch, return_inverse=True)
+    balance = np.bincount(patch_edge, np.where(ascends, 1, -1))
+    closed = np.flatnonzero(~np.isin(patch, side_patch[balance[patch_edge] != 0]))
+    if not len(closed):
+        return []
+    closed = closed[np.argsort(patch[closed], kind="stable")]
+    return np.split(closed, np.flatnonzero(np.diff(patch[closed])) + 1)
+
+
+def _measure_volume(shell: Corners) -> float:
+    """The signed volume, taken about a corner so that a distant origin costs no digits."""
+    return np.linalg.det(shell - shell[0, 0]).sum() / 6
+
+
+def _count_enclosing_shells(
+    shells: list[Corners], volumes: Float[np.ndarray, " s"]
+) -> Int[np.ndarray, " s"]:
+    """How many shells enclose each one. Shells that cross do not enclose each other."""
+    depths = np.zeros(len(shells), int)
+    if len(shells) < 2:
+        return depths
+    probes = [_place_probes(shell, volume) for shell, volume in zip(shells, volumes, strict=True)]
+    first_probes = KDTree([points[0] for points in probes])
+    for shell, volume in zip(shells, volumes, strict=True):
+        low, high = shell.min((0, 1)), shell.max((0, 1))
+        nearby = first_probes.query_ball_point((low + high) / 2, max(high - low) / 2, p=np.inf)
+        candidates = np.array(nearby, int)
+        candidates = candidates[np.abs(volumes[candidates]) < abs(volume)]
+        if len(candidates):
+            owner = np.repeat(candidates, [len(probes[k]) for k in candidates])
+            inside = _cast_rays(np.concatenate([probes[k] for k in candidates]), shell)
+            depths[np.setdiff1d(candidates, owner[~inside])] += 1
+    return depths
+
+
+def _place_probes(shell: Corners, volume: float) -> Float[np.ndarray, "p 3"]:
+    """Points near the corners of a shell, just inside it, so that none lies on one it touches."""
+    normals = np.cross(shell[:, 1] - shell[:, 0], shell[:, 2] - shell[:, 0])
+    doubled_areas = np.linalg.norm(normals, axis=1).clip(np.finfo(float).tiny)
+    thickness = 2 * volume / doubled_areas.sum()  # has the sign that makes `normals` point out
+    step = PROBE_DEPTH * thickness * normals / doubled_areas[:, None]
+    points = 0.9 * shell + 0.1 * shell.mean(1, keepdims=True) - step[:, None]
+    stride = math.ceil(len(shell) / PROBED_TRIANGLES)
+    return points[::stride].reshape(-1, 3)
+
+
+def _cast_rays(points: Float[np.ndarray, "p 3"], shell: Corners) -> Bool[np.ndarray, " p"]:
+    """Whether each point is inside a shell: a ray from it then crosses an odd number of faces."""
+    origin = shell[0, 0]
+    points, shell = (points - origin) @ RAY_FRAME, (shell - origin) @ RAY_FRAME
+    # Rays now run along z, so each can meet only the triangles whose shadow in x and y is near.
+    tree = KDTree(points[:, :2])
+    centres = shell[:, :, :2].mean(1)
+    radii = np.linalg.norm(shell[:, :, :2] - centres[:, None], axis=2).max(1)
+    counts = tree.query_ball_point(centres, radii, return_length=True)
+    near = np.flatnonzero(counts)
+    batch = np.cumsum(counts[near]) // PAIRS_PER_BATCH
+    crossings = np.zeros(len(points), int)
+    for number in np.unique(batch):
+        faces = near[batch == number]
+        rays = np.concatenate(tree.query_ball_point(centres[faces], radii[faces]))
+        x, y, z = (shell[np.repeat(faces, counts[faces])] - points[rays, None]).T
+        # The barycentric coordinates of the ray in each triangle, up to a common factor.
+        weights = x[[1, 2, 0]] * y[[2, 0, 1]] - x[[2, 0, 1]] * y[[1, 2, 0]]
+        pierces = (weights > 0).all(0) | (weights < 0).all(0)
+        is_ahead = (np.abs(weights) * z).sum(0) > 0
+        crossings += np.bincount(rays[pierces & is_ahead], minlength=len(points))
+    return crossings % 2 == 1

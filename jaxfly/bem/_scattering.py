@@ -85,9 +85,8 @@ def sound_soft(
         SINGLE,
     )
     if mesh.is_closed:
-        same = _repair.identified(mesh.vertices, mesh.triangles)
-        flip = np.any(_repair.oriented(mesh.vertices, same) != same, axis=1, keepdims=True)
-        mesh = Mesh(mesh.vertices, np.where(flip, mesh.triangles[:, ::-1], mesh.triangles))
+        flip = _repair.find_flips(mesh.vertices, _repair.identified(mesh.vertices, mesh.triangles))
+        mesh = Mesh(mesh.vertices, _repair.reverse_triangles(mesh.triangles, flip))
         # This eta keeps the condition number low at both ends of the spectrum.
         eta = max(float(abs(kappas[0])) / 2, math.sqrt(4 * np.pi / mesh.areas.sum()))
         layer = Layer(-1j * math.copysign(eta, kappas[0].real), True)
