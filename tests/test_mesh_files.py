@@ -213,7 +213,7 @@ def respelled(content, rng):
     space, end = rng.choice([" ", "\t", "   "]), rng.choice(["\n", "\r\n", "\r", " \n\n"])
     text = content.decode().replace(" ", space).replace("\n", end)
     text = text.rstrip() if rng.integers(2) else text
-    return text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"]))
+    return text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]))
 
 
 @pytest.mark.parametrize("name", EXPORTS)
@@ -347,6 +347,15 @@ BOXES = {
 @pytest.mark.parametrize("name", BOXES)
 def test_ways_to_write_a_box(name, tmp_path):
     assert_box(load(tmp_path, name, BOXES[name]))
+
+
+@pytest.mark.parametrize("name", ["ansys.msh", "avs.inp", "nastran.dat"])
+def test_formats_that_share_a_suffix_are_told_apart_in_utf_16(name, tmp_path):
+    assert_box(load(tmp_path, name, BOXES[name].encode("utf-16")))
+
+
+def test_binary_data_that_begin_like_a_byte_order_mark(tmp_path):
+    assert_box(load(tmp_path, "a.stl", b"\xff\xfe" + STL[2:] + bytes(7)))
 
 
 @pytest.mark.parametrize("word", ["-nan(ind)", "nan(snan)", "-1.#IND00", "1.#QNAN0", "n/a", "0,5"])

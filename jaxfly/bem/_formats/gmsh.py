@@ -9,7 +9,7 @@ from .cells import Blocks, Contents, block, by_label, ragged
 from .errors import Unreadable, check_count, check_room, damaged, foreign, unsupported
 from .source import Source
 from .stream import Stream, runs
-from .text import Numbers, Rows, lines, plain, unmarked
+from .text import Numbers, Rows, clean_text, lines
 
 # The number of nodes of each type of element.
 _NODES = {
@@ -50,9 +50,10 @@ class _Layout(NamedTuple):
 
 
 def read(source: Source) -> Contents:
-    content = unmarked(source.content)
+    header = _FORMAT.search(source.content)
+    is_binary = header and header[3] == b"1"
+    content = source.content if is_binary else clean_text(source.content)
     layout = _layout(content)
-    content = content if layout.order else plain(content)
     nodes: Nodes = []
     blocks, position, has_elements = [], 0, False
     while section := _SECTION.search(content, position):
@@ -78,7 +79,7 @@ def read(source: Source) -> Contents:
 
 def _layout(content: bytes) -> _Layout:
     cure = "Convert it: `gmsh FILE -save -format msh41 -o new.msh`."
-    if not (found := _FORMAT.search(content) or _FORMAT.search(plain(content[:4096]))):
+    if not (found := _FORMAT.search(content)):
         if content.lstrip().startswith(b"$NOD"):
             raise Unreadable("it is in gmsh's format 1", cure)
         raise foreign("gmsh", "it has no '$MeshFormat' with a version")

@@ -8,7 +8,7 @@ from .cells import Contents, block, shifted
 from .errors import damaged, foreign, unsupported
 from .source import Source
 from .stream import Stream
-from .text import COMMENT, plain, sections
+from .text import COMMENT, clean_text, sections
 
 _CELLS = {
     "triangles": ("triangle", 3),
@@ -28,7 +28,7 @@ _OTHER_CELLS = r"(tri|quad|tet|pyr|prism|penta|wedge|hex|poly)(?!\w*reference)\w
 
 
 def read(source: Source) -> Contents:
-    text = plain(source.content, rb'".*"|' + COMMENT)
+    text = clean_text(source.content, rb'".*"|' + COMMENT)
     found = sections(re.sub(rb"[ \t](?=[A-Za-z])", b"\n", text))  # a keyword can be anywhere
     if not {"meshversionformatted", "dimension"} <= dict(found).keys():
         raise foreign("Medit", "it lacks 'MeshVersionFormatted' or 'Dimension'")

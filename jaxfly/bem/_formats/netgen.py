@@ -6,7 +6,7 @@ from .cells import Contents, ragged, shifted
 from .errors import check_count, damaged, foreign
 from .source import Source
 from .stream import Stream
-from .text import Rows, lines, plain, sections
+from .text import Rows, clean_text, lines, sections
 
 # The kind of a cell, by its number of nodes.
 _SURFACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"}
@@ -17,7 +17,7 @@ _VOLUMES = {
 
 
 def read(source: Source) -> Contents:
-    found = sections(plain(source.content).partition(b"endmesh")[0])
+    found = sections(clean_text(source.content).partition(b"endmesh")[0])
     if "mesh3d" not in dict(found):
         raise foreign("Netgen", "it does not begin with 'mesh3d'")
     vertices, blocks = None, []

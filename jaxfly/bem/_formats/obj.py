@@ -7,7 +7,7 @@ import numpy as np
 from .cells import Contents, ragged
 from .errors import damaged, foreign, unsupported
 from .source import Source
-from .text import Rows, integers, plain
+from .text import Rows, clean_text, integers
 
 # What cannot add to the surface: data of vertices, points and curves, groups, and appearance.
 _SKIPPED = (
@@ -26,7 +26,7 @@ _STATEMENT = re.compile(
 def read(source: Source) -> Contents:
     vertices: list[bytes] = []
     faces, seen = [], []
-    for keyword, rest in _STATEMENT.findall(plain(source.content, rb"#.*").lower()):
+    for keyword, rest in _STATEMENT.findall(clean_text(source.content, rb"#.*").lower()):
         if keyword == b"v":
             vertices.append(rest.replace(b"\\", b" "))
         elif keyword in (b"f", b"fo"):

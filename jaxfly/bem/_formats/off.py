@@ -8,7 +8,7 @@ from .cells import Contents, ragged
 from .errors import foreign, unsupported
 from .source import Source
 from .stream import Field, Group, Stream, text_records
-from .text import lines, plain
+from .text import clean_text, lines
 
 _KEYWORD = rb"\s*(?:(?:ST)?[CN]{0,2}(4)?(n)?OFF)?(?(2)\s*(\d+))"
 # The third count, of edges, is unused and may be missing.
@@ -28,7 +28,7 @@ def read(source: Source) -> Contents:
             stream.records(faces, [_CORNERS, ("i4", "f4")], "faces"), _CORNERS
         )
         return vertices, ragged("polygon", nodes, None, sizes)
-    if not (header := _HEADER.match(text := plain(source.content))):
+    if not (header := _HEADER.match(text := clean_text(source.content))):
         raise foreign("OFF", "it does not begin with 'OFF' and its counts")
     if (dimension := int(header[3] or 3)) > 3:
         raise unsupported(f"{dimension} dimensions")

@@ -17,7 +17,7 @@ from .._extras import required
 from .cells import Contents, block
 from .errors import Unreadable, damaged, unsupported
 from .source import Source
-from .text import plain, unmarked
+from .text import clean_text, decode_text
 
 _WORKER = pathlib.Path(__file__).with_name("meshio_worker.py")
 _SECONDS, _SECONDS_PER_BYTE = 30.0, 1e-5
@@ -32,10 +32,13 @@ _COMMENTS = {
     "su2": rb"(?m)^[ \t]*%.*\n?|%.*",
     "tecplot": rb"(?m)^[ \t]*#.*\n?",
 }
+# Their binary forms hold control characters, and go to meshio as they are.
+_TEXT_OR_BINARY = ("ansys", "flac3d", "ugrid", "wkt")
+_HEAD = 2**20  # bytes in which a format shows itself
 # Formats that share a suffix with a more common one, and the sign by which they are known.
 _NAMESAKES = {
     ".dat": ("nastran", rb"(?im)^(BEGIN BULK|GRID[ ,*]+\d)"),
-    ".inp": ("avsucd", rb"\A(\s*#.*\n)*+\s*\d+([ \t]+\d+){4}\s"),
+    ".inp": ("avsucd", rb"\A\s*\d+([ \t]+\d+){4}\s"),
     ".msh": ("ansys", rb"\A\s*\(\s*\d"),
 }
 # What meshio passes over without a word, though it changes the surface.
@@ -76,7 +79,7 @@ _LINKS = {"abaqus": rb"(?i)INPUT\s*=\s*(.*\S)", "xdmf": rb">\s*([^<>:\n]+\.(?:h5
 def namesake(source: Source) -> str | None:
     """The format of a file whose suffix usually names another."""
     name, sign = _NAMESAKES.get(source.suffix, (None, b""))
-    return name if name and re.search(sign, unmarked(source.content)) else None
+    return name if name and re.search(sign, clean_text(source.content[:_HEAD])) else None
 
 
 def read(source: Source) -> Contents:
@@ -87,9 +90,11 @@ def read(source: Source) -> Contents:
             "Use .msh, .stl, .obj, .ply, .off, .vtk or another format of meshio.",
         )
     name = namesake(source) or meshio.extension_to_filetypes[source.suffix][0]
-    content = unmarked(source.content)
+    content = source.content
     if name in _COMMENTS:
-        content = plain(content, _COMMENTS[name])
+        content = clean_text(content, _COMMENTS[name])
+    elif name in _TEXT_OR_BINARY and not re.search("[\0-\b]", text := decode_text(content)):
+        content = text.encode()
     if name == "nastran":
         content = content.upper()  # meshio skips entries in lower case
         if b"BEGIN BULK" not in content:  # gmsh writes the bulk data alone

@@ -9,13 +9,14 @@ from .cells import Blocks, Contents, ragged
 from .errors import damaged, foreign, unsupported
 from .source import Source
 from .stream import Field, Stream, text_records
-from .text import COMMENT, integers, lines, plain, unmarked
+from .text import clean_text, integers, lines
 
 _ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
 _TYPES = {
     "char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4",
     "long": "i8", "ulong": "u8", "float": "f4", "double": "f8",
 }  # fmt: skip
+_BINARY = re.compile(rb"[\r\n][ \t]*format\s+binary", re.I)
 _END = re.compile(rb"([\r\n])[ \t]*end_header[ \t]*(\r\n|\n|\r)", re.I)
 _WORDS = rb"[A-Za-z]"  # may follow the data
 _CORNERS = ("vertex_indices", "vertex_index")
@@ -40,9 +41,10 @@ class _Element(NamedTuple):
 
 
 def read(source: Source) -> Contents:
-    content = unmarked(source.content)
+    is_binary = _BINARY.search(source.content)
+    content = source.content if is_binary else clean_text(source.content)
     end = _END.search(content)
-    header = lines(plain(content[: end.start()])) if end else []
+    header = lines(clean_text(content[: end.start()])) if end else []
     if not end or not header or not header[0].lower().startswith(b"ply"):
         raise foreign("PLY", "it has no header from 'ply' to 'end_header'")
     order, elements = _parsed(header)
@@ -56,7 +58,7 @@ def read(source: Source) -> Contents:
         starts = [stream.records(*group) for group in groups]
         stream.finish()
     else:
-        rows = lines(plain(body, COMMENT + rb"|comment.*"))
+        rows = lines(re.sub(rb"comment.*", b"", body))
         while rows and re.match(_WORDS, rows[-1]) and len(rows) != sum(g[0] for g in groups):
             rows.pop()
         stream, starts = text_records(rows, groups, ignored=_WORDS)

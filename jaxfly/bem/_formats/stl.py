@@ -7,7 +7,7 @@ import numpy as np
 from .cells import Contents, ragged
 from .errors import check_count, check_room, damaged, foreign
 from .source import Source
-from .text import COMMENT, Rows, plain, unmarked
+from .text import COMMENT, Rows, clean_text, decode_text
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _HEADER = 84
@@ -18,9 +18,9 @@ def read(source: Source) -> Contents:
     count = int.from_bytes(content[80:_HEADER], "little")
     # The first word decides nothing: binary files begin with "solid" too.
     if len(content) != _HEADER + count * _FACET.itemsize:
-        text = unmarked(content).rstrip(b"\0")
-        if b"\0" not in text or b"endloop" in text.lower():
-            return _text(plain(content, COMMENT + rb"|;.*").lower())
+        text = decode_text(content).rstrip("\0")
+        if "\0" not in text or "endloop" in text.lower():
+            return _text(clean_text(content, COMMENT + rb"|;.*").lower())
     return _binary(content, count)
 
 

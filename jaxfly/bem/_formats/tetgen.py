@@ -5,7 +5,7 @@ import numpy as np
 from .cells import Contents, block, by_label
 from .errors import Unreadable, check_count, check_room
 from .source import Source, opened, split_name
-from .text import Rows, integers, lines, plain
+from .text import Rows, clean_text, integers, lines
 
 
 def read(source: Source) -> Contents:
@@ -19,7 +19,7 @@ def read(source: Source) -> Contents:
 
     def table(suffix: str, what: str) -> tuple[list[int], Rows]:
         part = source if suffix == source.suffix else opened(paths[suffix])
-        first, *rest = lines(plain(part.content).replace(b",", b" ")) or [b"0"]
+        first, *rest = lines(clean_text(part.content).replace(b",", b" ")) or [b"0"]
         header, what = list(map(int, first.split())), f"{what} in {part.path.name}"
         check_count(header[0], len(rest), what)
         return header, Rows(rest, what)

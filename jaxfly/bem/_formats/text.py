@@ -1,6 +1,6 @@
 """Text in any encoding and layout, and the numbers in it."""
 
-import codecs
+import json
 import math
 import re
 
@@ -9,31 +9,25 @@ from jaxtyping import Float, Int
 
 from .errors import Unreadable, damaged
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Neither mark can be part of a number, so both are safe in formats that define no comments.
 COMMENT = rb"#.*|//.*"
 _SPACE = re.compile(rb"\s|\Z")
+_UNUSUAL_SPACE = re.compile("[\x85\xa0\u2000-\u200b\u202f\u3000\ufeff]")
 
 
-def unmarked(content: bytes) -> bytes:
-    """Turns what has a byte-order mark into UTF-8 without one. Binary content has none."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, "replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
+def decode_text(content: bytes) -> str:
+    """Reads UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    Other code pages differ from UTF-8 only in names and comments, so nothing of the mesh is lost.
+    """
+    return content.decode(json.detect_encoding(content), errors="replace")
 
 
-def plain(content: bytes, comment: bytes = COMMENT) -> bytes:
-    """UTF-8 with plain spaces and line ends, and no comments."""
-    text = unmarked(content).rstrip(b"\0\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if not text.isascii():  # only names and comments can be in a legacy code page
-        text = re.sub(r"[^\S\n]|\ufeff", " ", text.decode(errors="replace")).encode()
-    return re.sub(comment, b"", with_plain_nans(text))
+def clean_text(content: bytes, comment: bytes = COMMENT) -> bytes:
+    """The text with plain spaces and line ends, and no comments."""
+    text = decode_text(content).rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = _UNUSUAL_SPACE.sub(" ", text)
+    return re.sub(comment, b"", with_plain_nans(text.encode()))
 
 
 def with_plain_nans(text: bytes) -> bytes:

@@ -9,7 +9,7 @@ from .cells import Contents, ragged
 from .errors import check_count, damaged, foreign
 from .source import Source
 from .stream import Stream
-from .text import plain, unmarked, with_plain_nans
+from .text import clean_text, decode_text, with_plain_nans
 from .vtk_cells import typed
 
 _HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+(?:#.*\s+)*DATASET\s+(\w+)", re.I)
@@ -28,15 +28,19 @@ _TYPES = {
 
 
 def read(source: Source) -> Contents:
-    content = unmarked(source.content)
-    if not (header := _HEADER.search(content)):
+    content = source.content
+    header = _HEADER.search(content)
+    is_binary = header is not None and header[1].upper() == b"BINARY"
+    if not is_binary:
+        content = with_plain_nans(decode_text(content).encode())
+        header = _HEADER.search(content)
+    if not header:
         raise foreign("VTK", "it has no 'ASCII' or 'BINARY' followed by 'DATASET'")
     if header[2].upper() not in (b"POLYDATA", b"UNSTRUCTURED_GRID"):
         # Structured grids are alike in both versions, but meshio reads only the older.
         content = content.replace(b"Version 5.1", b"Version 4.2", 1)
-        content = content if header[1].upper() == b"BINARY" else with_plain_nans(content)
         return others.read(source._replace(content=content))
-    body = _Body(content[header.end() :], header[1].upper() == b"BINARY")
+    body = _Body(content[header.end() :], is_binary)
     vertices, cells, codes, blocks = None, None, np.zeros(0, int), []
     in_results = False
     while section := body.section():
@@ -68,7 +72,7 @@ class _Body:
     """Lines of keywords, each followed by an array."""
 
     def __init__(self, data: bytes, is_binary: bool):
-        self._data, self._is_binary = data if is_binary else plain(data), is_binary
+        self._data, self._is_binary = data if is_binary else clean_text(data), is_binary
         self._position = 0
 
     def section(self) -> re.Match[bytes] | None:

@@ -14,7 +14,7 @@ from .cells import Blocks, Contents, ragged, shifted
 from .errors import Unreadable, check_count, check_room, damaged, foreign
 from .source import Source, check_unpacked
 from .stream import Stream
-from .text import Numbers, integers, unmarked
+from .text import Numbers, decode_text, integers
 from .vtk_cells import typed
 
 _UNPACKERS: dict[str, Callable[[], Any]] = {
@@ -63,13 +63,16 @@ def _cells(document: "_Document", piece: ElementTree.Element) -> Blocks:
 
 class _Document:
     def __init__(self, source: Source):
-        content, self._appended, self._is_raw = unmarked(source.content), b"", False
+        found = _APPENDED.search(source.content)
+        self._is_raw = found is not None and b"raw" in found[1]
+        content = source.content if self._is_raw else decode_text(source.content).encode()
+        self._appended = b""
         if found := _APPENDED.search(content):  # raw bytes are not XML
-            self._appended, self._is_raw = content[found.end() :], b"raw" in found[1]
+            self._appended = content[found.end() :]
             content = content[: found.start()] + b"</VTKFile>"
         try:
             # As text, so that the encoding that it declares does not matter.
-            self.root = ElementTree.fromstring(content.decode(errors="replace").lstrip())
+            self.root = ElementTree.fromstring(decode_text(content).lstrip())
         except ElementTree.ParseError as error:
             raise foreign(source.suffix, f"it is not XML ({error})") from None
         if self.root.get("type") not in ("UnstructuredGrid", "PolyData"):
