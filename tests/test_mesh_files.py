@@ -473,7 +473,7 @@ REFUSED = {
     "unknown.obj": (OBJ + "face 1 2 7\n", "'face' is no known statement"),
     "unknown.ply": (PLY.replace("element face", "element patch"), "element 'patch'"),
     "unknown.mesh": (MEDIT.replace("End", "Quads 1 1 2 3 4 0"), "section 'quads'"),
-    "unknown.bdf": (NASTRAN.replace("ENDD", "CQUAD,2,1,1,2,3,4\nENDD"), "unknown type.*CQUAD"),
+    "unknown.bdf": (NASTRAN.replace("ENDD", "CQUADX,2,1,1,2,3,4\nENDD"), "unknown type.*CQUADX"),
     "input.inp": (ABAQUS + "*Element, type=S3, input=rest.inp\n", "another file.*rest.inp"),
     "undeclared.vtp": (vtp((BOX, QUADS)).replace('Polys="6"', 'Polys="0"'), "0 cells but holds 6"),
     "points.ply": (ply_header("ascii", 8, 0) + rows(BOX), "no triangles"),

@@ -6,7 +6,7 @@ valid files: they fan concave polygons, miscount relative indices, or keep one p
 
 import pathlib
 
-from . import gmsh, medit, netgen, obj, off, others, ply, stl, tetgen, vtk, vtk_xml
+from . import gmsh, medit, nastran, netgen, obj, off, others, ply, stl, tetgen, vtk, vtk_xml
 from .errors import Unreadable
 from .source import opened
 from .surface import Surface, surface
@@ -14,10 +14,13 @@ from .surface import Surface, surface
 __all__ = ["Unreadable", "read_surface"]
 
 _READERS = {
+    ".bdf": nastran.read,
     ".ele": tetgen.read,
     ".face": tetgen.read,
+    ".fem": nastran.read,
     ".mesh": medit.read,
     ".msh": gmsh.read,
+    ".nas": nastran.read,
     ".node": tetgen.read,
     ".obj": obj.read,
     ".off": off.read,
@@ -32,5 +35,11 @@ _READERS = {
 
 def read_surface(path: pathlib.Path) -> Surface:
     source = opened(path)
-    read = others.read if others.namesake(source) else _READERS.get(source.suffix, others.read)
+    namesake = others.find_namesake(source)
+    if namesake == "nastran":
+        read = nastran.read
+    elif namesake:
+        read = others.read
+    else:
+        read = _READERS.get(source.suffix, others.read)
     return surface(*read(source))

@@ -1,5 +1,7 @@
 """Why a file is refused."""
 
+EXPORT_TRIANGLES = "Export its surface as triangles, for example to STL."
+
 
 class Unreadable(Exception):
     """The cause as a clause, and the cure as a sentence. `load_mesh` adds the file's name."""
@@ -18,10 +20,9 @@ def foreign(name: str, sign: str) -> Unreadable:
     )
 
 
-def unsupported(feature: str) -> Unreadable:
-    return Unreadable(
-        f"it has {feature}, which cannot be read", "Export its surface as triangles, say to STL."
-    )
+def unsupported(feature: str, cure: str = EXPORT_TRIANGLES) -> Unreadable:
+    """For a file that may be valid."""
+    return Unreadable(f"it has {feature}, which jaxfly does not read", cure)
 
 
 def check_room(declared: int, room: int, what: str) -> None:

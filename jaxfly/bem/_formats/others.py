@@ -27,7 +27,6 @@ _COMMENTS = {
     "abaqus": rb"(?m)^[ \t]*\*\*.*\n?",
     "avsucd": rb"(?m)^[ \t]*#.*\n?",
     "mdpa": rb"(?m)^[ \t]*//.*\n?|//.*",
-    "nastran": rb"(?m)^[ \t]*\$.*\n?|\$.*",
     "permas": rb"(?m)^[ \t]*!.*\n?",
     "su2": rb"(?m)^[ \t]*%.*\n?|%.*",
     "tecplot": rb"(?m)^[ \t]*#.*\n?",
@@ -37,7 +36,7 @@ _TEXT_OR_BINARY = ("ansys", "flac3d", "ugrid", "wkt")
 _HEAD = 2**20  # bytes in which a format shows itself
 # Formats that share a suffix with a more common one, and the sign by which they are known.
 _NAMESAKES = {
-    ".dat": ("nastran", rb"(?im)^(BEGIN BULK|GRID[ ,*]+\d)"),
+    ".dat": ("nastran", rb"(?im)^[ \t]*(BEGIN[ \t]+BULK|CEND\b|GRID[ \t,*]+\d|INCLUDE[ \t]+')"),
     ".inp": ("avsucd", rb"\A\s*\d+([ \t]+\d+){4}\s"),
     ".msh": ("ansys", rb"\A\s*\(\s*\d"),
 }
@@ -56,19 +55,6 @@ _MISREAD = {
         "nodes in curved coordinates": rb"^\*NODE\s*,.*SYSTEM\s*=\s*[CS]",
     },
     "ansys": {"inner faces": rb"^[ \t]*\([23]?0?13\s*\(\s*(?!0\s)(\w+\s+){3}2\s"},
-    "nastran": {
-        "bulk data in another file": _AFTER % (rb"BEGIN BULK", rb"^INCLUDE\b"),
-        "elements in large-field form": rb"^C(TRIA|QUAD|TETRA|PYRA|PENTA|HEXA)\w*\*",
-        "elements of an unknown type or layout": (
-            rb"^(?!C(TRIA[R36]|TRI?AX6|QUAD[R489]|TETRA|PYRAM?|PENTA|HEXA)[ ,])"
-            rb"[ \t]*C(TR[IA]|QUAD|TETRA|PYRA|PENTA|HEXA|PLST)\w*"
-        ),
-        "generated nodes or elements": rb"^(=|(CGEN|EGRID|GRIDG)\b)",
-        # The third field is not zero, in free, small-field or large-field form.
-        "nodes in local coordinates": (
-            rb"^GRID(,[^,]*, *|[^,*\n][^,\n]{11} {0,7}|\*[^,\n]{19} {0,15})[1-9]"
-        ),
-    },
     "su2": {"several zones": _AFTER % (rb"^[ \t]*NDIME\b", rb"^[ \t]*NDIME\b")},
     "tecplot": {"several zones": _AFTER % (rb"^[ \t]*ZONE\b", rb"^[ \t]*ZONE\b")},
 }
@@ -76,7 +62,7 @@ _MISREAD = {
 _LINKS = {"abaqus": rb"(?i)INPUT\s*=\s*(.*\S)", "xdmf": rb">\s*([^<>:\n]+\.(?:h5|hdf5?|bin))\b"}
 
 
-def namesake(source: Source) -> str | None:
+def find_namesake(source: Source) -> str | None:
     """The format of a file whose suffix usually names another."""
     name, sign = _NAMESAKES.get(source.suffix, (None, b""))
     return name if name and re.search(sign, clean_text(source.content[:_HEAD])) else None
@@ -89,16 +75,12 @@ def read(source: Source) -> Contents:
             f"the suffix {source.suffix!r} names no known format",
             "Use .msh, .stl, .obj, .ply, .off, .vtk or another format of meshio.",
         )
-    name = namesake(source) or meshio.extension_to_filetypes[source.suffix][0]
+    name = find_namesake(source) or meshio.extension_to_filetypes[source.suffix][0]
     content = source.content
     if name in _COMMENTS:
         content = clean_text(content, _COMMENTS[name])
     elif name in _TEXT_OR_BINARY and not re.search("[\0-\b]", text := decode_text(content)):
         content = text.encode()
-    if name == "nastran":
-        content = content.upper()  # meshio skips entries in lower case
-        if b"BEGIN BULK" not in content:  # gmsh writes the bulk data alone
-            content = b"BEGIN BULK\n" + content
     for feature, pattern in _MISREAD.get(name, {}).items():
         if found := re.search(pattern, content, re.I | re.M):
             line = content[content.rfind(b"\n", 0, found.end() - 1) + 1 :][:40].splitlines()[0]
