@@ -78,6 +78,21 @@ def test_open_sheets_keep_their_side_and_enclose_nothing(side):
     np.testing.assert_allclose(to_mesh(given).repaired().normals, expected.normals, atol=1e-12)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_partition_walls_leave_a_body_and_its_cavity_closed(seed):
+    # Two octahedra, each divided by a square, and a ball in one half of the inner one.
+    square = np.array([[[1, 0, 0], [0, 1, 0], [-1, 0, 0]], [[-1, 0, 0], [0, -1, 0], [1, 0, 0]]])
+    centre = np.array([0, 0, 1.5])
+    walls = [4 * square, square + centre]
+    cavity = invert(make_ball(1, centre, 1))
+    solid = np.concatenate([make_ball(4, pieces=1), cavity, make_ball(0.2, centre + [0, 0, 0.4])])
+    flip = np.random.default_rng(seed).random((len(solid), 1, 1)) < seed / 3
+    mesh = to_mesh(np.concatenate([np.where(flip, invert(solid), solid), *walls])).repaired()
+    np.testing.assert_allclose(
+        mesh.normals, to_mesh(np.concatenate([solid, *walls])).normals, atol=1e-12
+    )
+
+
 def test_a_cavity_survives_a_file_and_refinement(tmp_path):
     given = to_mesh(np.concatenate([make_box(0, 3), make_box(1, 2)]))
     trimesh.Trimesh(given.vertices, given.triangles).export(tmp_path / "a.stl")

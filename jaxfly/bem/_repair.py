@@ -149,19 +149,30 @@ def reverse_triangles(triangles: Triangles, flip: Bool[np.ndarray, " n"]) -> Tri
 def find_flips(vertices: Vertices, triangles: Triangles) -> Bool[np.ndarray, " n"]:
     """The triangles to reverse so that neighbours agree and normals point out of the solid.
 
-    An open sheet bounds no solid, and faces the way that most of its triangles do.
+    A shell (a closed surface) inside an even number of others is the outside of a body, and needs
+    a positive volume. One inside an odd number is the wall of a cavity, and needs a negative one.
+    A sheet that is part of no shell faces the way that most of its triangles do.
     """
-    flip = np.zeros(len(triangles), bool)
-    rest = np.arange(len(triangles))
-    # A fin or a baffle can cut a closed surface into patches, which join once it is set aside.
-    while len(rest):
-        patch, flip[rest] = _align_neighbours(triangles[rest])
-        on_rim = (_edges(triangles[rest])[1] == 1).reshape(-1, 3).any(1)
-        if not on_rim.any():
-            aligned = reverse_triangles(triangles[rest], flip[rest])
-            flip[rest] ^= _find_inverted_shells(vertices, aligned, patch)
-            break
-        rest = rest[~np.isin(patch, patch[on_rim])]
+    # 1. Make neighbours agree within each patch. Patches end at rims and junctions.
+    patch, flip = _align_neighbours(triangles)
+    aligned = reverse_triangles(triangles, flip)
+
+    # 2. Find the shells. A fin, a baffle or a partition wall cuts one into several patches.
+    closed = _is_in_closed_patch(aligned, patch)
+    members = _group_by_label(np.flatnonzero(closed), patch[closed])
+    if len(rest := np.flatnonzero(~closed)):
+        outside, faces_inwards = _find_outsides(vertices, aligned[rest])
+        flip[rest] ^= faces_inwards
+        members += _group_by_label(rest[outside >= 0], outside[outside >= 0])
+
+    # 3. Give each shell the sign of volume that its depth calls for.
+    shells = [vertices[reverse_triangles(triangles[rows], flip[rows])] for rows in members]
+    volumes = np.array([_measure_volume(shell) for shell in shells])
+    depths = _count_enclosing_shells(shells, volumes)
+    for rows, volume, depth in zip(members, volumes, depths, strict=True):
+        is_cavity = depth % 2 == 1
+        if is_cavity != (volume < 0):
+            flip[rows] = ~flip[rows]
     return flip
 
 
@@ -179,37 +190,64 @@ def _align_neighbours(triangles: Triangles) -> tuple[Int[np.ndarray, " n"], Bool
     return patch, flip ^ most_are_flipped[patch]
 
 
-def _find_inverted_shells(
-    vertices: Vertices, triangles: Triangles, patch: Int[np.ndarray, " n"]
-) -> Bool[np.ndarray, " n"]:
-    """The triangles of those shells (closed patches) whose normals point into the solid.
-
-    A shell inside an even number of others is the outside of a body, and needs a positive volume.
-    A shell inside an odd number is the wall of a cavity, and needs a negative one.
-    """
-    members = _group_shells(triangles, patch)
-    shells = [vertices[triangles[rows]] for rows in members]
-    volumes = np.array([_measure_volume(shell) for shell in shells])
-    depths = _count_enclosing_shells(shells, volumes)
-    inverted = np.zeros(len(triangles), bool)
-    for rows, volume, depth in zip(members, volumes, depths, strict=True):
-        inverted[rows] = volume > 0 if depth % 2 else volume < 0
-    return inverted
-
-
-def _group_shells(
+def _is_in_closed_patch(
     triangles: Triangles, patch: Int[np.ndarray, " n"]
-) -> list[Int[np.ndarray, " _"]]:
-    """The triangles of each patch that runs along every edge equally often in both directions."""
+) -> Bool[np.ndarray, " n"]:
+    """A closed patch runs along each of its edges equally often in both directions."""
     edge, _, ascends = _edges(triangles)
     side_patch = np.repeat(patch, 3)
     _, patch_edge = np.unique(edge * (patch.max() + 1) + side_patch, return_inverse=True)
     balance = np.bincount(patch_edge, np.where(ascends, 1, -1))
-    closed = np.flatnonzero(~np.isin(patch, side_patch[balance[patch_edge] != 0]))
-    if not len(closed):
-        return []
-    closed = closed[np.argsort(patch[closed], kind="stable")]
-    return np.split(closed, np.flatnonzero(np.diff(patch[closed])) + 1)
+    return ~np.isin(patch, side_patch[balance[patch_edge] != 0])
+
+
+def _group_by_label(
+    rows: Int[np.ndarray, " n"], labels: Int[np.ndarray, " n"]
+) -> list[Int[np.ndarray, " _"]]:
+    order = np.argsort(labels, kind="stable")
+    starts = np.unique(labels[order], return_index=True)[1]
+    return np.split(rows[order], starts)[1:]
+
+
+def _find_outsides(
+    vertices: Vertices, triangles: Triangles
+) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    """The outer shell that each triangle is part of, or -1, and whether it faces inwards."""
+    front, back = _label_regions(vertices, triangles)
+    separates = front != back  # a fin has the same region on both sides
+    p = vertices[triangles]
+    origins = np.zeros((2 * len(triangles), 3))
+    origins[front], origins[back] = p[:, 0], p[:, 0]
+    # With normals that leave a region, its volume is negative only if it surrounds its boundary.
+    volumes = np.zeros(len(origins))
+    for region, sign in ((front, -1), (back, 1)):
+        np.add.at(volumes, region, sign * separates * np.linalg.det(p - origins[region, None]))
+    faces_outwards = separates & (volumes[front] < 0)
+    faces_inwards = separates & (volumes[back] < 0)
+    return np.select([faces_outwards, faces_inwards], [front, back], -1), faces_inwards
+
+
+def _label_regions(vertices: Vertices, triangles: Triangles) -> Int[np.ndarray, "2 n"]:
+    """The region of space in front of each triangle, and the one behind it.
+
+    The triangles on an edge stand round it like the pages of a book, and each shares a region with
+    the next. Surfaces that have no edge in common get different labels for the same region.
+    """
+    n = len(triangles)
+    edge, count, ascends = _edges(triangles)
+    start, end, tip = (vertices[np.roll(triangles, -k, 1).ravel()] for k in range(3))
+    axis = np.where(ascends[:, None], end - start, start - end)
+    page = np.cross(axis, tip - start)  # a normal, which turns about the axis with its triangle
+    first_page = page[np.unique(edge, return_index=True)[1][edge]]
+    sine = (np.cross(first_page, page) * axis).sum(1)
+    cosine = (first_page * page).sum(1) * np.linalg.norm(axis, axis=1)
+    order = np.lexsort((np.arctan2(sine, cosine), edge))
+    book_start = np.searchsorted(edge[order], edge[order])
+    following = order[book_start + (np.arange(3 * n) - book_start + 1) % count[order]]
+    # Node k is the front of triangle k, and n + k its back. If it ascends, its front leads.
+    leading = order // 3 + n * ~ascends[order]
+    trailing = following // 3 + n * ascends[following]
+    return _components(2 * n, leading, trailing).reshape(2, n)
 
 
 def _measure_volume(shell: Corners) -> float:
