@@ -1,6 +1,7 @@
 """Mesh files: round trips, valid files that are easily misread, and those that are refused."""
 
 import gzip
+import lzma
 import struct
 import sys
 import threading
@@ -490,6 +491,44 @@ def test_refusals_name_the_file_and_the_cause(name, tmp_path):
     content, cause = REFUSED[name]
     with pytest.raises(ValueError, match=f"{name}.*{cause}"):
         load(tmp_path, name, content)
+
+
+NO_SURFACE = "no triangles.*Mesh the surface"
+VALID_BUT_REFUSED = {
+    "points.obj": (rows(BOX, "v ") + "l 1 2\n", NO_SURFACE),
+    "points.vtk": (legacy_vtk(BOX, [[0, 1]]).replace("POLYGONS", "LINES"), NO_SURFACE),
+    "field.vtk": ("# vtk DataFile Version 3.0\na\nASCII\nFIELD a 1\nb 1 1 int\n1\n", NO_SURFACE),
+    "nodes.msh": (GMSH4.partition("$Elements")[0], NO_SURFACE),
+    "header.mesh": ("MeshVersionFormatted 2\nDimension 3\nEnd\n", NO_SURFACE),
+    "grids.bdf": (NASTRAN.partition("CHEXA")[0], NO_SURFACE),
+    "in_line.obj": ("v 0 0 0\nv 1 0 0\nv 2 0 0\nf 1 2 3\n", "zero area"),
+    "extension.obj": (OBJ + "ext 1 2 3\n", "'ext'.*Remove those lines"),
+    "axes.ply": (PLY.replace("double x", "double east"), "other names.*Rename"),
+    "list.ply": (
+        ply_header("ascii", 8, 6, "property int a\n").replace("vertex_indices", "corners")
+        + rows(BOX)
+        + rows(QUADS, "0 4 "),
+        "a, corners.*name the list",
+    ),
+    "type.ply": (PLY.replace("double z", "half z"), "type 'half'.*Export"),
+    "colours.off": (b"COFF BINARY\n" + bytes(12), "COFF BINARY.*as text"),
+    "type.vtk": (legacy_vtk(BOX, QUADS).replace("double", "bit"), "type 'bit'.*Save"),
+    "image.vtu": ('<VTKFile type="ImageData"/>', "'ImageData'.*Export"),
+    "curved.mesh": (MEDIT.replace(" 1\n", " 1 2 3 4 5 6 1\n"), "tetrahedra with 10 nodes.*Save"),
+    "mfem.mesh": ("MFEM mesh v1.0\ndimension\n3\n", "no Medit text file.*another format"),
+    "gid.msh": ("MESH dimension 3 ElemType Triangle Nnode 3\n", "no gmsh file.*another format"),
+    "packed.stl": (lzma.compress(STL), "xz.*Unpack"),
+    "element.inp": (ABAQUS.replace("S4", "M3D4"), "M3D4.*meshio lacks.*Export"),
+    "ordered.tec": ('VARIABLES = "X", "Y"\nZONE I=2, J=1\n0 1 0 0\n', "meshio lacks.*Export"),
+}
+
+
+@pytest.mark.parametrize("name", VALID_BUT_REFUSED)
+def test_a_valid_file_is_not_called_damaged(name, tmp_path):
+    content, cause_and_cure = VALID_BUT_REFUSED[name]
+    with pytest.raises(ValueError, match=f"{name}.*{cause_and_cure}") as refusal:
+        load(tmp_path, name, content)
+    assert "damaged" not in str(refusal.value) and "truncated" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("name", [name for name in EXPORTS if name != "text.obj"])

@@ -14,29 +14,35 @@ from ._mesh import Mesh
 def load_mesh(path: str | os.PathLike, *, scale: float = 1.0) -> Mesh:
     """Reads a surface from a mesh file of up to 2 GiB, which may be compressed with gzip.
 
-    The formats are gmsh, STL, OBJ, PLY, OFF, VTK, TetGen, Netgen, Medit and any other that meshio
-    knows. Polygons are split into triangles, and a volume mesh gives its boundary. The result is
-    `Mesh.repaired()`, so its numbering may differ from the file's.
+    The formats are gmsh, STL, OBJ, PLY, OFF, VTK, TetGen, Netgen, Medit, Nastran and any other that
+    meshio knows. Polygons are split into triangles, and a volume mesh gives its boundary. The
+    result is `Mesh.repaired()`, so its numbering may differ from the file's.
 
     Args:
         path: The file. Its suffix, in either case, names the format.
         scale: Multiplies the coordinates: `1e-3` turns millimetres into metres.
 
     Raises:
-        ValueError: If the file is truncated, too large, of another format, or holds no surface.
+        ValueError: If the file is incomplete, too large, holds no surface, or uses a feature that
+            is not supported.
     """
     path, scale = pathlib.Path(path), checks.positive(scale, "scale", "1e-3")
-    try:
-        with np.errstate(all="ignore"):  # damaged numbers get an error, and need no warning
+    refusal = f"Cannot read the mesh {str(path)!r}"
+    with np.errstate(all="ignore"):  # bad numbers get an error, and need no warning
+        try:
             vertices, triangles, crossed = read_surface(path)
+        except Unreadable as error:
+            raise ValueError(f"{refusal}: {error}") from None
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{refusal}: its content is not as expected ({type(error).__name__}: {error}). It "
+                f"may use a form of {path.suffix} that jaxfly does not read, or be incomplete. "
+                "Export it again, if possible to STL."
+            ) from error
+        try:
             mesh = Mesh(scale * vertices, triangles).repaired()
-    except Unreadable as error:
-        raise ValueError(f"Cannot read the mesh {str(path)!r}: {error}") from None
-    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"Cannot read the mesh {str(path)!r}: it is truncated, damaged or no {path.suffix} "
-            f"file ({type(error).__name__}: {error}). Export it again."
-        ) from error
+        except ValueError as error:
+            raise ValueError(f"{refusal}: {error}") from None
     if crossed:
         warnings.warn(
             f"The outline of {len(crossed):,} of the polygons in {str(path)!r} crosses itself, so "

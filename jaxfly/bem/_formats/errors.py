@@ -11,12 +11,23 @@ class Unreadable(Exception):
 
 
 def damaged(sign: str) -> Unreadable:
+    """Only for a file that breaks the rules of its format."""
     return Unreadable(f"it is truncated or damaged, as {sign}")
 
 
 def foreign(name: str, sign: str) -> Unreadable:
+    """For a file that may be valid in another format."""
     return Unreadable(
-        f"it is truncated or no {name} file, as {sign}", "Check its suffix, or export it again."
+        f"it is no {name} file, as {sign}",
+        "Check its suffix. If another format uses that suffix too, export the surface to STL.",
+    )
+
+
+def without_surface() -> Unreadable:
+    """For a file that may be valid, but has only points, lines or results."""
+    return Unreadable(
+        "it holds no triangles, polygons or volume cells",
+        "Mesh the surface and export the file again. In gmsh, put the surface in a physical group.",
     )
 
 

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import Blocks, Contents, block, by_label, ragged
-from .errors import Unreadable, check_count, check_room, damaged, foreign, unsupported
+from .errors import (
+    Unreadable,
+    check_count,
+    check_room,
+    damaged,
+    foreign,
+    unsupported,
+    without_surface,
+)
 from .source import Source
 from .stream import Stream, runs
 from .text import Numbers, Rows, clean_text, lines
@@ -71,8 +79,10 @@ def read(source: Source) -> Contents:
             nodes += _nodes_2(body, layout, name == "ParametricNodes")
         elif is_needed:
             nodes += _nodes_4(body, layout)
-    if not nodes or not has_elements:
-        raise damaged(f"it has no '${'Elements' if nodes else 'Nodes'}'")
+    if not blocks:
+        raise without_surface()
+    if not nodes:
+        raise Unreadable("it has elements but no '$Nodes'", "Save the whole mesh as one file.")
     labels, vertices = map(np.concatenate, zip(*nodes, strict=True))
     return by_label(labels, vertices, blocks)
 
@@ -82,7 +92,9 @@ def _layout(content: bytes) -> _Layout:
     if not (found := _FORMAT.search(content)):
         if content.lstrip().startswith(b"$NOD"):
             raise Unreadable("it is in gmsh's format 1", cure)
-        raise foreign("gmsh", "it has no '$MeshFormat' with a version")
+        if b"$MeshFormat".startswith(content[:11]):
+            raise damaged("its '$MeshFormat' has no version")
+        raise foreign("gmsh", "it has no '$MeshFormat'")
     version = int(found[1]), int(found[2] or 0)
     if version[0] not in (2, 4) or version > (4, 1):
         raise Unreadable(f"it is in gmsh's format {version[0]}.{version[1]}", cure)

@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from .cells import Contents, block, shifted
-from .errors import damaged, foreign, unsupported
+from .errors import damaged, foreign, unsupported, without_surface
 from .source import Source
 from .stream import Stream
-from .text import COMMENT, clean_text, sections
+from .text import COMMENT, clean_text, lines, sections
 
 _CELLS = {
     "triangles": ("triangle", 3),
@@ -30,8 +30,10 @@ _OTHER_CELLS = r"(tri|quad|tet|pyr|prism|penta|wedge|hex|poly)(?!\w*reference)\w
 def read(source: Source) -> Contents:
     text = clean_text(source.content, rb'".*"|' + COMMENT)
     found = sections(re.sub(rb"[ \t](?=[A-Za-z])", b"\n", text))  # a keyword can be anywhere
-    if not {"meshversionformatted", "dimension"} <= dict(found).keys():
-        raise foreign("Medit", "it lacks 'MeshVersionFormatted' or 'Dimension'")
+    if "meshversionformatted" not in dict(found):
+        raise foreign("Medit text", "it has no 'MeshVersionFormatted'")
+    if "dimension" not in dict(found):
+        raise damaged("it has no 'Dimension'")
     vertices, blocks = None, []
     for name, body in found:
         if name == "vertices" and vertices is None:
@@ -39,12 +41,24 @@ def read(source: Source) -> Contents:
             vertices = _table(body, ("f8", dimension), name)
         elif name in _CELLS:
             kind, size = _CELLS[name]
+            _check_order(body, size, name)
             blocks += block(kind, _table(body, ("i8", size), name))
         elif re.fullmatch(_OTHER_CELLS, name):
             raise unsupported(f"a further section {name!r}")
+    if not blocks:
+        raise without_surface()
     if vertices is None:
         raise damaged("it has no 'Vertices'")
     return vertices, shifted(blocks, -1)
+
+
+def _check_order(body: bytes, size: int, what: str) -> None:
+    """gmsh lists some curved cells, with all their nodes, under the keyword of flat ones."""
+    count, *rows = lines(body) or [b""]
+    if rows and count == b"%d" % len(rows):
+        nodes = len(rows[0].split()) - 1
+        if nodes > size:
+            raise unsupported(f"{what} with {nodes} nodes", "Save it as .msh, or in first order.")
 
 
 def _table(body: bytes, columns: tuple[str, int], what: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .cells import Contents, ragged, shifted
-from .errors import check_count, damaged, foreign
+from .errors import check_count, damaged, foreign, without_surface
 from .source import Source
 from .stream import Stream
 from .text import Rows, clean_text, lines, sections
@@ -33,6 +33,8 @@ def read(source: Source) -> Contents:
             for size in np.unique(sizes):
                 kind, chosen = kinds.get(size, f"'{name}' with {size} nodes"), sizes == size
                 blocks += ragged(kind, values, starts[chosen], sizes[chosen])
+    if not blocks:
+        raise without_surface()
     if vertices is None:
         raise damaged("it has no 'points'")
     return vertices, shifted(blocks, -1)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .cells import Contents, ragged
-from .errors import damaged, foreign, unsupported
+from .errors import Unreadable, damaged, unsupported, without_surface
 from .source import Source
 from .text import Rows, clean_text, integers
 
@@ -37,9 +37,12 @@ def read(source: Source) -> Contents:
         elif keyword in (b"call", b"csh"):
             raise unsupported(f"the statement {keyword.decode()!r}")
         elif keyword and re.search(rb"(?:\s-?\d\S*){3}", rest):  # it could be a face or a vertex
-            raise foreign("OBJ", f"{keyword[:30].decode(errors='replace')!r} is no known statement")
+            raise Unreadable(
+                f"{keyword[:30].decode(errors='replace')!r} is no known statement of OBJ",
+                "Remove those lines if they add nothing to the surface, or export it to STL.",
+            )
     if not faces:
-        raise foreign("OBJ", "it has no faces")
+        raise without_surface()
     rows = Rows(faces, "faces")
     rows.require(3)
     if not (index := integers(rows.values[:])).all():

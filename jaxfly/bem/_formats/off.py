@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .cells import Contents, ragged
-from .errors import foreign, unsupported
+from .errors import damaged, foreign, unsupported
 from .source import Source
 from .stream import Field, Group, Stream, text_records
 from .text import clean_text, lines
@@ -29,6 +29,10 @@ def read(source: Source) -> Contents:
         )
         return vertices, ragged("polygon", nodes, None, sizes)
     if not (header := _HEADER.match(text := clean_text(source.content))):
+        if variant := re.match(rb"\s*(\w+OFF[ \t]+BINARY)", text):
+            raise unsupported(f"the form {variant[1].decode()!r}", "Save it as text.")
+        if re.fullmatch(rb"\s*OFF[\s\d]*", text):
+            raise damaged("it ends before its counts")
         raise foreign("OFF", "it does not begin with 'OFF' and its counts")
     if (dimension := int(header[3] or 3)) > 3:
         raise unsupported(f"{dimension} dimensions")

@@ -15,13 +15,14 @@ import numpy as np
 
 from .._extras import required
 from .cells import Contents, block
-from .errors import Unreadable, damaged, unsupported
+from .errors import Unreadable, unsupported
 from .source import Source
 from .text import clean_text, decode_text
 
 _WORKER = pathlib.Path(__file__).with_name("meshio_worker.py")
 _SECONDS, _SECONDS_PER_BYTE = 30.0, 1e-5
 _MEMORY, _MEMORY_PER_BYTE = 2**29, 100
+_CONVERT = "Export it as STL, gmsh or Nastran, which jaxfly reads without meshio."
 # Comments of the text formats. meshio takes some for the end of a block, and drops its rest.
 _COMMENTS = {
     "abaqus": rb"(?m)^[ \t]*\*\*.*\n?",
@@ -120,14 +121,20 @@ def _convert(source: Source, size: int, arguments: list[str]) -> None:
             env={**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
         )
     except subprocess.TimeoutExpired:
-        raise damaged(f"meshio has not reached its end after {seconds:.0f} s") from None
+        raise Unreadable(f"meshio has not read it within {seconds:.0f} s", _CONVERT) from None
     if done.returncode:
         report = (done.stderr.decode(errors="replace").strip().splitlines() or ["a crash"])[-1]
         if "ModuleNotFoundError" in report:
             raise Unreadable(f"meshio lacks a package for it ({report})", "Install that package.")
         if "MemoryError" in report:
-            raise damaged(f"it declares more than its {size:,} bytes can hold ({report})")
+            raise Unreadable(
+                f"meshio needs more than {memory:,} bytes for it ({report}), so it is highly "
+                f"compressed or declares more than its {size:,} bytes can hold",
+                _CONVERT,
+            )
+        # meshio fails alike on what it does not know and on what is broken.
         raise Unreadable(
-            f"it is truncated or no {source.suffix} file that meshio can read ({report})",
-            "Export it again, as gmsh, STL or VTK if you can.",
+            f"it is not in a form of {source.suffix} that meshio can read ({report}). It may use "
+            "an element type or a feature that meshio lacks, or be incomplete",
+            _CONVERT,
         )

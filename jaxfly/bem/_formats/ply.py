@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .cells import Blocks, Contents, ragged
-from .errors import damaged, foreign, unsupported
+from .errors import damaged, foreign, unsupported, without_surface
 from .source import Source
 from .stream import Field, Stream, text_records
 from .text import clean_text, integers, lines
@@ -18,6 +18,7 @@ _TYPES = {
 }  # fmt: skip
 _BINARY = re.compile(rb"[\r\n][ \t]*format\s+binary", re.I)
 _END = re.compile(rb"([\r\n])[ \t]*end_header[ \t]*(\r\n|\n|\r)", re.I)
+_HEAD = 2**16  # bytes, enough for any comments before the first word
 _WORDS = rb"[A-Za-z]"  # may follow the data
 _CORNERS = ("vertex_indices", "vertex_index")
 
@@ -43,15 +44,15 @@ class _Element(NamedTuple):
 def read(source: Source) -> Contents:
     is_binary = _BINARY.search(source.content)
     content = source.content if is_binary else clean_text(source.content)
-    end = _END.search(content)
-    header = lines(clean_text(content[: end.start()])) if end else []
-    if not end or not header or not header[0].lower().startswith(b"ply"):
-        raise foreign("PLY", "it has no header from 'ply' to 'end_header'")
-    order, elements = _parsed(header)
+    if not clean_text(content[:_HEAD]).lstrip().lower().startswith(b"ply"):
+        raise foreign("PLY", "it does not begin with 'ply'")
+    if not (end := _END.search(content)):
+        raise damaged("it has no 'end_header'")
+    order, elements = _parsed(lines(clean_text(content[: end.start()])))
     # Where lines end in CR alone, an LF after the last is the first byte of the data.
     body = content[end.end() - (end[1] + end[2] == b"\r\r\n") :]
     if not elements:
-        raise damaged("its header has no element with properties")
+        raise without_surface()
     groups = [(e.length, e.fields, f"{e.name} records") for e in elements]
     if order:
         stream = Stream(body, order)
@@ -72,8 +73,13 @@ def read(source: Source) -> Contents:
             vertices = np.stack(
                 [element.values(stream, at, k)[0] for k in axes if k is not None], 1
             )
+    if not blocks:
+        raise without_surface()
     if vertices is None:
-        raise damaged("it has no element 'vertex' with the properties x and y")
+        raise unsupported(
+            "coordinates under other names than x, y and z of the element 'vertex'",
+            "Rename them in its header.",
+        )
     return vertices, blocks
 
 
@@ -82,7 +88,10 @@ def _cells(stream: Stream, starts: np.ndarray, element: _Element) -> Blocks:
     if not is_surface and (index is None or re.search("edge|line", element.name)):
         return []
     if index is None and len(element.fields) > 1:
-        raise damaged("its faces have no list 'vertex_indices'")
+        raise unsupported(
+            f"faces with the properties {', '.join(element.names)}",
+            "In its header, name the list of corners 'vertex_indices'.",
+        )
     nodes, sizes = element.values(stream, starts, index or 0)
     if not is_surface and np.any(sizes > 2):
         raise unsupported(f"cells in the element {element.name!r}")
@@ -100,6 +109,8 @@ def _parsed(header: list[bytes]) -> tuple[str | None, list[_Element]]:
         match [word.lower() for word in words]:
             case ["format", name, *_] if name in _ORDERS:
                 order = _ORDERS[name]
+            case ["format", name, *_]:
+                raise unsupported(f"the format {name!r}", "Save it as ASCII or plain binary PLY.")
             case ["element", name, count, *_] if count.isdecimal():
                 elements.append(_Element(name, int(count), [], []))
             case ["property", "list", size, entry, _, *_] if elements:
@@ -117,5 +128,5 @@ def _type(name: str) -> str:
     if sized := re.fullmatch(r"(u?int|float)(8|16|32|64)", name):
         return f"{name[0]}{int(sized[2]) // 8}"
     if name not in _TYPES:
-        raise damaged(f"its header has the unknown type {name!r}")
+        raise unsupported(f"properties of type {name!r}", "Export it without those properties.")
     return _TYPES[name]

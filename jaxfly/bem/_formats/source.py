@@ -3,6 +3,7 @@
 import gzip
 import io
 import pathlib
+import re
 import zlib
 from typing import NamedTuple
 
@@ -10,6 +11,14 @@ from .errors import Unreadable, damaged
 
 # As binary STL, that is 43 million triangles.
 SIZE_LIMIT = 2 * 2**30
+# Valid files that often carry the name of the mesh they stand for.
+_CONTAINERS = {
+    "a ZIP archive": (rb"PK\x03\x04", "Unpack it first."),
+    "compressed with bzip2": (rb"BZh\d1AY&SY", "Unpack it first."),
+    "compressed with xz": (rb"\xfd7zXZ\x00", "Unpack it first."),
+    "compressed with Zstandard": (rb"\x28\xb5\x2f\xfd", "Unpack it first."),
+    "a Git LFS pointer": (rb"version \S+git-lfs", "Fetch the mesh with `git lfs pull`."),
+}
 
 
 class Source(NamedTuple):
@@ -27,6 +36,9 @@ def opened(path: pathlib.Path) -> Source:
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b\x08"):
         content = _unzipped(content)
+    for container, (signature, cure) in _CONTAINERS.items():
+        if re.match(signature, content):
+            raise Unreadable(f"it is {container}", cure)
     if not content or content.isspace():
         raise Unreadable("it is empty")
     return Source(path, split_name(path)[1], content)

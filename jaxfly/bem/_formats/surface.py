@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array, vstack
 
 from .cells import FACES, Blocks
-from .errors import Unreadable, damaged
+from .errors import Unreadable, damaged, unsupported, without_surface
 from .polygons import triangulated
 
 
@@ -21,10 +21,7 @@ def surface(vertices: Float[np.ndarray, "v dimension"], blocks: Blocks) -> Surfa
     """The boundary of the volume cells, and the polygons that are no part of such a cell."""
     blocks = [(kind, nodes) for kind, nodes in blocks if len(nodes)]
     if not blocks:
-        raise Unreadable(
-            "it holds no triangles, polygons or volume cells",
-            "Mesh the surface before you export it. In gmsh, put it in a physical group.",
-        )
+        raise without_surface()
     vertices = _checked(vertices, blocks)
     if any(kind in FACES for kind, _ in blocks):
         # Cells that meet may each have their own copy of a node.
@@ -41,6 +38,8 @@ def surface(vertices: Float[np.ndarray, "v dimension"], blocks: Blocks) -> Surfa
 
 
 def _checked(vertices: np.ndarray, blocks: Blocks) -> Float[np.ndarray, "v 3"]:
+    if vertices.shape[1] > 3:
+        raise unsupported(f"{vertices.shape[1]} dimensions")
     used = np.zeros(len(vertices), bool)
     for _, nodes in blocks:
         if nodes.min() < 0 or nodes.max() >= len(vertices):
@@ -48,7 +47,10 @@ def _checked(vertices: np.ndarray, blocks: Blocks) -> Float[np.ndarray, "v 3"]:
         used[nodes] = True
     vertices = np.where(used[:, None], vertices.astype(float), 0)
     if np.any(bad := ~np.isfinite(vertices).all(1)):
-        raise damaged(f"a vertex is at {vertices[bad][0].tolist()}, which is not finite")
+        raise Unreadable(
+            f"a vertex is at {vertices[bad][0].tolist()}, which is not finite",
+            "Remove the cells that use such vertices.",
+        )
     return np.pad(vertices, [(0, 0), (0, 3 - vertices.shape[1])])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .cells import Contents, block, by_label
-from .errors import Unreadable, check_count, check_room
+from .errors import Unreadable, check_count, check_room, unsupported
 from .source import Source, opened, split_name
 from .text import Rows, clean_text, integers, lines
 
@@ -25,6 +25,8 @@ def read(source: Source) -> Contents:
         return header, Rows(rest, what)
 
     header, nodes = table(".node", "nodes")
+    if not header[0]:
+        raise unsupported("its nodes in a .poly file", "Let TetGen write a .node file.")
     check_room(dimension := (header + [3])[1], 3, "dimensions")
     labelled = nodes.column(0), nodes.columns(1, 1 + dimension)
     if source.suffix == ".face" or ".ele" not in paths:

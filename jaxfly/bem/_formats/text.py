@@ -26,7 +26,8 @@ def decode_text(content: bytes) -> str:
 def clean_text(content: bytes, comment: bytes = COMMENT) -> bytes:
     """The text with plain spaces and line ends, and no comments."""
     text = decode_text(content).rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    text = _UNUSUAL_SPACE.sub(" ", text)
+    if not text.isascii():  # saves a pass over most files
+        text = _UNUSUAL_SPACE.sub(" ", text)
     return re.sub(comment, b"", with_plain_nans(text.encode()))
 
 

@@ -6,19 +6,19 @@ import numpy as np
 
 from . import others
 from .cells import Contents, ragged
-from .errors import check_count, damaged, foreign
+from .errors import check_count, damaged, foreign, unsupported, without_surface
 from .source import Source
 from .stream import Stream
 from .text import clean_text, decode_text, with_plain_nans
 from .vtk_cells import typed
 
-_HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+(?:#.*\s+)*DATASET\s+(\w+)", re.I)
+_HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+(?:#.*\s+)*DATASET\s+(\w+)(?=\s)", re.I)
 _SECTION = re.compile(
     rb"(POINTS(?=\s+\d+\s+[a-z])|CELLS|POLYGONS|TRIANGLE_STRIPS|CELL_TYPES|POINT_DATA|CELL_DATA)"
     rb"\s+(\d+)(?:[ \t]+(\w+))?(?![ \t]+\d+[ \t]+[a-z]|[ \t]+[a-z]|\w)[ \t]*\r?\n?",
     re.I,
 )
-_ARRAY = re.compile(rb"\s*(?:OFFSETS|(?s:.*?)CONNECTIVITY)[ \t]+(\w+)[ \t]*\r?\n?", re.I)
+_ARRAY = re.compile(rb"\s*(?:OFFSETS|(?s:.*?)CONNECTIVITY)[ \t]+(\w+)(?=\s)[ \t]*\r?\n?", re.I)
 _WORD = re.compile(rb"\s(?!nan|inf\b)[a-z]|\Z", re.I)
 _TYPES = {
     "char": "i1", "unsigned_char": "u1", "short": "i2", "unsigned_short": "u2", "int": "i4",
@@ -34,6 +34,10 @@ def read(source: Source) -> Contents:
     if not is_binary:
         content = with_plain_nans(decode_text(content).encode())
         header = _HEADER.search(content)
+    if not header and re.search(rb"(?m)^\s*FIELD\s", content):
+        raise without_surface()
+    if not header and b"# vtk".startswith(content[:5]):
+        raise damaged("it has no 'DATASET'")
     if not header:
         raise foreign("VTK", "it has no 'ASCII' or 'BINARY' followed by 'DATASET'")
     if header[2].upper() not in (b"POLYDATA", b"UNSTRUCTURED_GRID"):
@@ -63,8 +67,10 @@ def read(source: Source) -> Contents:
             blocks += ragged("polygon" if name == b"POLYGONS" else "strip", nodes, None, sizes)
         else:
             in_results = vertices is not None and bool(cells or blocks)
-    if vertices is None or not (cells or blocks):
-        raise damaged(f"it has no {'points' if vertices is None else 'cells or polygons'}")
+    if not (cells or blocks):
+        raise without_surface()
+    if vertices is None:
+        raise damaged("it has no points")
     return vertices, blocks + (typed(codes, *cells) if cells else [])
 
 
@@ -83,7 +89,7 @@ class _Body:
     def array(self, count: int, width: int, name: bytes, what: str) -> np.ndarray:
         sized = re.fullmatch(r"vtktype([uif])\D+(\d+)", word := name.decode().lower())
         if not sized and word not in _TYPES:
-            raise damaged(f"its {what} have the unknown type {word!r}")
+            raise unsupported(f"{what} of type {word!r}", "Save it as .vtu or .vtp.")
         dtype = f"{sized[1]}{int(sized[2]) // 8}" if sized else _TYPES[word]
         if self._is_binary:
             stream = Stream(self._data, ">", self._position)

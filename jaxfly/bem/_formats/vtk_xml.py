@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .cells import Blocks, Contents, ragged, shifted
-from .errors import Unreadable, check_count, check_room, damaged, foreign
+from .errors import Unreadable, check_count, check_room, damaged, foreign, unsupported
 from .source import Source, check_unpacked
 from .stream import Stream
 from .text import Numbers, decode_text, integers
@@ -74,9 +74,13 @@ class _Document:
             # As text, so that the encoding that it declares does not matter.
             self.root = ElementTree.fromstring(decode_text(content).lstrip())
         except ElementTree.ParseError as error:
-            raise foreign(source.suffix, f"it is not XML ({error})") from None
-        if self.root.get("type") not in ("UnstructuredGrid", "PolyData"):
-            raise foreign(source.suffix, "it holds no 'UnstructuredGrid' or 'PolyData'")
+            if re.search(rb"<\?xml|<VTKFile", content):
+                raise damaged(f"its XML is not well formed ({error})") from None
+            raise foreign(source.suffix, "it is not XML") from None
+        if self.root.tag != "VTKFile":
+            raise foreign(source.suffix, "it has no 'VTKFile'")
+        if (dataset := self.root.get("type")) not in ("UnstructuredGrid", "PolyData"):
+            raise unsupported(f"a dataset of type {dataset!r}")
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._count = _type(self.root.get("header_type", "UInt32"))
         self._packed, self._unpacked = source.path.stat().st_size, 0
@@ -123,5 +127,7 @@ class _Document:
 
 
 def _type(name: str) -> str:
+    if not re.fullmatch(r"(u?int|float)(8|16|32|64)", name.lower()):
+        raise unsupported(f"an array of type {name!r}", "Save it with the data mode ASCII.")
     dtype = np.dtype(name.lower())
     return f"{dtype.kind}{dtype.itemsize}"
