@@ -58,7 +58,7 @@ def _components(size: int, a: np.ndarray, b: np.ndarray) -> Int[np.ndarray, " si
 
 def is_closed(vertices: Vertices, triangles: Triangles) -> bool:
     """Flat triangles count only where they fill a slit."""
-    triangles = _without_strays(vertices, identified(vertices, triangles))
+    triangles = _drop_strays(vertices, identified(vertices, triangles))
     return bool(len(triangles) and np.all(_edges(triangles)[1] == 2))
 
 
@@ -76,12 +76,12 @@ def flat(vertices: Vertices, triangles: Triangles, rounding: float = 0) -> Bool[
 
 
 def repaired(vertices: Vertices, triangles: Triangles) -> tuple[Vertices, Triangles]:
-    triangles = _distinct(identified(vertices, triangles))
-    solid = _distinct(triangles[~flat(vertices, triangles)])
+    triangles = _drop_duplicates(identified(vertices, triangles))
+    solid = _drop_duplicates(triangles[~flat(vertices, triangles)])
     reach = WELD * np.ptp(vertices[np.unique(solid)], axis=0).max()
-    triangles = _distinct(_welded(vertices, triangles, reach))
-    triangles = _without_strays(vertices, triangles, reach)
-    triangles = _distinct(_without_flat(vertices, triangles))
+    triangles = _drop_duplicates(_weld_vertices(vertices, triangles, reach))
+    triangles = _drop_strays(vertices, triangles, reach)
+    triangles = _drop_duplicates(_remove_flat_triangles(vertices, triangles))
     triangles = reverse_triangles(triangles, find_flips(vertices, triangles))
     used, index = np.unique(triangles, return_inverse=True)
     return vertices[used], index.reshape(-1, 3)
@@ -94,14 +94,14 @@ def _firsts(triangles: Triangles) -> Int[np.ndarray, " m"]:
     return first[np.diff(ordered[first], axis=1).all(1)]
 
 
-def _distinct(triangles: Triangles) -> Triangles:
+def _drop_duplicates(triangles: Triangles) -> Triangles:
     kept = triangles[_firsts(triangles)]
     if not len(kept):
         raise ValueError("Every triangle has zero area. Check the coordinates of the vertices.")
     return kept
 
 
-def _welded(vertices: Vertices, triangles: Triangles, reach: float) -> Triangles:
+def _weld_vertices(vertices: Vertices, triangles: Triangles, reach: float) -> Triangles:
     """Only open edges are welded, so bodies that nearly touch stay apart."""
     rim = (_edges(triangles)[1] == 1).reshape(-1, 3)
     loose = np.unique(triangles[rim | np.roll(rim, 1, 1)])
@@ -110,7 +110,7 @@ def _welded(vertices: Vertices, triangles: Triangles, reach: float) -> Triangles
     return np.unique(group, return_index=True)[1][group][triangles]
 
 
-def _without_strays(vertices: Vertices, triangles: Triangles, rounding: float = 0) -> Triangles:
+def _drop_strays(vertices: Vertices, triangles: Triangles, rounding: float = 0) -> Triangles:
     """Drops the flat triangles that no chain of neighbours joins to a triangle with area."""
     kept = ~(is_flat := flat(vertices, triangles, rounding))
     if kept.all():
@@ -120,7 +120,7 @@ def _without_strays(vertices: Vertices, triangles: Triangles, rounding: float = 
     return triangles[kept][np.isin(sheet, sheet[~is_flat[kept]])]
 
 
-def _without_flat(vertices: Vertices, triangles: Triangles) -> Triangles:
+def _remove_flat_triangles(vertices: Vertices, triangles: Triangles) -> Triangles:
     """Splits the neighbour across the long side of each flat triangle, so no slit is left."""
     triangles = triangles.copy()
     while len(bad := np.flatnonzero(is_flat := flat(vertices, triangles))):

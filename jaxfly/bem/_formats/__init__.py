@@ -8,8 +8,8 @@ import pathlib
 
 from . import gmsh, medit, nastran, netgen, obj, off, others, ply, stl, tetgen, vtk, vtk_xml
 from .errors import Unreadable
-from .source import opened
-from .surface import Surface, surface
+from .source import read_source
+from .surface import Surface, extract_surface
 
 __all__ = ["Unreadable", "read_surface"]
 
@@ -34,7 +34,7 @@ _READERS = {
 
 
 def read_surface(path: pathlib.Path) -> Surface:
-    source = opened(path)
+    source = read_source(path)
     namesake = others.find_namesake(source)
     if namesake == "nastran":
         read = nastran.read
@@ -42,4 +42,4 @@ def read_surface(path: pathlib.Path) -> Surface:
         read = others.read
     else:
         read = _READERS.get(source.suffix, others.read)
-    return surface(*read(source))
+    return extract_surface(*read(source))

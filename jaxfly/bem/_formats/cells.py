@@ -51,7 +51,7 @@ def block(kind: str, nodes: np.ndarray) -> Blocks:
     return [(shape, nodes[:, list(places)])]
 
 
-def ragged(
+def split_cells(
     kind: str,
     values: np.ndarray | Numbers,
     starts: Int[np.ndarray, " n"] | None,
@@ -68,11 +68,11 @@ def ragged(
     return blocks
 
 
-def shifted(blocks: Blocks, by: int) -> Blocks:
+def shift_indices(blocks: Blocks, by: int) -> Blocks:
     return [(kind, nodes + by) for kind, nodes in blocks]
 
 
-def by_label(labels: Int[np.ndarray, " v"], vertices: np.ndarray, blocks: Blocks) -> Contents:
+def resolve_labels(labels: Int[np.ndarray, " v"], vertices: np.ndarray, blocks: Blocks) -> Contents:
     """For cells that name their nodes by labels, which may have gaps and any order."""
     known, first, index = np.unique(labels, return_index=True, return_inverse=True)
     if np.any(clash := (np.abs(vertices - vertices[first[index]]) > 0).any(1)):

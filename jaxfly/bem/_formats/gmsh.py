@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Blocks, Contents, block, by_label, ragged
+from .cells import Blocks, Contents, block, resolve_labels, split_cells
 from .errors import (
     Unreadable,
     check_count,
@@ -84,7 +84,7 @@ def read(source: Source) -> Contents:
     if not nodes:
         raise Unreadable("it has elements but no '$Nodes'", "Save the whole mesh as one file.")
     labels, vertices = map(np.concatenate, zip(*nodes, strict=True))
-    return by_label(labels, vertices, blocks)
+    return resolve_labels(labels, vertices, blocks)
 
 
 def _layout(content: bytes) -> _Layout:
@@ -110,14 +110,14 @@ def _type(code: int) -> tuple[str, int]:
     return _TYPES[code]
 
 
-def _counted(body: bytes) -> tuple[int, bytes]:
+def _split_count(body: bytes) -> tuple[int, bytes]:
     """A section of format 2 begins with a count, which is text in binary files too."""
     count, _, rest = body.lstrip().partition(b"\n")
     return Stream(count).header("i8")[0], rest
 
 
 def _nodes_2(body: bytes, layout: _Layout, is_parametric: bool) -> Nodes:
-    count, body = _counted(body)
+    count, body = _split_count(body)
     if is_parametric and not layout.order:
         rows = Rows(lines(body), "nodes")
         check_count(count, len(rows.widths), "nodes")
@@ -131,7 +131,7 @@ def _nodes_2(body: bytes, layout: _Layout, is_parametric: bool) -> Nodes:
 
 
 def _elements_2(body: bytes, layout: _Layout) -> Blocks:
-    count, body = _counted(body)
+    count, body = _split_count(body)
     values: np.ndarray | Numbers
     if layout.order:
         values = np.frombuffer(body, layout.order + "i4", len(body) // 4).astype(np.int32)
@@ -146,7 +146,7 @@ def _elements_2(body: bytes, layout: _Layout) -> Blocks:
         (kind, size), chosen = _type(code), codes == code
         if np.any(ends[chosen] - starts[chosen] < size):
             raise damaged(f"an element of type {code} has fewer than {size} nodes")
-        blocks += ragged(kind, values, ends[chosen] - size, np.full(chosen.sum(), size))
+        blocks += split_cells(kind, values, ends[chosen] - size, np.full(chosen.sum(), size))
     return blocks
 
 
@@ -166,7 +166,7 @@ def _binary_elements_2(values: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.repeat(codes, lengths), ends - np.repeat(sizes, lengths), ends
 
 
-def _opened_4(body: bytes, layout: _Layout) -> tuple[Stream, int, int]:
+def _open_section_4(body: bytes, layout: _Layout) -> tuple[Stream, int, int]:
     """The stream after a section's header, its number of blocks, and their total length."""
     stream = Stream(body, layout.order)
     groups, total, *_ = stream.header(*[layout.size] * (4 if layout.version == (4, 1) else 2))
@@ -174,7 +174,7 @@ def _opened_4(body: bytes, layout: _Layout) -> tuple[Stream, int, int]:
 
 
 def _nodes_4(body: bytes, layout: _Layout) -> Nodes:
-    (stream, groups, total), nodes = _opened_4(body, layout), []
+    (stream, groups, total), nodes = _open_section_4(body, layout), []
     for _ in range(groups):
         first, second, is_parametric, count = stream.header("i4", "i4", "i4", layout.size)
         dimension = first if layout.version == (4, 1) else second
@@ -194,7 +194,7 @@ def _nodes_4(body: bytes, layout: _Layout) -> Nodes:
 
 
 def _elements_4(body: bytes, layout: _Layout) -> Blocks:
-    (stream, groups, total), blocks, held = _opened_4(body, layout), [], 0
+    (stream, groups, total), blocks, held = _open_section_4(body, layout), [], 0
     label = layout.size if layout.version == (4, 1) else "i4"
     for _ in range(groups):
         _, _, code, count = stream.header("i4", "i4", "i4", layout.size)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .cells import Contents, block, shifted
+from .cells import Contents, block, shift_indices
 from .errors import damaged, foreign, unsupported, without_surface
 from .source import Source
 from .stream import Stream
@@ -49,7 +49,7 @@ def read(source: Source) -> Contents:
         raise without_surface()
     if vertices is None:
         raise damaged("it has no 'Vertices'")
-    return vertices, shifted(blocks, -1)
+    return vertices, shift_indices(blocks, -1)
 
 
 def _check_order(body: bytes, size: int, what: str) -> None:

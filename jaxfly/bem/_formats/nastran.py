@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .cells import Blocks, Contents, block, by_label
+from .cells import Blocks, Contents, block, resolve_labels
 from .errors import Unreadable, unsupported
 from .nastran_cards import Card, read_cards
 from .source import Source
@@ -92,7 +92,7 @@ def _place_corners(grids: list[_Grid], blocks: Blocks, systems: "_Systems") -> C
     for system in np.unique(own_system).tolist():
         chosen = own_system == system
         vertices[chosen] = systems.convert_to_basic(vertices[chosen], system)
-    return by_label(np.array(labels, int), vertices, blocks)
+    return resolve_labels(np.array(labels, int), vertices, blocks)
 
 
 def _refuse_missing(what: str) -> Unreadable:

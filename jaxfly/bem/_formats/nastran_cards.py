@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .errors import Unreadable, unsupported
-from .source import Source, opened
+from .source import Source, read_source
 from .text import clean_text
 
 _COMMENT = rb"(?m)\$.*|^[ \t]*(?:#|//).*"
@@ -99,7 +99,7 @@ def _expand_includes(source: Source, main_folder: pathlib.Path, seen: set[pathli
         if path in seen:
             return ""
         seen.add(path)
-        return _expand_includes(opened(path), main_folder, seen).strip("\n")
+        return _expand_includes(read_source(path), main_folder, seen).strip("\n")
 
     text = clean_text(source.content, _COMMENT).decode()
     if begin := _BEGIN_BULK.search(text):

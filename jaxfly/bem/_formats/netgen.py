@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .cells import Contents, ragged, shifted
+from .cells import Contents, shift_indices, split_cells
 from .errors import check_count, damaged, foreign, without_surface
 from .source import Source
 from .stream import Stream
@@ -32,12 +32,12 @@ def read(source: Source) -> Contents:
             values, starts, sizes = _rows(body, name).lists(column)
             for size in np.unique(sizes):
                 kind, chosen = kinds.get(size, f"'{name}' with {size} nodes"), sizes == size
-                blocks += ragged(kind, values, starts[chosen], sizes[chosen])
+                blocks += split_cells(kind, values, starts[chosen], sizes[chosen])
     if not blocks:
         raise without_surface()
     if vertices is None:
         raise damaged("it has no 'points'")
-    return vertices, shifted(blocks, -1)
+    return vertices, shift_indices(blocks, -1)
 
 
 def _rows(body: bytes, what: str) -> Rows:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .cells import Contents, ragged
+from .cells import Contents, split_cells
 from .errors import Unreadable, damaged, unsupported, without_surface
 from .source import Source
 from .text import Rows, clean_text, integers
@@ -49,4 +49,6 @@ def read(source: Source) -> Contents:
         raise damaged("a face names vertex 0, while OBJ counts from 1")
     # A negative index counts back from the vertices that come before its face.
     index += np.where(index < 0, np.repeat(seen, rows.widths), -1)
-    return Rows(vertices, "vertices").columns(0, 3), ragged("polygon", index, None, rows.widths)
+    return Rows(vertices, "vertices").columns(0, 3), split_cells(
+        "polygon", index, None, rows.widths
+    )

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from .cells import Contents, ragged
+from .cells import Contents, split_cells
 from .errors import damaged, foreign, unsupported
 from .source import Source
-from .stream import Field, Group, Stream, text_records
+from .stream import Field, Group, Stream, locate_text_records
 from .text import clean_text, lines
 
 _KEYWORD = rb"\s*(?:(?:ST)?[CN]{0,2}(4)?(n)?OFF)?(?(2)\s*(\d+))"
@@ -27,7 +27,7 @@ def read(source: Source) -> Contents:
         nodes, sizes = stream.field(
             stream.records(faces, [_CORNERS, ("i4", "f4")], "faces"), _CORNERS
         )
-        return vertices, ragged("polygon", nodes, None, sizes)
+        return vertices, split_cells("polygon", nodes, None, sizes)
     if not (header := _HEADER.match(text := clean_text(source.content))):
         if variant := re.match(rb"\s*(\w+OFF[ \t]+BINARY)", text):
             raise unsupported(f"the form {variant[1].decode()!r}", "Save it as text.")
@@ -39,8 +39,8 @@ def read(source: Source) -> Contents:
     points, faces, width = int(header[4]), int(header[5]), dimension + bool(header[1])
     rows = lines(_LABEL.sub(b"", text[header.end() :]))
     groups: list[Group] = [(points, [("f4",)] * width, "vertices"), (faces, [_CORNERS], "faces")]
-    stream, (starts, face_starts) = text_records(rows, groups, ignored=_NO_FACE)
+    stream, (starts, face_starts) = locate_text_records(rows, groups, ignored=_NO_FACE)
     vertices = stream.view("f4")[starts[:, None] + np.arange(width)]
     nodes, sizes = stream.field(face_starts, _CORNERS)
-    blocks = ragged("polygon", nodes, None, sizes)
+    blocks = split_cells("polygon", nodes, None, sizes)
     return vertices[:, :-1] / vertices[:, -1:] if header[1] else vertices, blocks

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Blocks, Contents, ragged
+from .cells import Blocks, Contents, split_cells
 from .errors import damaged, foreign, unsupported, without_surface
 from .source import Source
-from .stream import Field, Stream, text_records
+from .stream import Field, Stream, locate_text_records
 from .text import clean_text, integers, lines
 
 _ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
@@ -48,7 +48,7 @@ def read(source: Source) -> Contents:
         raise foreign("PLY", "it does not begin with 'ply'")
     if not (end := _END.search(content)):
         raise damaged("it has no 'end_header'")
-    order, elements = _parsed(lines(clean_text(content[: end.start()])))
+    order, elements = _parse_header(lines(clean_text(content[: end.start()])))
     # Where lines end in CR alone, an LF after the last is the first byte of the data.
     body = content[end.end() - (end[1] + end[2] == b"\r\r\n") :]
     if not elements:
@@ -62,7 +62,7 @@ def read(source: Source) -> Contents:
         rows = lines(re.sub(rb"comment.*", b"", body))
         while rows and re.match(_WORDS, rows[-1]) and len(rows) != sum(g[0] for g in groups):
             rows.pop()
-        stream, starts = text_records(rows, groups, ignored=_WORDS)
+        stream, starts = locate_text_records(rows, groups, ignored=_WORDS)
     vertices, blocks = None, []
     for element, at in zip(elements, starts, strict=True):
         if element.name != "vertex":
@@ -96,13 +96,13 @@ def _cells(stream: Stream, starts: np.ndarray, element: _Element) -> Blocks:
     if not is_surface and np.any(sizes > 2):
         raise unsupported(f"cells in the element {element.name!r}")
     if element.name != "tristrips":
-        return ragged("polygon", nodes, None, sizes)
+        return split_cells("polygon", nodes, None, sizes)
     nodes = np.insert(integers(nodes), np.cumsum(sizes), -1)  # -1 ends a strip
     sizes = np.diff(np.flatnonzero(nodes == -1), prepend=-1) - 1
-    return ragged("strip", nodes[nodes != -1], None, sizes)
+    return split_cells("strip", nodes[nodes != -1], None, sizes)
 
 
-def _parsed(header: list[bytes]) -> tuple[str | None, list[_Element]]:
+def _parse_header(header: list[bytes]) -> tuple[str | None, list[_Element]]:
     order, elements = None, []
     for line in header:
         words = line.decode().split()

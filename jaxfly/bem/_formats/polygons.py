@@ -12,7 +12,7 @@ _IN_LINE = 1e-4
 _SAME_AREA = 1e-6
 
 
-def triangulated(
+def triangulate_polygons(
     vertices: Float[np.ndarray, "v 3"], polygons: Int[np.ndarray, "n k"]
 ) -> tuple[Int[np.ndarray, "m 3"], list[int]]:
     """The triangles, and a vertex of each polygon that crosses itself and so stays a fan."""

@@ -27,7 +27,7 @@ class Source(NamedTuple):
     content: bytes
 
 
-def opened(path: pathlib.Path) -> Source:
+def read_source(path: pathlib.Path) -> Source:
     if (size := path.stat().st_size) > SIZE_LIMIT:
         raise Unreadable(
             f"its {size:,} bytes exceed the limit of {SIZE_LIMIT:,}",
@@ -35,7 +35,7 @@ def opened(path: pathlib.Path) -> Source:
         )
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b\x08"):
-        content = _unzipped(content)
+        content = _decompress_gzip(content)
     for container, (signature, cure) in _CONTAINERS.items():
         if re.match(signature, content):
             raise Unreadable(f"it is {container}", cure)
@@ -60,7 +60,7 @@ def check_unpacked(size: int, packed: int) -> None:
         )
 
 
-def _unzipped(packed: bytes) -> bytes:
+def _decompress_gzip(packed: bytes) -> bytes:
     # The first pass keeps nothing, so a file over the limit costs no memory.
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(packed)) as stream:

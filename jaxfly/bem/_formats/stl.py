@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .cells import Contents, ragged
+from .cells import Contents, split_cells
 from .errors import check_count, check_room, damaged, foreign
 from .source import Source
 from .text import COMMENT, Rows, clean_text, decode_text
@@ -54,4 +54,4 @@ def _text(text: bytes) -> Contents:
     vertices = rows.values[:]
     if np.any(long := rows.widths > 3 * sizes):
         raise damaged(f"number {long.argmax() + 1:,} of its facets has too many coordinates")
-    return vertices.reshape(-1, 3), ragged("polygon", np.arange(sizes.sum()), None, sizes)
+    return vertices.reshape(-1, 3), split_cells("polygon", np.arange(sizes.sum()), None, sizes)

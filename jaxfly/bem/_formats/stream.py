@@ -66,7 +66,7 @@ class Stream:
         """Passes over records that may hold lists, and gives the position of each."""
         self._last = f"{count:,} {what}"
         # Records are mostly alike, and then their positions follow from the first one's.
-        stride, sizes = self._measured(self.position, fields) if count else (0, [])
+        stride, sizes = self._measure_record(self.position, fields) if count else (0, [])
         if 0 < stride * count <= self.end - self.position:
             starts = self.position + stride * np.arange(count)
             with contextlib.suppress(Unreadable):  # a wrong guess can land on a skipped word
@@ -75,14 +75,16 @@ class Stream:
                     return starts
         found: list[int] = []
         while len(found) < count:
-            if (end := self.position + self._measured(self.position, fields)[0]) > self.end:
+            if (end := self.position + self._measure_record(self.position, fields)[0]) > self.end:
                 break
             found.append(self.position)
             self.position = end
         check_count(count, len(found), what)
         return np.array(found, int)
 
-    def _measured(self, start: int, fields: list[Field]) -> tuple[int, list[tuple[str, int, int]]]:
+    def _measure_record(
+        self, start: int, fields: list[Field]
+    ) -> tuple[int, list[tuple[str, int, int]]]:
         """The length of a record, and the type, offset and value of each list's size."""
         length, sizes = 0, []
         for dtype, *entries in fields:
@@ -111,7 +113,7 @@ class Stream:
         return self.view(field[-1])[runs(starts, sizes, self.size(field[-1]))], sizes
 
 
-def text_records(
+def locate_text_records(
     rows: list[bytes], groups: list[Group], ignored: bytes
 ) -> tuple[Stream, list[np.ndarray]]:
     """Where the records of each group start. Lines that match `ignored` may follow the last."""

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from .cells import FACES, Blocks
 from .errors import Unreadable, damaged, unsupported, without_surface
-from .polygons import triangulated
+from .polygons import triangulate_polygons
 
 
 class Surface(NamedTuple):
@@ -17,27 +17,29 @@ class Surface(NamedTuple):
     crossed: list[int]  # a vertex of each polygon whose outline crosses itself
 
 
-def surface(vertices: Float[np.ndarray, "v dimension"], blocks: Blocks) -> Surface:
+def extract_surface(vertices: Float[np.ndarray, "v dimension"], blocks: Blocks) -> Surface:
     """The boundary of the volume cells, and the polygons that are no part of such a cell."""
     blocks = [(kind, nodes) for kind, nodes in blocks if len(nodes)]
     if not blocks:
         raise without_surface()
-    vertices = _checked(vertices, blocks)
+    vertices = _check_vertices(vertices, blocks)
     if any(kind in FACES for kind, _ in blocks):
         # Cells that meet may each have their own copy of a node.
         _, first, index = np.unique(vertices, axis=0, return_index=True, return_inverse=True)
         same = first[index.ravel()]
         blocks = [(kind, same[nodes]) for kind, nodes in blocks]
-    solids, polygons = _joined(blocks)
+    solids, polygons = _join_blocks(blocks)
     if solids:
         cells = vstack([_incidence(nodes, len(vertices)) for nodes in solids.values()]).T.tocsr()
         sheets = [nodes[~_within(nodes, cells)] for nodes in polygons]
-        polygons = _boundary(vertices, solids) + sheets
-    triangles, crossed = zip(*(triangulated(vertices, nodes) for nodes in polygons), strict=True)
+        polygons = _find_boundary(vertices, solids) + sheets
+    triangles, crossed = zip(
+        *(triangulate_polygons(vertices, nodes) for nodes in polygons), strict=True
+    )
     return Surface(vertices, np.concatenate(triangles), sum(crossed, []))
 
 
-def _checked(vertices: np.ndarray, blocks: Blocks) -> Float[np.ndarray, "v 3"]:
+def _check_vertices(vertices: np.ndarray, blocks: Blocks) -> Float[np.ndarray, "v 3"]:
     if vertices.shape[1] > 3:
         raise unsupported(f"{vertices.shape[1]} dimensions")
     used = np.zeros(len(vertices), bool)
@@ -54,7 +56,7 @@ def _checked(vertices: np.ndarray, blocks: Blocks) -> Float[np.ndarray, "v 3"]:
     return np.pad(vertices, [(0, 0), (0, 3 - vertices.shape[1])])
 
 
-def _joined(blocks: Blocks) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+def _join_blocks(blocks: Blocks) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
     """One array for each kind of volume cell, and one for each size of polygon."""
     groups: dict[tuple[str, int], list[np.ndarray]] = {}
     for kind, nodes in blocks:
@@ -76,7 +78,7 @@ def _tally(nodes: Int[np.ndarray, "n k"]) -> tuple[Int[np.ndarray, " m"], Int[np
     return order[starts][as_listed], np.diff(starts, append=len(keys))[as_listed]
 
 
-def _boundary(vertices: np.ndarray, solids: dict[str, np.ndarray]) -> list[np.ndarray]:
+def _find_boundary(vertices: np.ndarray, solids: dict[str, np.ndarray]) -> list[np.ndarray]:
     """The faces that belong to one cell, turned away from it."""
     # A triangle repeats its last corner, so that it can match a collapsed quadrilateral.
     sides = [

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .cells import Contents, block, by_label
+from .cells import Contents, block, resolve_labels
 from .errors import Unreadable, check_count, check_room, unsupported
-from .source import Source, opened, split_name
+from .source import Source, read_source, split_name
 from .text import Rows, clean_text, integers, lines
 
 
@@ -18,7 +18,7 @@ def read(source: Source) -> Contents:
         raise Unreadable(f"it needs {missing}", "Put that file in the same folder.")
 
     def table(suffix: str, what: str) -> tuple[list[int], Rows]:
-        part = source if suffix == source.suffix else opened(paths[suffix])
+        part = source if suffix == source.suffix else read_source(paths[suffix])
         first, *rest = lines(clean_text(part.content).replace(b",", b" ")) or [b"0"]
         header, what = list(map(int, first.split())), f"{what} in {part.path.name}"
         check_count(header[0], len(rest), what)
@@ -33,15 +33,15 @@ def read(source: Source) -> Contents:
         header, rows = table(".face", "faces")
         faces = integers(rows.columns(1, 4))
         if np.all(_edge_counts(faces) <= 2):  # no inner walls
-            return by_label(*labelled, block("triangle", faces))
+            return resolve_labels(*labelled, block("triangle", faces))
         if ".ele" not in paths:
             # `tetgen -f` lists the inner faces too, with the marker 0.
             outer = faces[rows.column(4) != 0] if any(header[1:2]) else faces
             is_closed = len(outer) and np.all(_edge_counts(outer) == 2)
-            return by_label(*labelled, block("triangle", outer if is_closed else faces))
+            return resolve_labels(*labelled, block("triangle", outer if is_closed else faces))
     header, rows = table(".ele", "elements")
     kind, corners = ("triangle", 3) if (header + [4])[1] in (3, 6) else ("tetra", 4)
-    return by_label(*labelled, block(kind, rows.columns(1, 1 + corners)))
+    return resolve_labels(*labelled, block(kind, rows.columns(1, 1 + corners)))
 
 
 def _edge_counts(faces: np.ndarray) -> np.ndarray:

@@ -28,10 +28,10 @@ def clean_text(content: bytes, comment: bytes = COMMENT) -> bytes:
     text = decode_text(content).rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():  # saves a pass over most files
         text = _UNUSUAL_SPACE.sub(" ", text)
-    return re.sub(comment, b"", with_plain_nans(text.encode()))
+    return re.sub(comment, b"", normalise_nans(text.encode()))
 
 
-def with_plain_nans(text: bytes) -> bytes:
+def normalise_nans(text: bytes) -> bytes:
     """Windows prints `nan(ind)`, or `1.#IND00` and the like, where `#` begins no comment."""
     text = re.sub(rb"1\.#[IJQRS][A-Z\d]*(?:e[-+]\d+)?\b", b"nan", text)
     return re.sub(rb"nan\(\w*\)", b"nan", text)

@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from . import others
-from .cells import Contents, ragged
+from .cells import Contents, split_cells
 from .errors import check_count, damaged, foreign, unsupported, without_surface
 from .source import Source
 from .stream import Stream
-from .text import clean_text, decode_text, with_plain_nans
-from .vtk_cells import typed
+from .text import clean_text, decode_text, normalise_nans
+from .vtk_cells import split_typed_cells
 
 _HEADER = re.compile(rb"[\r\n]\s*(ASCII|BINARY)\s+(?:#.*\s+)*DATASET\s+(\w+)(?=\s)", re.I)
 _SECTION = re.compile(
@@ -32,7 +32,7 @@ def read(source: Source) -> Contents:
     header = _HEADER.search(content)
     is_binary = header is not None and header[1].upper() == b"BINARY"
     if not is_binary:
-        content = with_plain_nans(decode_text(content).encode())
+        content = normalise_nans(decode_text(content).encode())
         header = _HEADER.search(content)
     if not header and re.search(rb"(?m)^\s*FIELD\s", content):
         raise without_surface()
@@ -64,14 +64,14 @@ def read(source: Source) -> Contents:
             codes = body.array(count, 1, b"int", "cell types")[:, 0]
         elif name in (b"POLYGONS", b"TRIANGLE_STRIPS"):
             nodes, sizes = body.cells(count, int(last))
-            blocks += ragged("polygon" if name == b"POLYGONS" else "strip", nodes, None, sizes)
+            blocks += split_cells("polygon" if name == b"POLYGONS" else "strip", nodes, None, sizes)
         else:
             in_results = vertices is not None and bool(cells or blocks)
     if not (cells or blocks):
         raise without_surface()
     if vertices is None:
         raise damaged("it has no points")
-    return vertices, blocks + (typed(codes, *cells) if cells else [])
+    return vertices, blocks + (split_typed_cells(codes, *cells) if cells else [])
 
 
 class _Body:

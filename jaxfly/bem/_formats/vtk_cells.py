@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from .cells import Blocks, ragged
+from .cells import Blocks, split_cells
 from .errors import check_count
 
 _CODES = {
@@ -24,11 +24,13 @@ _CODES = {
 _KINDS = {code: kind for kind, codes in _CODES.items() for code in codes}
 
 
-def typed(codes: Int[np.ndarray, " n"], nodes: np.ndarray, sizes: Int[np.ndarray, " n"]) -> Blocks:
+def split_typed_cells(
+    codes: Int[np.ndarray, " n"], nodes: np.ndarray, sizes: Int[np.ndarray, " n"]
+) -> Blocks:
     """Cells whose nodes follow each other."""
     check_count(len(sizes), len(codes), "cell types")
     starts, blocks = np.cumsum(sizes) - sizes, []
     for code in np.unique(codes):
         chosen = codes == code
-        blocks += ragged(_KINDS.get(code, f"VTK {code}"), nodes, starts[chosen], sizes[chosen])
+        blocks += split_cells(_KINDS.get(code, f"VTK {code}"), nodes, starts[chosen], sizes[chosen])
     return blocks

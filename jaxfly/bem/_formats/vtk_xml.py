@@ -10,12 +10,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .cells import Blocks, Contents, ragged, shifted
+from .cells import Blocks, Contents, shift_indices, split_cells
 from .errors import Unreadable, check_count, check_room, damaged, foreign, unsupported
 from .source import Source, check_unpacked
 from .stream import Stream
 from .text import Numbers, decode_text, integers
-from .vtk_cells import typed
+from .vtk_cells import split_typed_cells
 
 _UNPACKERS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
@@ -37,7 +37,7 @@ def read(source: Source) -> Contents:
         vertices.append(np.pad(points.reshape(count, width), [(0, 0), (0, 3 - width)]))
         if any(nodes.min() < 0 or nodes.max() >= count for _, nodes in cells):
             raise damaged(f"a cell names a point that is not among the {count:,} of its piece")
-        blocks += shifted(cells, before)
+        blocks += shift_indices(cells, before)
         before += count
     return np.concatenate(vertices), blocks
 
@@ -54,10 +54,10 @@ def _cells(document: "_Document", piece: ElementTree.Element) -> Blocks:
             nodes = document.array(piece, f"{tag}/*[@Name='connectivity']")
             sizes = np.diff(ends, prepend=0)
             if kind:
-                blocks += ragged(kind, nodes, None, sizes)
+                blocks += split_cells(kind, nodes, None, sizes)
             else:
                 codes = integers(document.array(piece, "Cells/*[@Name='types']"))
-                blocks += typed(codes, nodes, sizes)
+                blocks += split_typed_cells(codes, nodes, sizes)
     return blocks
 
 
