@@ -10,10 +10,10 @@ import functools
 from unittest import mock
 
 import jax
+from jaxfly._operator.verdict import Verifier
 
 from jaxfly import _tunables as tune
 from jaxfly._operator import planning
-from jaxfly._operator.verdict import Verifier
 from jaxfly._plan import choose, cost, partition
 
 from .stages import kernel_sum

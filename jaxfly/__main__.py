@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from . import Operator, direct
 from .imaging import read_gotcha, sar
-from .imaging._sar import SPEED_OF_LIGHT, geometry
+from .imaging._sar import SPEED_OF_LIGHT
 
 TOL = 1e-4
 CHECKED_PIXELS = 1024
@@ -37,6 +37,13 @@ def simulate(half_width: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         ranges = np.linalg.norm(antenna - scatterers, axis=1) - np.linalg.norm(antenna)
         echoes[pulse] = np.exp(-1j * np.outer(wavenumbers, ranges)).sum(1)
     return echoes, track, frequencies
+
+
+def range_phase(pixel: Float[Array, "2"], sample: Float[Array, "4"]) -> Float[Array, ""]:
+    """The phase of backprojection, for a sample's recorded antenna position and its frequency."""
+    antenna, frequency = sample[:3], sample[3]
+    distance = jnp.linalg.norm(antenna - jnp.append(pixel, 0)) - jnp.linalg.norm(antenna)
+    return 4 * jnp.pi * frequency / SPEED_OF_LIGHT * distance
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
@@ -117,8 +124,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(f"image      {fast:.3f} s, brightest point at ({x:.1f}, {y:.1f}) m", flush=True)
 
     rows = np.random.default_rng(0).permutation(len(pixels))[:CHECKED_PIXELS]
-    phase, sources = geometry(track, frequencies, len(op.params) - 1)
-    some = direct(phase, pixels[rows], sources, op.params)
+    pulses = np.repeat(track, len(frequencies), axis=0)
+    samples = np.column_stack([pulses, np.tile(frequencies, len(track))])
+    some = direct(range_phase, pixels[rows], samples)
     exact, slow = timed(lambda: some @ f)
     error = np.linalg.norm(image[rows] - exact) / np.linalg.norm(exact)
     slow *= len(pixels) / len(rows)

@@ -1,7 +1,7 @@
 """All that `bem`, `imaging` and `_bessel` use of the core.
 
 A new kind of operator is a `Matrix`: a pytree that multiplies, which `operator_of` wraps. It gets
-its kernel sums from `planned_sum`, or from `far_sum` if it has a near field of its own.
+its kernel sums from `plan_sum`, or from `plan_far_field` if it has a near field of its own.
 """
 
 import dataclasses
@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from ._apply.platform import Platform, on_platform
 from ._base import checks, progress
-from ._base.digits import dropped, followed, restored
+from ._base.digits import restore_digits, split_digits, update_digits
 from ._base.dtypes import real_dtype
 from ._base.host import on_one_host
 from ._base.info import AccuracyWarning, Info, warn
@@ -19,12 +19,12 @@ from ._base.pytree import nbytes, pytree, static
 from ._base.sealed import Bits, as_numpy, opened, placed, sealed
 from ._cluster.tree import Elements, expand
 from ._kernel.kernel import Kernel, Slope
-from ._measure.check import Drift, Outliers
-from ._measure.rows import row_error, sampled_rows
+from ._measure.check import Accuracy
+from ._measure.exact_sums import choose_columns, relative_error
 from ._operator.algebra import MEMORY_LIMIT
 from ._operator.constructors import (
     butterfly,
-    checked_settings,
+    check_options,
     direct,
     helmholtz_amplitude,
     helmholtz_phase,
@@ -32,47 +32,52 @@ from ._operator.constructors import (
     operator_of,
     wavenumbers,
 )
+from ._operator.far_field import FarField, NearCosts, plan_far_field
+from ._operator.guard import Decision, decide, multiply
 from ._operator.kernel_sum import KernelSum, direct_sum
 from ._operator.matrix import Matrix, View, product
-from ._operator.operator import Grid, Operator
-from ._operator.planning import FarField, far_sum, planned_sum, replanned
+from ._operator.operator import GridShape, Operator
+from ._operator.planning import plan_sum
 from ._operator.structure import Structure
-from ._plan.problem import Settings
+from ._plan.cost import estimate_exact_seconds
+from ._plan.options import Options
 from ._shard.mesh import off_mesh, on_each, spread
 
 __all__ = [
-    "MEMORY_LIMIT",
+    "Accuracy",
     "AccuracyWarning",
     "Bits",
-    "Drift",
+    "Decision",
     "Elements",
     "FarField",
     "Info",
     "Kernel",
     "KernelSum",
+    "MEMORY_LIMIT",
     "Matrix",
+    "NearCosts",
     "Operator",
+    "Options",
     "Platform",
-    "Settings",
     "Slope",
     "Structure",
-    "Outliers",
     "View",
     "as_numpy",
     "butterfly",
-    "checked_settings",
+    "check_options",
     "checks",
+    "choose_columns",
     "compiled",
+    "decide_for",
     "direct",
     "direct_sum",
-    "dropped",
+    "estimate_exact_seconds",
     "expand",
-    "far_sum",
-    "followed",
     "helmholtz_amplitude",
     "helmholtz_phase",
     "in_space",
     "matrix_of",
+    "multiply",
     "nbytes",
     "off_mesh",
     "on_each",
@@ -82,19 +87,20 @@ __all__ = [
     "operator_of",
     "own_rules",
     "placed",
-    "planned_sum",
+    "plan_far_field",
+    "plan_sum",
     "planning",
     "product",
     "progress",
     "pytree",
     "real_dtype",
-    "replanned",
-    "restored",
-    "row_error",
-    "sampled_rows",
+    "relative_error",
+    "restore_digits",
     "sealed",
+    "split_digits",
     "spread",
     "static",
+    "update_digits",
     "warn",
     "wavenumbers",
     "wrapped",
@@ -106,7 +112,15 @@ def matrix_of(op: Operator) -> Matrix:
     return op._matrix
 
 
+def decide_for(op: Operator, products: int) -> Decision:
+    """Once for so many products, which `multiply` then computes."""
+    return decide(op._matrix, op._record, op._view.mesh, products)
+
+
 def wrapped(
-    op: Operator, wrapper: Callable[[Matrix], Matrix], grids: tuple[Grid, Grid] = (None, None)
+    op: Operator,
+    wrapper: Callable[[Matrix], Matrix],
+    grids: tuple[GridShape, GridShape] = (None, None),
 ) -> Operator:
+    """The wrapper must keep the float leaves, so that the operator's record stays true."""
     return dataclasses.replace(op, _matrix=wrapper(op._matrix), _grids=grids)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jaxfly._operator.verdict import Verifier
 from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
@@ -17,7 +18,6 @@ from jaxfly._cluster.boxes import Boxes
 from jaxfly._cluster.cells import CellTree, widest_first
 from jaxfly._cluster.tree import Elements
 from jaxfly._cluster.turned import TurnedTree
-from jaxfly._operator.verdict import Verifier
 from jaxfly._plan import choose
 
 seeded = settings(derandomize=True, deadline=None, database=None)

@@ -44,7 +44,7 @@ UNROLL = 4
 LONG = 100
 # Up to so many columns, the kernel's values cost more than their product.
 FEW = 4
-# Steps over the tiles outside the usual branch are so many times smaller, since those are few.
+# Steps over the tiles outside the common branch are so many times smaller, since those are few.
 SELDOM = 4
 # A streamed sum passes over its accumulator many times, so that takes this part of a step.
 STREAMED = 16
@@ -75,13 +75,13 @@ class CouplingStage:
         def step(out: Values, values: Values, tiles: Tiles | Picked) -> Values:
             return add(out, tiles.once(rows), self._sums(side, values, tiles, streamed), cpu)
 
-        if not (cpu and self.sites.plan.usual):
+        if not (cpu and self.sites.plan.common_branch):
             return self._over_tiles(step, out, values, size)
-        usual = CouplingStage(self.sites.usual, self.stage, self.channels)
+        common = CouplingStage(self.sites.common_branch, self.stage, self.channels)
 
         def tried(carry: tuple, values: Values, tiles: Tiles) -> tuple:
-            """A tile that leaves the usual branch has a NaN, and waits for the whole kernel."""
-            u = usual._sums(side, values, tiles, streamed)
+            """A tile that leaves the common branch has a NaN, and waits for the whole kernel."""
+            u = common._sums(side, values, tiles, streamed)
             left = jnp.isnan(u.real).any((1, 2))
             out = add(carry[0], jnp.where(left, -1, tiles.once(rows)), u, cpu)
             return out, tiles.put(carry[1], left)

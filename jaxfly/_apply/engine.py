@@ -39,9 +39,9 @@ class Engine:
         """The product that ends on `side`."""
 
         def group(u: Factor, first: Array | int, size: int) -> Factor:
-            some, scale = self._normalised(lax.dynamic_slice_in_dim(f, first, size, 2))
+            some = self._as_vectors(lax.dynamic_slice_in_dim(f, first, size, 2))
             v = self._product(side, some, (self.channels * size, size)).reshape(*u.shape[:2], size)
-            return lax.dynamic_update_slice_in_dim(u, _scaled(v.astype(u.dtype), scale), first, 2)
+            return lax.dynamic_update_slice_in_dim(u, v.astype(u.dtype), first, 2)
 
         columns, f = f.shape[2], self._filled(f)
         shape = self.shape[side], 1 if side else self.channels, f.shape[2]
@@ -54,13 +54,12 @@ class Engine:
         def group(carry: tuple[Array, Array], first: Array | int, size: int) -> tuple[Array, Array]:
             total, done = carry
             a, b = (lax.dynamic_slice_in_dim(v, first, size, 2) for v in (g, f))
-            new = first + jnp.arange(size, dtype=np.int32) >= done
-            # Columns are summed before they are scaled back, so `g` takes the scales of `f`.
-            b, scales = self._normalised(b)
-            a, scale = self._normalised(_scaled(a, scales * new[None, None]), together=True)
-            chains = self._lifted(a, b, (self.channels * size, size))
+            is_new = first + jnp.arange(size, dtype=np.int32) >= done
+            a = jnp.where(is_new[None, None], a, 0)
+            columns = self.channels * size, size
+            chains = self._lifted(self._as_vectors(a), self._as_vectors(b), columns)
             found = sum(chain.gradient(tangent) for chain in chains)
-            return total + found * scale.reshape(()), jnp.asarray(first + size, np.int32)
+            return total + found, jnp.asarray(first + size, np.int32)
 
         g, f = self._filled(g), self._filled(f)
         start = jnp.zeros_like(self.parts[0].inputs[0]), jnp.zeros((), np.int32)
@@ -76,22 +75,8 @@ class Engine:
         chain.up(1, f)
         return [chain]
 
-    def _largest(self, values: Array, axes: tuple[int, ...]) -> Array:
-        return values.max(axes, keepdims=True)
-
-    def _normalised(
-        self, f: Factor, together: bool = False
-    ) -> tuple[Vectors, Float[Array, "1 1 #r"]]:
-        """`f` in the levels' type, divided by powers of two so that float32 can hold it."""
-        narrow = self.parts[0].complex
-        if f.dtype.itemsize <= narrow.itemsize:
-            return f.astype(narrow).reshape(len(f), -1), jnp.ones((1, 1, 1), f.real.dtype)
-        largest = self._largest(_exponents(f), (0, 1, 2) if together else (0, 1))
-        largest = jnp.clip(largest, 23, 2023).astype(np.int64)
-        down, up = (
-            lax.bitcast_convert_type(v << 52, np.float64) for v in (2046 - largest, largest)
-        )
-        return _scaled(f, down).astype(narrow).reshape(len(f), -1), up
+    def _as_vectors(self, f: Factor) -> Vectors:
+        return f.astype(self.parts[0].complex).reshape(len(f), -1)
 
     def _group_size(self, columns: int) -> int:
         each = self.channels * sum(level_bytes(p.plan, p.complex.itemsize) for p in self.parts)
@@ -120,16 +105,6 @@ class Engine:
             lambda k, carry: group(carry, jnp.minimum(k * size, last), size),
             carry,
         )
-
-
-def _exponents(z: Complex[Array, "*s"]) -> Float[Array, "*s"]:
-    """The exponent bits of the larger part of each complex128. Their bias is 1023."""
-    larger = jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag))
-    return (lax.bitcast_convert_type(larger, np.int64) >> 52).astype(np.float32)
-
-
-def _scaled(z: Complex[Array, "..."], scale: Float[Array, "..."]) -> Complex[Array, "..."]:
-    return lax.complex(z.real * scale, z.imag * scale)
 
 
 def level_bytes(plan: Plan, itemsize: int) -> int:

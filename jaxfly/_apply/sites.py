@@ -77,9 +77,9 @@ class Sites:
         return Sites(self.plan, self.points, (theta, fixed, []), kernel, self.platform)
 
     @property
-    def usual(self) -> "Sites":
-        """With the kernel in the plan's usual branch."""
-        formula = Branches.of(self.kernel.formula).kernel(self.plan.usual)
+    def common_branch(self) -> "Sites":
+        """With the kernel in the plan's common branch."""
+        formula = Branches.of(self.kernel.formula).kernel(self.plan.common_branch)
         return dataclasses.replace(self, kernel=self.kernel._replace(formula=formula))
 
     def level(self, key: Key) -> Level:

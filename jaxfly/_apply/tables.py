@@ -218,12 +218,12 @@ class Precision:
 
 @pytree
 class Plan:
-    """`usual` is the branch of the kernel that most entries take, if it is far cheaper."""
+    """`common_branch` is the branch of the kernel that most entries take, if it is far cheaper."""
 
     bases: tuple[ClusterBasis, ClusterBasis]
     couplings: tuple[Coupling, ...]
     precision: Precision = static(default=Precision())
-    usual: Cases = static(default=())
+    common_branch: Cases = static(default=())
 
     @property
     def shape(self) -> tuple[int, int]:

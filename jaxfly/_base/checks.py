@@ -31,8 +31,15 @@ def concrete(**arguments: PyTree) -> None:
             )
 
 
-def unmasked(value: Any, name: str) -> Any:
-    if np.ma.is_masked(value):
+def plain(value: Any, name: str) -> Any:
+    """`value`, unless it has a mask or units, which a conversion to an array would drop."""
+    if (unit := _find_unit(value)) is not None:
+        raise TypeError(
+            f"`{name}` has the unit {unit}, but jaxfly takes plain numbers. Convert all quantities "
+            "to one system of units, and pass their values: `q.to_value(unit)` in astropy and "
+            "unyt, or `q.m_as(unit)` in pint."
+        )
+    if _has_masked_item(value):
         raise TypeError(
             f"`{name}` is a masked array, and a sum would take its masked values too. Pass "
             f"`{name}.filled(0)` to count them as zero, or leave those entries out."
@@ -40,9 +47,31 @@ def unmasked(value: Any, name: str) -> Any:
     return value.data if isinstance(value, np.ma.MaskedArray) else value
 
 
+def _find_unit(value: Any) -> str | None:
+    """That of a quantity, or of any quantity in nested lists. A pure number has none."""
+    if isinstance(value, list | tuple):
+        units = (_find_unit(v) for v in value if type(v) not in (float, int))
+        return next((unit for unit in units if unit is not None), None)
+    if isinstance(value, jax.Array):
+        return None
+    # astropy says `unit`, pint and unyt say `units`, and xarray keeps a quantity in `data`.
+    for holder in (value, getattr(value, "data", None) if hasattr(value, "dims") else None):
+        for attribute in ("unit", "units"):
+            unit = getattr(holder, attribute, None)
+            if unit is not None and not isinstance(unit, str):  # a string is only a label
+                return None if str(unit) in ("", "dimensionless") else f"`{unit}`"
+    return None
+
+
+def _has_masked_item(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return np.ma.is_masked(value)
+    return any(_has_masked_item(v) for v in value if type(v) not in (float, int))
+
+
 def numbers(value: Any, name: str) -> Any:
     """A finite NumPy array, or a traced JAX array."""
-    value = unmasked(value, name)
+    value = plain(value, name)
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -123,6 +152,7 @@ def params(value: PyTree, name: str) -> PyTree:
     """
 
     def leaf(path: Any, item: Any) -> Array | Constant:
+        item = plain(item, name + jax.tree_util.keystr(path))
         if not (isinstance(item, Number) or hasattr(item, "__array__") or is_traced(item)):
             return Constant(_hashable(item, name + jax.tree_util.keystr(path)))
         array = numbers(item, name + jax.tree_util.keystr(path))
@@ -149,6 +179,7 @@ def like_params(value: PyTree, old: PyTree, name: str) -> PyTree:
     olds, tree = jax.tree.flatten_with_path(old, is_leaf=lambda v: isinstance(v, Constant))
     new_tree: Any
     news, new_tree = jax.tree.flatten(opened(value))
+    plain(news, name)
     if new_tree != tree or any(
         not isinstance(b, Constant) and np.shape(a) != b.shape
         for a, (_, b) in zip(news, olds, strict=True)
@@ -210,6 +241,7 @@ def x64(dtype: np.dtype) -> None:
 
 def positive(value: Any, name: str, example: str) -> float:
     concrete(**{name: value})
+    value = plain(value, name)
     if isinstance(value, bool | str) or value is None or np.ndim(value) or np.iscomplexobj(value):
         raise TypeError(f"`{name}` must be a number such as {example}, but is {value!r}.")
     if not value > 0 or (name != "memory_limit" and not np.isfinite(value)):

@@ -1,6 +1,8 @@
 """With x64 off: the digits that float32 drops from points and parameters, and how they come back.
 
-A float64 number is its float32 value plus two more. Those lie along a last axis, sealed.
+A float64 number is stored as its float32 value and a sealed triple along a last axis: that value
+once more, and two float32 corrections. The corrections count only while the value equals its
+copy, so a number that has since been changed, in whatever way, never gets stale digits.
 """
 
 import contextlib
@@ -10,50 +12,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .checks import is_traced
 from .sealed import Bits, opened, sealed
 
+TRIPLE = 3
 
-def dropped(given: Any, new: Array | np.ndarray) -> Bits | None:
+
+def split_digits(given: Any, new: Array | np.ndarray) -> Bits | None:
     """What float32 dropped when the user's value `given` became `new`."""
     if not jnp.issubdtype(new.dtype, jnp.inexact):
         return None
-    count = 4 if jnp.iscomplexobj(new) else 2
-    low = np.zeros((*new.shape, count), np.float32)
-    if _is_wide(given):
+    is_complex = jnp.iscomplexobj(new)
+    if _has_more_digits(given):
         given = np.reshape(given, new.shape)
-        for k, part in enumerate((given.real, given.imag)[: count // 2]):
-            with np.errstate(all="ignore"):
-                rest = np.nan_to_num(part - part.astype(np.float32), posinf=0, neginf=0)
-            low[..., 2 * k] = rest
-            low[..., 2 * k + 1] = rest - low[..., 2 * k]
+        parts = [given.real, given.imag] if is_complex else [given.real]
+        triples = np.concatenate([_split(part) for part in parts], axis=-1)
+    else:
+        triples = np.zeros((*new.shape, TRIPLE * (1 + is_complex)), np.float32)
     with jax.core.eval_context():
-        return jax.device_put(sealed(low))
+        return jax.device_put(sealed(triples))
 
 
-def followed(given: Any, new: Array, old: Array, digits: Bits | None) -> Bits | None:
-    """Like `dropped`. A value that equals the `old` one keeps its `digits`, which `jit` cut off."""
-    if _is_wide(given) or digits is None or (new.shape, new.dtype) != (old.shape, old.dtype):
-        return dropped(given, new)
-    if is_traced((new, old, digits)):
-        return Bits(jnp.where(jnp.all(new == old), digits.bits, np.uint32(0)))
-    return digits if new is old or np.array_equal(new, old) else dropped(given, new)
+def update_digits(given: Any, new: Array, old: Bits | None) -> Bits | None:
+    """Like `split_digits`. A value that `jit` has cut to float32 keeps the `old` digits."""
+    width = TRIPLE * (1 + jnp.iscomplexobj(new))
+    fits = old is not None and old.shape == (*new.shape, width)
+    if fits and not _has_more_digits(given):
+        return old
+    return split_digits(given, new)
 
 
-def restored(value: Any, digits: Bits | None) -> Inexact[Any, "..."]:
-    """In 64 bits, on the host or while `widened`."""
+def restore_digits(value: Any, digits: Bits | None) -> Inexact[Any, "..."]:
+    """`value` in 64 bits. It is a NumPy array, or is traced while `widened`."""
     if digits is None:
         return value
-    low = opened(digits).astype(np.float64)
-    parts = [
-        part.astype(np.float32).astype(np.float64) + (low[..., 2 * k] + low[..., 2 * k + 1])
-        for k, part in enumerate((value.real, value.imag) if low.shape[-1] == 4 else (value,))
-    ]
-    if len(parts) == 1:
-        return parts[0]
-    return parts[0] + 1j * parts[1] if isinstance(value, np.ndarray) else lax.complex(*parts)
+    xp = np if isinstance(value, np.ndarray | np.generic) else jnp
+    triples = opened(digits).astype(np.float64)
+
+    def restore(part: Any, first: int) -> Any:
+        part = part.astype(np.float32).astype(np.float64)
+        correction = triples[..., first + 1] + triples[..., first + 2]
+        return part + xp.where(part == triples[..., first], correction, 0)
+
+    if triples.shape[-1] == TRIPLE:
+        return restore(value, 0)
+    real, imag = restore(value.real, 0), restore(value.imag, TRIPLE)
+    return real + 1j * imag if xp is np else lax.complex(real, imag)
 
 
 def widened(wanted: bool) -> contextlib.AbstractContextManager:
@@ -61,12 +67,18 @@ def widened(wanted: bool) -> contextlib.AbstractContextManager:
     return jax.enable_x64(True) if wanted else contextlib.nullcontext()
 
 
-def _is_wide(value: Any) -> bool:
+def _split(value: Float[np.ndarray, "*s"]) -> Float[np.ndarray, "*s 3"]:
+    with np.errstate(all="ignore"):
+        high = value.astype(np.float32)
+        rest = np.nan_to_num(value - high.astype(np.float64), posinf=0, neginf=0)
+    middle = rest.astype(np.float32)
+    return np.stack([high, middle, rest - middle], axis=-1).astype(np.float32)
+
+
+def _has_more_digits(value: Any) -> bool:
     if is_traced(value):
         return False
     dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
-    return (
-        dtype.kind in "iu"
-        and not isinstance(value, jax.Array)
-        or dtype in (np.float64, np.complex128)
-    )
+    if dtype.kind in "iu":
+        return not isinstance(value, jax.Array)
+    return dtype in (np.float64, np.complex128)

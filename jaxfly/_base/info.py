@@ -7,18 +7,24 @@ from typing import Any
 
 
 class AccuracyWarning(UserWarning):
-    """The requested accuracy was not reached. The message gives the error, cause and cure."""
+    """A product is slow because its plan does not hold, or rounding keeps it from `tol`."""
 
 
-def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warns at the nearest caller outside this package, also if that line has warned before."""
+def warn(message: str, category: type[Warning] = AccuracyWarning, recurs: bool = False) -> None:
+    """Warns at the nearest caller outside this package, also if that line has warned before.
+
+    A message that `recurs` in every step of a loop is left to Python, which shows it once a line.
+    """
     frame: Any = inspect.currentframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("jaxfly.", "jax.", "contextlib")
     ):
         frame = frame.f_back
     module = frame.f_globals.get("__name__", "?")
-    warnings.warn_explicit(message, category, frame.f_code.co_filename, frame.f_lineno, module)
+    seen = frame.f_globals.setdefault("__warningregistry__", {}) if recurs else None
+    warnings.warn_explicit(
+        message, category, frame.f_code.co_filename, frame.f_lineno, module, seen
+    )
 
 
 @dataclasses.dataclass(frozen=True)

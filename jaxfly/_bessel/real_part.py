@@ -1,26 +1,16 @@
 """The real part of a kernel sum between points that are not negative."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact, Int, PyTree
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from .._toolkit import (
-    Drift,
-    Info,
-    Matrix,
-    Structure,
-    View,
-    checks,
-    product,
-    pytree,
-    replanned,
-    static,
-)
+from .._toolkit import Accuracy, Info, Matrix, Structure, View, checks, product, pytree, static
 
 
 def radii(value: ArrayLike, name: str, singular: bool) -> Any:
@@ -45,7 +35,7 @@ def radii(value: ArrayLike, name: str, singular: bool) -> Any:
 
 
 @pytree
-class RealPart:
+class RealPart(Matrix):
     inner: Matrix
     singular: bool = static(default=False)  # the kernel is infinite at zero
 
@@ -55,10 +45,6 @@ class RealPart:
     @property
     def shape(self) -> tuple[int, int]:
         return self.inner.shape
-
-    @property
-    def channels(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def dtype(self) -> np.dtype:
@@ -83,25 +69,50 @@ class RealPart:
     ) -> Inexact[Array, "k r"]:
         return _like(f, self.inner.exact_rows(rows, _real_columns(f), transpose))
 
-    def drift(self, thorough: bool = False) -> Drift | None:
-        return self.inner.drift(thorough)
+    def exact_columns(
+        self, columns: Int[Array | np.ndarray, " k"], values: Inexact[Array, "k r"], transpose: bool
+    ) -> Inexact[Array, "m r"]:
+        return _like(values, self.inner.exact_columns(columns, _real_columns(values), transpose))
 
-    def replanned(self) -> "RealPart":
-        return dataclasses.replace(self, inner=replanned(self.inner))
+    @property
+    def exact_seconds(self) -> float:
+        return self.inner.exact_seconds
 
-    def with_params(self, params: PyTree) -> "RealPart":
+    @property
+    def is_direct(self) -> bool:
+        return self.inner.is_direct
+
+    @property
+    def needs_check(self) -> bool:
+        return self.inner.needs_check
+
+    def estimate_accuracy(self) -> Float[Array, " fields"]:
+        return self.inner.estimate_accuracy()
+
+    def reassess(self) -> tuple[Self, Accuracy]:
+        inner, accuracy = self.inner.reassess()
+        return dataclasses.replace(self, inner=inner), accuracy
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.inner.is_outdated
+
+    def replan(self, plan_sum: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, inner=self.inner.replan(plan_sum))
+
+    def with_params(self, params: PyTree) -> Self:
         return dataclasses.replace(self, inner=self.inner.with_params(params))
 
-    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "RealPart":
+    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> Self:
         k, r = (
             None if v is None else radii(v, name, self.singular) for v, name in ((x, "k"), (y, "r"))
         )
         return dataclasses.replace(self, inner=self.inner.with_points(k, r))
 
-    def exact(self) -> "RealPart":
+    def exact(self) -> Self:
         return dataclasses.replace(self, inner=self.inner.exact())
 
-    def shard(self, mesh: jax.sharding.Mesh) -> "RealPart":
+    def shard(self, mesh: jax.sharding.Mesh) -> Self:
         return dataclasses.replace(self, inner=self.inner.shard(mesh))
 
     def structure(self) -> Structure:

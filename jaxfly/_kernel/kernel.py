@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, PyTree
 
+from .._base.checks import plain
 from .._base.dtypes import complex_dtype, real_dtype
 from .._base.sealed import opened
 from .program import Entry, Program
@@ -75,7 +76,7 @@ def _call(name: str, function: Callable, args: tuple) -> Array:
         ) from error
     if out is None:
         raise TypeError(f"`{name}` returned None. It must return a JAX array.")
-    return jnp.asarray(out)
+    return jnp.asarray(plain(out, f"{name}(x, y)"))
 
 
 class Slope(NamedTuple):

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import Array, Float
 from scipy.sparse import csgraph, csr_array
 
-from .._base.digits import restored
+from .._base.digits import restore_digits
 from .._base.sealed import Bits
 from .graph import Graph, variables
 from .kernel import Formula, Slope, is_inexact
@@ -75,7 +75,7 @@ class Lift:
 
     def of(self, given: Given) -> tuple[list[Float[Array, "n k"]], tuple[Array, list[Array]]]:
         """The lifted points, and `theta` and `fixed`."""
-        points, inputs = ([restored(*v) for v in own] for own in given)
+        points, inputs = ([restore_digits(*v) for v in own] for own in given)
         axes = [self.coordinates(side, own, inputs) for side, own in enumerate(points)]
         return [jnp.stack(own, 1) for own in axes], self.inputs(inputs)
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from .._base.checks import is_traced
@@ -24,10 +24,15 @@ from .unroll import unrolled
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """The kernel as the user wrote it, for parameters of the shapes and types of `like`."""
+    """The kernel as the user wrote it, for parameters of the shapes and types of `like`.
+
+    With x64 off it is traced in float64 too, at the same moment, since a global may change.
+    """
 
     formula: Formula
     like: PyTree = dataclasses.field(compare=False)
+    in_float64: "Traced | None" = dataclasses.field(default=None, compare=False)
+    insists_on_float32: bool = False
 
     def __reduce__(self) -> tuple:
         return retraced, (self.formula.kernel, self.like, self.formula.dtype)
@@ -40,44 +45,49 @@ class Traced:
     @property
     def wide(self) -> "Traced":
         """The same in float64. If the kernel insists on float32, only its ends are widened."""
-        return self if self.formula.dtype == np.float64 else self._widened[0]
+        return self.in_float64 or self
 
     @property
     def can_widen(self) -> bool:
         """Whether `wide` computes in float64, and can do so on the device in use."""
-        if self.formula.dtype == np.float64:
+        if self.in_float64 is None:
             return True
-        is_complex = (
-            "c128" in str(self.wide.formula.jaxpr) if jax.default_backend() == "tpu" else False
-        )
-        return (
-            self._widened[1] and jax.default_backend() in ("cpu", "gpu", "tpu") and not is_complex
-        )
+        if jax.default_backend() == "tpu":
+            return not self.insists_on_float32 and "c128" not in str(self.wide.formula.jaxpr)
+        return not self.insists_on_float32 and jax.default_backend() in ("cpu", "gpu")
 
-    @functools.cached_property
-    def _widened(self) -> tuple["Traced", bool]:
-        def widened(v: Any) -> jax.ShapeDtypeStruct:
-            dtype = np.result_type(v.dtype, float) if is_inexact(v) else v.dtype
-            return jax.ShapeDtypeStruct(v.shape, dtype)
 
-        like, closed = jax.tree.map(widened, self.like), self.formula.jaxpr
-        with contextlib.suppress(Exception):  # whatever the user's code raises
-            wide = retraced(self.formula.kernel, like, np.dtype(float))
-            if len(wide.formula.jaxpr.in_avals) == len(closed.in_avals):
-                return wide, not _rounds(wide.formula.jaxpr.jaxpr)
+def _add_float64(narrow: Formula, like: PyTree) -> Traced:
+    wide_like = jax.tree.map(_widen_type, like)
+    wide = None
+    with contextlib.suppress(Exception):  # whatever the user's code raises
+        wide = retraced(narrow.kernel, wide_like, np.dtype(float))
+    if wide and len(wide.formula.jaxpr.in_avals) == len(narrow.jaxpr.in_avals):
+        insists = _rounds(wide.formula.jaxpr.jaxpr)
+    else:
+        wide, insists = Traced(_widen_ends(narrow), wide_like), True
+    # Constants that float32 cannot tell apart must still make two kernels.
+    digest = narrow.digest + wide.formula.digest
+    return Traced(dataclasses.replace(narrow, digest=digest), like, wide, insists)
 
-        def cast(*args: Array) -> list[Array]:
-            narrow = [
-                v.astype(a.dtype) if is_inexact(v) else v
-                for v, a in zip(args, closed.in_avals, strict=True)
-            ]
-            return [v.astype(widened(v).dtype) for v in unrolled(closed, narrow, final=False)]
 
-        with jax.enable_x64(True), own_rules():
-            jaxpr = jax.make_jaxpr(cast)(*map(widened, closed.in_avals))
-        return Traced(
-            Formula(self.formula.kernel, self.formula.digest + b"wide", jaxpr), like
-        ), False
+def _widen_type(value: Any) -> jax.ShapeDtypeStruct:
+    dtype = np.result_type(value.dtype, float) if is_inexact(value) else value.dtype
+    return jax.ShapeDtypeStruct(value.shape, dtype)
+
+
+def _widen_ends(narrow: Formula) -> Formula:
+    """A kernel that takes and returns float64, and computes in float32."""
+    closed = narrow.jaxpr
+
+    def cast(*args: Array) -> list[Array]:
+        pairs = zip(args, closed.in_avals, strict=True)
+        inputs = [v.astype(aval.dtype) if is_inexact(v) else v for v, aval in pairs]
+        return [v.astype(_widen_type(v).dtype) for v in unrolled(closed, inputs, final=False)]
+
+    with jax.enable_x64(True), own_rules():
+        jaxpr = jax.make_jaxpr(cast)(*map(_widen_type, closed.in_avals))
+    return Formula(narrow.kernel, narrow.digest + b"wide", jaxpr)
 
 
 def _rounds(jaxpr: Jaxpr) -> bool:
@@ -146,7 +156,9 @@ def trace(kernel: Kernel, params: PyTree) -> tuple[Traced, list[Array]]:
         is_key = jnp.issubdtype(jax.typeof(const).dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(const) if is_key else const).tobytes())
     formula = Formula(kernel, digest.digest(), ClosedJaxpr(closed.jaxpr, consts))
-    return Traced(formula, like), captured
+    if formula.dtype == np.float64:
+        return Traced(formula, like), captured
+    return _add_float64(formula, like), captured
 
 
 def _as_real(kernel: Kernel, like: PyTree) -> PyTree:
@@ -171,7 +183,10 @@ def _has_whole_powers(jaxpr: Jaxpr) -> bool:
 
 
 def _inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The text of a jaxpr leaves these out, or may shorten them."""
+    yield from (v.val for v in jaxpr.outvars if isinstance(v, Literal))
     for eqn in jaxpr.eqns:
+        yield from (v.val for v in eqn.invars if isinstance(v, Literal))
         for value in jax.tree.leaves(eqn.params):
             yield from value.consts if isinstance(value, ClosedJaxpr) else ()
         for inner in jaxprs_in_params(eqn.params):

@@ -1,4 +1,8 @@
-"""The kernel on lines, as probes and the check see it, and its one compiled form for planning."""
+"""Evaluates the kernel on lines through pairs of points, in float64.
+
+Planning evaluates many batches of many sizes. One compiled program serves them all: its buffers
+have fixed sizes, and it is told how much of them to fill.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -7,9 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .. import _tunables as tune
 from .._apply.cut import cut
 from .._apply.platform import CPU, Platform
 from .._apply.rows import counted, einsum
@@ -18,18 +21,27 @@ from .._base.programs import compiled
 from .._kernel.kernel import PROBED, Formula, Slope
 from .._kernel.program import Entry, How, Mode, Terms
 
-# A line runs through pairs `(x, y)`. Stacked: its start, its step, and the start of the line whose
-# phase demodulates it; then 1 if that is to happen at all.
+# A line is `start + t * step` in the space of pairs `(x, y)`. Its rows are `start`, `step`, the
+# start of the parallel line whose phase demodulates it, and 1 if that is to happen at all.
 Lines = Float[Any, "3*(dx+dy)+1 *n"]
 
-# One program serves every size: it fills as many *slots* of `_POINTS` by `_LINES` as it is told.
-_SLOTS, _BLOCKS, _LINES, _POINTS = 112, 32, 256, 4
-TESTS = 4  # points between the nodes at which a probe compares
-NARROW: tuple[Mode, ...] = ("single", "split")
+# A block has so many lines. A slot holds so many points on each line of a block.
+LINES_PER_BLOCK, POINTS_PER_SLOT = 256, 4
+BLOCKS, SLOTS = 32, 112  # in one call
+# All orders up to the first number are tested at once, on values resampled from the second.
+HIGHEST_ORDER, FINE_POINTS = 41, 64
+TEST_POINTS = 4  # between the nodes, at which an interpolant is compared with the kernel
+NARROW_MODES: tuple[Mode, ...] = ("single", "split")
 
 
 class Arguments(NamedTuple):
-    """`tangent` is that of a slope along everything, and `mix` makes one channel of all."""
+    """All that the kernel takes beside the points.
+
+    Attributes:
+        tangent: A direction in `theta` and in both points, and then a turn of phase to leave out
+            of the derivative along it.
+        mix: The real and imaginary parts of the weights that make one channel of all.
+    """
 
     theta: Float[Any, " p"]
     fixed: list
@@ -37,8 +49,20 @@ class Arguments(NamedTuple):
     mix: Float[Any, "2 channels"]
 
 
-class Pairs(NamedTuple):
-    """The kernel on some pairs. `rounding` is its error in each of the `NARROW` modes."""
+class LineSet(NamedTuple):
+    """The `rows` of some `Lines`, which broadcast together, and the points `t` on them."""
+
+    rows: Sequence[Any]
+    t: Float[Any, "points *n"]
+
+
+# Takes a function that makes lines. Gives the real and the imaginary part of the demodulated
+# kernel on them, and then those of some derivatives.
+Evaluator = Callable[[Callable[[], LineSet]], Sequence[Sequence[Any]]]
+
+
+class PairValues(NamedTuple):
+    """The kernel on some pairs. `rounding` is its squared error in each of the `NARROW_MODES`."""
 
     phase: Float[np.ndarray, " n"]
     amplitude: Complex[np.ndarray, " n"]
@@ -47,253 +71,298 @@ class Pairs(NamedTuple):
 
 
 class OnLines:
-    """Traced values at the points `t` of some lines."""
+    """The kernel at the points `t` of some lines, while a program is traced."""
 
-    def __init__(self, formula: Formula, given: Arguments, lines: Lines, t: Array, cpu: bool):
-        self.formula, self.given, self.shape, self.cpu = formula, given, t.shape, cpu
-        rows, n = [v[None] for v in lines], sum(formula.kernel.dims)
-        self.at, self.reference = (
-            [start + t * step for start, step in zip(starts, rows[n : 2 * n], strict=True)]
-            for starts in (rows[:n], rows[2 * n : -1])
-        )
+    def __init__(self, formula: Formula, arguments: Arguments, lines: Lines, t: Array, cpu: bool):
+        self.formula, self.arguments, self.shape, self.cpu = formula, arguments, t.shape, cpu
+        d = sum(formula.kernel.dims)
+        rows = [row[None] for row in lines]
+        self.pairs = [rows[k] + t * rows[d + k] for k in range(d)]
+        self.reference = [rows[2 * d + k] + t * rows[d + k] for k in range(d)]
         self.directed = rows[-1]
 
-    def entry(self, at: list[Array], slopes: tuple[Slope, ...], mode: Mode = "full") -> Entry:
-        program, how, dx = (
-            self.formula.program(slopes),
-            How(mode, self.cpu),
-            self.formula.kernel.dims[0],
-        )
-        inputs = self.given.theta, self.given.fixed, [self.given.tangent] * len(slopes)
+    def evaluate(
+        self, pairs: list[Array], slopes: tuple[Slope, ...] = (), mode: Mode = "full"
+    ) -> Entry:
+        program, how = self.formula.program(slopes), How(mode, self.cpu)
+        theta, fixed, tangent, _ = self.arguments
+        dx = self.formula.kernel.dims[0]
         terms: Terms = {}
-        for side, axes in [(None, []), (0, at[:dx]), (1, at[dx:])]:
-            terms |= program.terms(side, axes, inputs, how)
+        for side, axes in [(None, []), (0, pairs[:dx]), (1, pairs[dx:])]:
+            terms |= program.terms(side, axes, (theta, fixed, [tangent] * len(slopes)), how)
         return program.entries(self.shape, terms, how)
 
-    def mixed(self, entry: Entry) -> tuple[Array, Array]:
-        (c, d), dtype = self.given.mix, self.given.mix.dtype
-        a = sum(c[k] * v.astype(dtype) for k, v in enumerate(entry.real))
-        b = sum(d[k] * v.astype(dtype) for k, v in enumerate(entry.real))
-        for k, v in enumerate(entry.imag):
-            a, b = a - d[k] * v.astype(dtype), b + c[k] * v.astype(dtype)
-        return jnp.asarray(a), jnp.asarray(b)
+    def mix_channels(self, entry: Entry) -> tuple[Array, Array]:
+        """The real and the imaginary part of one amplitude."""
+        c, d = self.arguments.mix
+        real = imag = jnp.zeros((), c.dtype)
+        for k, a in enumerate(entry.real):
+            real, imag = real + c[k] * a.astype(c.dtype), imag + d[k] * a.astype(c.dtype)
+        for k, b in enumerate(entry.imag):
+            real, imag = real - d[k] * b.astype(c.dtype), imag + c[k] * b.astype(c.dtype)
+        return real, imag
 
-    def demodulated(
-        self, platform: Platform, weights: dict[tuple[Slope, ...], float], mode: Mode = "full"
-    ) -> tuple[Array, Array]:
-        """Both parts of a weighted sum of derivatives, with phases rounded as in `mode`."""
-        phase, turn = (self.entry(at, (), mode).phase for at in (self.at, self.reference))
-        entries = [self.entry(self.at, slopes) for slopes in weights]
-        terms = zip(weights.values(), map(self.mixed, entries), strict=True)
-        a, b = (sum(parts) for parts in zip(*((w * a, w * b) for w, (a, b) in terms), strict=True))
-        c, s = platform.cis(phase - jnp.where(self.directed > 0, turn, 0), self.given.mix.dtype)
+    def demodulate(self, platform: Platform, slopes: tuple[Slope, ...]) -> tuple[Array, Array]:
+        """Both parts of the demodulated kernel, or of its derivative along `slopes`."""
+        entry = self.evaluate(self.pairs, slopes)
+        reference = jnp.where(self.directed > 0, self.evaluate(self.reference).phase, 0)
+        a, b = self.mix_channels(entry)
+        c, s = platform.cis(entry.phase - reference, a.dtype)
         # Nodes are never skipped, but a skipped pair may be infinite.
-        kept = entries[0].apart | jnp.isfinite(a + b)
-        return jnp.where(kept, a * c - b * s, 0), jnp.where(kept, a * s + b * c, 0)
+        is_kept = entry.apart | jnp.isfinite(a + b)
+        return jnp.where(is_kept, a * c - b * s, 0), jnp.where(is_kept, a * s + b * c, 0)
 
 
-def passes(xp: Any, misses: Any, values: Any, square: Any) -> Bool[Any, "orders n"]:
-    """From `misses` `(TESTS, orders, 4, n)` and a few `values` `(points, 4, n)`.
+def accept_residuals(
+    xp: Any,
+    residuals: Float[Any, "tests orders 4 n"],
+    values: Float[Any, "points 4 n"],
+    eps_squared: Any,
+) -> Bool[Any, "orders n"]:
+    """Whether all residuals are small beside a few `values` of the same line.
 
-    The 4 are the parts of the kernel and of its derivative. `square` is that of the error allowed.
+    The axis of 4 has both parts of the kernel, and both parts of its derivative.
     """
 
     def squares(v: Any) -> tuple[Any, Any]:
         v = v * v
         return v[..., 0, :] + v[..., 1, :], v[..., 2, :] + v[..., 3, :]
 
-    size, steepness = (sum(v[1:], v[0]) / len(v) for v in squares(values))
+    size, derivative_size = (sum(v[1:], v[0]) / len(v) for v in squares(values))
     # Entries far below the typical size, which `mix` makes 1, need less relative accuracy.
-    scale = xp.maximum(size, 0.01)
-    limits = (square * scale)[None], (square * xp.maximum(scale, 16 * steepness))[None]
-    ok = (scale < np.inf)[None]
-    for miss, slip in map(squares, misses):
-        ok = ok & (miss <= limits[0]) & ~(slip > limits[1])
-    return ok
+    size = xp.maximum(size, 0.01)
+    limit = (eps_squared * size)[None]
+    derivative_limit = (eps_squared * xp.maximum(size, 16 * derivative_size))[None]
+    is_small = (size < np.inf)[None]
+    for of_kernel, of_derivative in map(squares, residuals):
+        # A derivative may be NaN where the kernel is not differentiable.
+        is_small = is_small & (of_kernel <= limit) & ~(of_derivative > derivative_limit)
+    return is_small
+
+
+class _Output(NamedTuple):
+    values: Float[Any, "blocks points 4 lines"]
+    accepted: Bool[Any, "blocks orders lines"] | None
+    rounding: Any
 
 
 class Sampler:
-    """Evaluates a kernel in float64 on the host. `points` counts the work so far.
+    """Evaluates a kernel on the host. `points` and `lines` count the work so far.
 
-    Unless it is `probing`, it serves `pairs` alone, and compiles sooner. Those have their
-    `rounding` if it is `narrowed`.
+    Args:
+        on_lines: If false, it evaluates only pairs, and compiles sooner.
+        with_rounding: Pairs come with their `rounding`.
     """
 
-    def __init__(self, formula: Formula, probing: bool = False, narrowed: bool = False):
-        self.formula, self.probing, self.narrowed = formula, probing, narrowed
+    def __init__(self, formula: Formula, on_lines: bool = False, with_rounding: bool = False):
+        self.formula, self.on_lines, self.with_rounding = formula, on_lines, with_rounding
         self.points = self.lines = 0
-        self.fine, self.most = tune.LADDER
-        self._no_ladder = np.zeros((TESTS * self.most, self.fine))
+        self._no_tests = np.zeros((TEST_POINTS * HIGHEST_ORDER, FINE_POINTS))
 
-    def pairs(self, given: Arguments, pairs: Float[np.ndarray, "dx+dy n"]) -> Pairs:
-        n, lines = pairs.shape[1], np.zeros((3 * len(pairs) + 1, pairs.shape[1]))
-        lines[: len(pairs)] = pairs
-        found = [
-            np.concatenate([values[:, 0], *([] if rounding is None else [rounding])], 1)
-            for values, _, rounding in self._blocks(given, lines, np.zeros((1, 1)), raw=True)
-        ]
-        phase, apart, real, imag, *rounding = _joined(found)[:, :n]
+    def evaluate_pairs(
+        self, arguments: Arguments, pairs: Float[np.ndarray, "dx+dy n"]
+    ) -> PairValues:
+        d, n = pairs.shape
+        lines = np.zeros((3 * d + 1, n))
+        lines[:d] = pairs
+        outputs = list(self._run(arguments, lines, np.zeros((1, 1)), raw=True))
+        phase, apart, real, imag = _join_blocks([v.values[:, 0] for v in outputs], n)
+        rounding = None
+        if self.with_rounding:
+            both = _join_blocks([v.rounding for v in outputs], n)
+            rounding = np.array([both.real, both.imag])
         with np.errstate(invalid="ignore"):
-            return Pairs(
-                phase, real + 1j * imag, apart > 0, np.array(rounding) if rounding else None
-            )
+            return PairValues(phase, real + 1j * imag, apart > 0, rounding)
 
-    def channels(self, inputs: tuple, pairs: Float[np.ndarray, "dx+dy n"]) -> list[Pairs]:
-        """`pairs` for each channel, with `inputs` as `theta` and `fixed`."""
-        tangent, count = np.zeros(len(inputs[0]) + len(pairs) + 1), self.formula.program().channels
-        mixes = np.eye(count)[:, None] * np.array([[[1.0], [0.0]]])
-        return [self.pairs(Arguments(inputs[0], inputs[1], tangent, mix), pairs) for mix in mixes]
+    def evaluate_channels(
+        self, inputs: tuple, pairs: Float[np.ndarray, "dx+dy n"]
+    ) -> list[PairValues]:
+        """Each channel by itself. `inputs` are `theta` and `fixed`."""
+        theta, fixed = inputs
+        tangent = np.zeros(len(theta) + len(pairs) + 1)
+        found = []
+        for weights in np.eye(self.formula.program().channels):
+            mix = np.array([weights, 0 * weights])
+            found.append(self.evaluate_pairs(Arguments(theta, fixed, tangent, mix), pairs))
+        return found
 
-    def values(
-        self, given: Arguments, lines: Lines, t: Float[np.ndarray, "points #n"]
+    def evaluate_lines(
+        self, arguments: Arguments, lines: Lines, t: Float[np.ndarray, "points #n"]
     ) -> Float[np.ndarray, "points 4 n"]:
-        found = [values[:, : len(t)] for values, _, _ in self._blocks(given, lines, t)]
-        return _joined(found)[..., : lines.shape[1]]
+        """Both parts of the demodulated kernel, and both parts of its derivative."""
+        found = [output.values[:, : len(t)] for output in self._run(arguments, lines, t)]
+        return _join_blocks(found, lines.shape[1])
 
-    def on(self, given: Arguments) -> Callable[[Callable], np.ndarray]:
-        """`values` as the check takes them."""
-
-        def evaluate(find: Callable[[], tuple[list, np.ndarray]]) -> np.ndarray:
-            rows, t = find()
-            lines = np.reshape(np.broadcast_arrays(*rows, t[0]), (len(rows) + 1, -1))[:-1]
-            if self.probing:
-                values = self.values(given, lines, t.reshape(len(t), -1)).swapaxes(0, 1)
-                return np.ascontiguousarray(values).reshape(2, 2, *t.shape)
-            phase, amplitude, apart, _ = self.pairs(given, lines[: len(lines) // 3])  # no nodes
-            z = np.where(apart, amplitude * np.exp(1j * phase), 0).reshape(1, *t.shape[1:])
-            return np.broadcast_to([z.real, z.imag], (2, 2, *t.shape))
+    def make_evaluator(self, arguments: Arguments) -> Evaluator:
+        def evaluate(make_lines: Callable[[], LineSet]) -> Any:
+            rows, t = make_lines()
+            lines = np.array([np.broadcast_to(row, t.shape[1:]).ravel() for row in rows], float)
+            values = self.evaluate_lines(arguments, lines, t.reshape(len(t), -1))
+            return np.ascontiguousarray(values.swapaxes(0, 1)).reshape(2, 2, *t.shape)
 
         return evaluate
 
-    def tested(
-        self, given: Arguments, lines: Lines, t: np.ndarray, tests: np.ndarray, eps: float
-    ) -> Bool[np.ndarray, "orders n"]:
-        """Which orders pass. `tests` gives the misses from the values at `t`, for one or `most`."""
-        found = []
-        ladder = tests if len(tests) > TESTS else None
-        for values, ok, _ in self._blocks(given, lines, t[:, None], ladder=ladder, eps=eps):
-            if ladder is None:
-                with np.errstate(all="ignore"):
-                    misses = tests @ values[:, : len(t)].reshape(len(values), len(t), -1)
-                    misses = misses.reshape(-1, TESTS, 1, 4, _LINES).transpose(1, 2, 0, 3, 4)
-                    some = values[:, : len(t) - TESTS : -(-(len(t) - TESTS) // 2)].swapaxes(0, 1)
-                    ok = passes(np, misses, some, eps**2).swapaxes(0, 1)
-            found.append(ok)
-        return _joined(found)[:, : lines.shape[1]]
-
-    def _blocks(
+    def test_order(
         self,
-        given: Arguments,
+        arguments: Arguments,
+        lines: Lines,
+        t: Float[np.ndarray, " points"],
+        tests: Float[np.ndarray, "tests points"],
+        eps: float,
+    ) -> Bool[np.ndarray, " n"]:
+        """On which lines one order holds `eps`. `tests @ values(t)` are the residuals."""
+        nodes, found = len(t) - TEST_POINTS, []
+        for output in self._run(arguments, lines, t[:, None]):
+            values = output.values[:, : len(t)]
+            with np.errstate(all="ignore"):
+                residuals = tests @ values.reshape(len(values), len(t), -1)
+                residuals = residuals.reshape(-1, TEST_POINTS, 4, LINES_PER_BLOCK).swapaxes(0, 1)
+                at_two_nodes = values[:, : nodes : -(-nodes // 2)].swapaxes(0, 1)
+                accepted = accept_residuals(np, residuals[:, None], at_two_nodes, eps**2)
+            found.append(accepted[0])
+        return _join_blocks(found, lines.shape[1])
+
+    def test_all_orders(
+        self,
+        arguments: Arguments,
+        lines: Lines,
+        t: Float[np.ndarray, " fine"],
+        tests: Float[np.ndarray, "tests*orders fine"],
+        eps: float,
+    ) -> Bool[np.ndarray, "orders n"]:
+        """Like `test_order`, for each order up to `HIGHEST_ORDER`."""
+        outputs = self._run(arguments, lines, t[:, None], tests=tests, eps=eps)
+        return _join_blocks([output.accepted for output in outputs], lines.shape[1])
+
+    def _run(
+        self,
+        arguments: Arguments,
         lines: Lines,
         t: Float[np.ndarray, "points #n"],
         raw: bool = False,
-        ladder: np.ndarray | None = None,
+        tests: np.ndarray | None = None,
         eps: float = 0.0,
-    ) -> Iterator[tuple]:
-        """For some blocks of lines at a time: their values, passes and rounding."""
-        groups = -(-len(t) // _POINTS)
-        t, most = t[np.arange(groups * _POINTS) % len(t)], min(_SLOTS // groups, _BLOCKS) * _LINES
-        self.points, self.lines = self.points + len(t) * lines.shape[1], self.lines + lines.shape[1]
-        slots = np.zeros((_SLOTS, _POINTS, _LINES))
-        for first in range(0, max(lines.shape[1], 1), most):
-            some = _in_blocks(lines[:, first : first + most], _BLOCKS)
-            n = max(-(-min(lines.shape[1] - first, most) // _LINES), 1)
-            own = slots[: n * groups].reshape(n, len(t), _LINES)
-            own[:] = t[None] if t.shape[1] == 1 else _in_blocks(t[:, first : first + most], n)
-            counts = map(np.int32, (n * groups, groups, raw, n * (ladder is not None)))
-            tests = self._no_ladder if ladder is None else ladder
+    ) -> Iterator[_Output]:
+        """Calls the program for as many lines at a time as its buffers hold."""
+        count = lines.shape[1]
+        slots_per_block = -(-len(t) // POINTS_PER_SLOT)
+        t = t[np.arange(slots_per_block * POINTS_PER_SLOT) % len(t)]
+        self.points += len(t) * count
+        self.lines += count
+        per_call = min(SLOTS // slots_per_block, BLOCKS) * LINES_PER_BLOCK
+        slots = np.zeros((SLOTS, POINTS_PER_SLOT, LINES_PER_BLOCK))
+        for first in range(0, max(count, 1), per_call):
+            some = slice(first, first + per_call)
+            blocks = max(-(-min(count - first, per_call) // LINES_PER_BLOCK), 1)
+            used = blocks * slots_per_block
+            in_use = slots[:used].reshape(blocks, len(t), LINES_PER_BLOCK)
+            in_use[:] = t[None] if t.shape[1] == 1 else _split_blocks(t[:, some], blocks)
+            tested = 0 if tests is None else blocks
+            task = _Task._make(np.array([used, slots_per_block, raw, tested], np.int32))
             with on_host():
-                form = self.formula, self.probing, self.narrowed
-                out = _run(*form, given, some, slots, tests, eps**2, _Counts(*counts))
-                values, ok, rounding = (None if v is None else np.asarray(v) for v in out)
-            yield (
-                values[: n * groups].reshape(n, len(t), 4, _LINES),  # type: ignore[index]
-                None if ok is None else ok[:n],
-                None if rounding is None else np.stack([rounding[:n].real, rounding[:n].imag], 1),
+                values, accepted, rounding = _sample(
+                    self.formula, self.on_lines, self.with_rounding, arguments,
+                    _split_blocks(lines[:, some], BLOCKS), slots,
+                    self._no_tests if tests is None else tests, eps**2, task,
+                )  # fmt: skip
+            yield _Output(
+                np.asarray(values)[:used].reshape(blocks, len(t), 4, LINES_PER_BLOCK),
+                None if accepted is None else np.asarray(accepted)[:blocks],
+                None if rounding is None else np.asarray(rounding)[:blocks],
             )
 
 
-class _Counts(NamedTuple):
-    slots: Any
-    per_block: Any
-    raw: Any  # 1 for the phase and the amplitude, in place of demodulated values
-    ladders: Any  # blocks on which to try every order
+class _Task(NamedTuple):
+    """What one call of the program does."""
+
+    slots: Int[Any, ""]
+    slots_per_block: Int[Any, ""]
+    raw: Int[Any, ""]  # 1 for the phase, `apart` and the amplitude, in place of demodulated values
+    tested_blocks: Int[Any, ""]  # on which to test all orders
 
 
-def _in_blocks(
+def _split_blocks(
     table: Float[np.ndarray, "rows n"], blocks: int
-) -> Float[np.ndarray, "blocks rows _"]:
-    out, (whole, rest) = np.zeros((blocks, len(table), _LINES)), divmod(table.shape[1], _LINES)
-    out[:whole] = table[:, : whole * _LINES].reshape(len(table), whole, _LINES).swapaxes(0, 1)
-    out[whole : whole + 1, :, :rest] = table[:, whole * _LINES :]
+) -> Float[np.ndarray, "blocks rows lines"]:
+    out = np.zeros((blocks, len(table), LINES_PER_BLOCK))
+    whole, rest = divmod(table.shape[1], LINES_PER_BLOCK)
+    end = whole * LINES_PER_BLOCK
+    out[:whole] = table[:, :end].reshape(len(table), whole, LINES_PER_BLOCK).swapaxes(0, 1)
+    out[whole : whole + 1, :, :rest] = table[:, end:]
     return out
 
 
-def _joined(blocks: Sequence[Inexact[np.ndarray, "blocks ... lines"]]) -> np.ndarray:
-    return np.concatenate([block for some in blocks for block in some], -1)
+def _join_blocks(calls: Sequence[Any], count: int) -> Inexact[np.ndarray, "... count"]:
+    """Each call gave an array `(blocks, ..., lines)`."""
+    return np.concatenate([block for call in calls for block in call], -1)[..., :count]
 
 
-@compiled(3, xla_backend_optimization_level=1, xla_cpu_prefer_vector_width=512)
-def _run(
+@compiled(3, xla_backend_optimization_level=1)
+def _sample(
     formula: Formula,
-    probing: bool,
-    narrowed: bool,
-    given: Arguments,
+    on_lines: bool,
+    with_rounding: bool,
+    arguments: Arguments,
     lines: Float[Array, "blocks rows lines"],
     t: Float[Array, "slots points lines"],
-    ladder: Float[Array, "tests*orders fine"],
-    square: Array,
-    counts: _Counts,
+    tests: Float[Array, "tests*orders fine"],
+    eps_squared: Array,
+    task: _Task,
 ) -> tuple:
     def put(table: Array, new: Array, index: Array) -> Array:
         return lax.dynamic_update_index_in_dim(table, new, index, 0, allow_negative_indices=False)
 
-    def slot(k: Array, values: Array) -> Array:
-        block = lax.div(k, counts.per_block)
+    def fill_slot(slot: Array, values: Array) -> Array:
+        block = lax.div(slot, task.slots_per_block)
 
-        def part(second: bool) -> Complex[Array, "points 1 lines"]:
-            on = OnLines(formula, given, cut(lines, block, 1)[0], cut(t, k, 1)[0], True)
-            entry = on.entry(on.at, ())
-            found: tuple = on.mixed(entry) if second else (entry.phase, entry.apart.astype(float))
-            if probing:
-                turned = on.demodulated(CPU, {(PROBED,) * (second and formula.differentiable): 1.0})
-                found = tuple(
-                    jnp.where(counts.raw > 0, *v) for v in zip(found, turned, strict=True)
-                )
-            return lax.complex(*found)[:, None]
+        def evaluate_half(is_second: bool) -> Complex[Array, "points 1 lines"]:
+            own = OnLines(formula, arguments, cut(lines, block, 1)[0], cut(t, slot, 1)[0], True)
+            entry = own.evaluate(own.pairs)
+            parts = own.mix_channels(entry) if is_second else (entry.phase, 1.0 * entry.apart)
+            if on_lines:
+                slopes = (PROBED,) if is_second and formula.differentiable else ()
+                real, imag = own.demodulate(CPU, slopes)
+                is_raw = task.raw > 0
+                parts = jnp.where(is_raw, parts[0], real), jnp.where(is_raw, parts[1], imag)
+            return lax.complex(*parts)[:, None]
 
-        z, w = (CPU.isolated(functools.partial(part, second)) for second in (False, True))
-        z = jnp.where(np.arange(4)[None, :, None] < 2, z, w)
-        return put(values, jnp.where(np.arange(4)[None, :, None] % 2 == 0, z.real, z.imag), k)
+        # Each half is one complex array, since XLA:CPU is slow on a loop with several results.
+        first, second = (CPU.isolated(functools.partial(evaluate_half, v)) for v in (False, True))
+        place = np.arange(4)[None, :, None]
+        half = jnp.where(place < 2, first, second)
+        return put(values, jnp.where(place % 2 == 0, half.real, half.imag), slot)
 
-    def rounding() -> Complex[Array, "blocks lines"]:
-        """The squares of the errors of both narrow modes, as the parts of one array."""
-        on = OnLines(
-            formula, given, jnp.swapaxes(lines, 0, 1), jnp.zeros((1, _BLOCKS, _LINES)), True
-        )
-        entry, errors = on.entry(on.at, ()), []
-        a, b = on.mixed(entry)
-        for narrow in (on.entry(on.at, (), mode) for mode in NARROW):
-            (c, d), turn = on.mixed(narrow), narrow.phase - entry.phase
-            errors.append((c - a - turn * b) ** 2 + (d - b + turn * a) ** 2)
-        return lax.complex(*errors)[0]
+    def test_block(block: Array, accepted: Array) -> Array:
+        own = cut(values, block * task.slots_per_block, FINE_POINTS // POINTS_PER_SLOT)
+        own = own.reshape(FINE_POINTS, 4, LINES_PER_BLOCK)
+        residuals = einsum("tp,pn->tn", tests, own.reshape(FINE_POINTS, -1))
+        residuals = residuals.reshape(TEST_POINTS, HIGHEST_ORDER, 4, LINES_PER_BLOCK)
+        at_two_points = own[FINE_POINTS // 4 :: FINE_POINTS // 2]
+        return put(accepted, accept_residuals(jnp, residuals, at_two_points, eps_squared), block)
 
-    def climb(k: Array, ok: Array) -> Array:
-        own = cut(values, k * counts.per_block, ladder.shape[1] // _POINTS).reshape(-1, 4, _LINES)
-        misses = einsum("tp,pn->tn", ladder, own.reshape(len(own), -1)).reshape(
-            TESTS, -1, 4, _LINES
-        )
-        return put(ok, passes(jnp, misses, own[len(own) // 4 :: len(own) // 2], square), k)
+    values = jnp.zeros((SLOTS, POINTS_PER_SLOT, 4, LINES_PER_BLOCK))
+    values = counted(fill_slot, values, task.slots)
+    accepted = rounding = None
+    if on_lines:
+        accepted = jnp.zeros((BLOCKS, HIGHEST_ORDER, LINES_PER_BLOCK), bool)
+        accepted = counted(test_block, accepted, task.tested_blocks)
+    if with_rounding:
+        skip = functools.partial(jnp.zeros, (BLOCKS, LINES_PER_BLOCK), complex)
+        rounding = lax.switch(task.raw, [skip, lambda: _rounding(formula, arguments, lines)])
+    return values, accepted, rounding
 
-    values, ok = counted(slot, jnp.zeros((_SLOTS, _POINTS, 4, _LINES)), counts.slots), None
-    if probing:
-        ok = counted(
-            climb, jnp.zeros((_BLOCKS, len(ladder) // TESTS, _LINES), bool), counts.ladders
-        )
-    if not narrowed:
-        return values, ok, None
-    return (
-        values,
-        ok,
-        lax.switch(counts.raw, [lambda: jnp.zeros((_BLOCKS, _LINES), complex), rounding]),
-    )
+
+def _rounding(
+    formula: Formula, arguments: Arguments, lines: Float[Array, "blocks rows lines"]
+) -> Complex[Array, "blocks lines"]:
+    """The squared errors of both `NARROW_MODES` at the starts, as the parts of one array."""
+    t = jnp.zeros((1, BLOCKS, LINES_PER_BLOCK))
+    own = OnLines(formula, arguments, jnp.swapaxes(lines, 0, 1), t, True)
+    exact = own.evaluate(own.pairs)
+    a, b = own.mix_channels(exact)
+    errors = []
+    for mode in NARROW_MODES:
+        rounded = own.evaluate(own.pairs, (), mode)
+        (c, d), turn = own.mix_channels(rounded), rounded.phase - exact.phase
+        errors.append((c - a - turn * b) ** 2 + (d - b + turn * a) ** 2)
+    return lax.complex(*errors)[0]

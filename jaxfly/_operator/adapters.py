@@ -71,13 +71,13 @@ def as_scipy(op: Linear) -> scipy.sparse.linalg.LinearOperator:
 
 
 def _unmasking(name: str) -> Callable:
-    """SciPy's own method, which may drop a mask before `_matmat` can see it."""
+    """SciPy's own method, which may drop a mask or units before `_matmat` can see it."""
     method = getattr(scipy.sparse.linalg.LinearOperator, name)
     return functools.wraps(method)(
         lambda self, *args, **named: method(
             self,
-            *(checks.unmasked(v, "x") for v in args),
-            **{k: checks.unmasked(v, k) for k, v in named.items()},
+            *(checks.plain(v, "x") for v in args),
+            **{k: checks.plain(v, k) for k, v in named.items()},
         )
     )
 

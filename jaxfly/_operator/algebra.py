@@ -157,7 +157,7 @@ class Linear(abc.ABC):
         return f"{type(self).__name__}({', '.join(map(repr, vars(self).values()))})"
 
     def _number(self, value: Any) -> Inexact[Array, ""]:
-        if isinstance(value, Linear) or np.shape(value):
+        if isinstance(value, Linear) or np.shape(checks.plain(value, "the factor")):
             raise TypeError(
                 f"An operator can be scaled by one number only, but this is {value!r:.60}. Use `@` "
                 "for products with operators and vectors, and `w * (op @ f)` for weights."
@@ -181,7 +181,7 @@ def in_precision(value: Any, dtype: np.dtype) -> np.dtype:
 def _array(f: Any) -> Array | np.ndarray:
     if isinstance(f, jax.Array):
         return f
-    f = checks.unmasked(f, "f")
+    f = checks.plain(f, "f")
     return np.asarray(f) if isinstance(f, np.ndarray) and f.dtype.kind in "iufc" else jnp.asarray(f)
 
 

@@ -1,6 +1,5 @@
 """The functions that make operators."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,13 +16,15 @@ from .._base.modes import planning
 from .._kernel.kernel import Kernel
 from .._kernel.lift import unlifted
 from .._measure.sampler import Sampler
-from .._plan.problem import Settings
+from .._plan.options import Options
 from .algebra import MEMORY_LIMIT
-from .finite import coincidences
+from .direct import choose_direct_precision
+from .finite import find_coincidences
 from .kernel_sum import direct_sum
 from .matrix import Matrix, View
-from .operator import Grid, Operator
-from .planning import planned_sum, rounded_well
+from .operator import GridShape, Operator
+from .planning import plan_sum
+from .record import record_planned
 
 # The least `tol` for data in float32, whose rounding alone gives a fifth of it.
 SINGLE_TOL = 2e-7
@@ -71,8 +72,8 @@ def butterfly(
             `max(diam) <= eta * dist` and the parabolic condition, in place of probing.
         depth: With `degree` or `eta`: how often every axis is halved.
         memory_limit: The most bytes that the plan and its buffers may take.
-        dtype: The type of data and results. With x64 on, `complex64` halves their memory, and
-            phases are still computed in float64.
+        dtype: The type of data and results, by default JAX's widest. With `complex128` everything
+            is in float64. With `complex64`, phases are computed in float64 where they need it.
         columns: The number of right-hand sides, or the size of a `vmap`, that the plan is to be
             fastest for. Any number works on any plan.
         progress: If planning takes more than 3 seconds, say so in a terminal or in Jupyter.
@@ -81,8 +82,7 @@ def butterfly(
         MemoryError: If the plan would exceed `memory_limit`.
 
     Warns:
-        AccuracyWarning: If rounding errors exceed `tol`, or derivatives for `params` cannot be
-            interpolated.
+        AccuracyWarning: If rounding errors exceed `tol`.
 
     Example:
         >>> x = np.linspace(0, 1, 2000)
@@ -95,17 +95,15 @@ def butterfly(
     checks.concrete(x=x, y=y, params=params, valid_for=valid_for)
     if isinstance(valid_for, dict) or not hasattr(valid_for, "__iter__"):
         raise TypeError(f"`valid_for` must be a list of values of `params`: `[{valid_for!r}]`.")
-    settings = checked_settings(
-        tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns
-    )
+    options = check_options(tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns)
     with planning():
         kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident, eta is not None)
         if eta is not None and kernel.dims[0] != kernel.dims[1]:
             raise ValueError(
                 f"`eta` needs x and y in one space, but their dimensions are {kernel.dims}."
             )
-        matrix = planned_sum(kernel, points, [params, *valid_for], settings)
-    return operator_of(matrix, settings, grids)
+        matrix = plan_sum(kernel, points, [params, *valid_for], options)
+    return operator_of(matrix, options, grids)
 
 
 def direct(
@@ -120,7 +118,8 @@ def direct(
 ) -> Operator:
     """The exact sum as an `Operator`, in linear memory. Arguments are those of `butterfly`.
 
-    It needs no plan, so it can be made under `jit`, `grad` and `vmap`.
+    It needs no plan, so it can be made under `jit`, `grad` and `vmap`. With x64 off it holds a
+    relative error of 1e-5 at any values, and computes in float64 where float32 would not.
 
     Example:
         >>> op = jaxfly.direct(lambda x, y: jnp.pi * x * y, [0, 1], [0, 1])
@@ -130,20 +129,31 @@ def direct(
     precision = checks.precision(dtype)
     kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident)
     matrix = direct_sum(kernel, points, params)
-    if not checks.is_traced((points, params, matrix.captured)):
-        with planning():
-            concrete = direct_sum(kernel, points, params) if checks.is_traced(matrix) else matrix
-            if not skip_coincident and concrete.digits is None:
-                own, inputs = concrete.lifted(unlifted(concrete.formula))
-                coincidences(Sampler(concrete.formula), inputs, own)
-            matrix = dataclasses.replace(matrix, wide=rounded_well(concrete).wide)
-    return Operator(matrix, View(), grids, precision)
+    if checks.is_traced((points, params, matrix.captured)):
+        matrix = choose_direct_precision(matrix)
+        return Operator(matrix, record_planned(matrix), View(), grids, precision)
+    with planning():
+        if checks.is_traced(matrix):  # concrete values inside `jit`
+            matrix = direct_sum(kernel, points, params)
+        if not skip_coincident:
+            lift = unlifted(matrix.traced.wide.formula)
+            own, inputs = matrix.lifted(lift)
+            find_coincidences(Sampler(lift.formula), inputs, own)
+        matrix = choose_direct_precision(matrix)
+        return Operator(matrix, record_planned(matrix), View(), grids, precision)
 
 
 def operator_of(
-    matrix: Matrix, settings: Settings, grids: tuple[Grid, Grid] = (None, None)
+    matrix: Matrix,
+    options: Options | None = None,
+    grids: tuple[GridShape, GridShape] = (None, None),
+    view: View | None = None,
 ) -> Operator:
-    return Operator(matrix, View(), grids, settings.precision, settings.memory_limit)
+    """For a matrix that has just been planned."""
+    precision = options.precision if options else None
+    limit = options.memory_limit if options else MEMORY_LIMIT
+    with planning():
+        return Operator(matrix, record_planned(matrix), view or View(), grids, precision, limit)
 
 
 def helmholtz(
@@ -207,7 +217,7 @@ def helmholtz_amplitude(x: Array, y: Array, kappa: Array) -> Array:
     return decay / (4 * jnp.pi) / r
 
 
-def checked_settings(
+def check_options(
     tol: Any,
     degree: Any = None,
     eta: Any = None,
@@ -217,7 +227,7 @@ def checked_settings(
     progress: Any = False,
     real: bool = False,
     columns: Any = 1,
-) -> Settings:
+) -> Options:
     """A `real` operator may have a real `dtype`."""
     if depth is not None and degree is None and eta is None:
         raise ValueError(
@@ -230,7 +240,7 @@ def checked_settings(
             f"data, so the plan holds {SINGLE_TOL:.0e}. Leave `dtype` out, or raise `tol`."
         )
         tol = SINGLE_TOL
-    return Settings(
+    return Options(
         tol=tol,
         degree=checks.count(degree, "degree"),
         eta=None if eta is None else checks.positive(eta, "eta", "1.0"),
@@ -250,7 +260,7 @@ def _kernel(
     y: Any,
     skip_coincident: bool,
     geometric: bool = False,
-) -> tuple[Kernel, Any, tuple[Grid, Grid]]:
+) -> tuple[Kernel, Any, tuple[GridShape, GridShape]]:
     if phase is None and amplitude is None:
         raise TypeError(
             "`phase` is None, so the kernel is its `amplitude` alone. Pass that function."

@@ -1,9 +1,10 @@
 """The matrix of a kernel on two sets of points, summed directly or through a plan."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,35 +12,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .. import _tunables as tune
+from .._apply.exact import ExactEngine
+from .._apply.measurement import measure
 from .._apply.platform import Platform
 from .._apply.primitive import Form, Operands, evaluate
-from .._apply.tables import Plan
+from .._apply.tables import Plan, Precision
 from .._base import checks
-from .._base.digits import dropped, followed, restored
+from .._base.digits import restore_digits, split_digits, update_digits
 from .._base.dtypes import real_dtype
 from .._base.host import on_host, on_one_device, on_one_host
 from .._base.info import Info
 from .._base.programs import compiled
 from .._base.pytree import nbytes, pytree, static
-from .._base.sealed import Bits, Constant, Frozen, as_numpy, is_key, opened
+from .._base.sealed import Bits, Constant, Frozen, as_numpy, is_key, opened, sealed
 from .._kernel.kernel import Formula, Kernel, is_inexact
 from .._kernel.lift import Given, Lift, unlifted
-from .._kernel.program import Mode
 from .._kernel.trace import Traced, trace, with_constants
-from .._measure.check import Check, Drift, estimate, held
-from .._measure.drift import drift
+from .._measure import check
+from .._measure.check import Accuracy, Baseline, Check
+from .._measure.rounding import Arithmetic
 from .._measure.sampler import Sampler
-from .._measure.survey import NotFinite, survey
+from .._measure.survey import NotFinite, survey_kernel
+from .._measure.tables import CheckTables
+from .._plan.cost import count_additions, estimate_exact_seconds
+from .._plan.options import Options
 from .._plan.points import direct_plan
-from .._plan.problem import Settings
 from .._shard.exchange import Share
 from .._shard.mesh import shared_plan, shared_product, spread
+from .matrix import Matrix, Rows, Vectors
 from .structure import Structure
 
 WIDE = "float32, with phases in float64"
+DIRECT_TOL = 1e-5  # what a sum with no `tol` of its own holds while x64 is off
 
 
 class Digits(NamedTuple):
@@ -50,13 +56,13 @@ class Digits(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """The verified error, the attempts that it took, and the kernel's bandwidth."""
+    """The verified error, the number of products that verifying took, and the bandwidth."""
 
     error: float
-    attempts: float
+    verifications: float
     bandwidth: float
 
-    def frozen(self) -> Frozen:
+    def freeze(self) -> Frozen:
         return Frozen.of([np.array(self, float)])
 
 
@@ -65,12 +71,12 @@ class Origin(NamedTuple):
 
     Attributes:
         values: The leaves of the parameters, at planning and then for each of `valid_for`.
-        place: In the plan's own coordinates: `theta`, and some points of each side.
+        position: In the plan's own coordinates: `theta`, and some points of each side.
         found: The `figures`.
     """
 
     values: Frozen
-    place: Frozen
+    position: Frozen
     found: Frozen
 
     @property
@@ -79,12 +85,15 @@ class Origin(NamedTuple):
 
 
 @pytree
-class KernelSum:
-    """`plan` is sealed, or `None` for the direct sum, whose tiles follow from the shape alone.
-
-    `points` are in the user's order. Beside a `Share` they are filled up to divide evenly. With
-    x64 off there are `digits`, and a `wide` product restores them to compute phases in float64.
-    Only a sum that `butterfly` made has `settings` and an `origin`.
+class KernelSum(Matrix):
+    """Attributes:
+    points: In the user's order. Beside a `Share` they are padded to divide evenly.
+    digits: With x64 off, what float32 has dropped. A `wide` product restores them, and
+        computes its phases in float64.
+    plan: Sealed; or `None` for the direct sum, whose tiles follow from the shape alone.
+    tables, baseline: For the check. A direct sum has no tables, and a baseline only if rounding
+        could matter.
+    origin, options: Only a sum that `butterfly` made has them.
     """
 
     points: tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
@@ -94,9 +103,10 @@ class KernelSum:
     traced: Traced = static()
     summary: Info = static()
     plan: Plan | Share | None = None
-    check: Check | None = None
+    tables: CheckTables | None = None
+    baseline: Bits | None = None
     origin: Origin | None = None
-    settings: Settings | None = static(default=None)
+    options: Options | None = static(default=None)
     wide: bool = static(default=False)
 
     @property
@@ -113,7 +123,7 @@ class KernelSum:
 
     @property
     def tol(self) -> float:
-        return self.settings.tol if self.settings else tune.WIDEN_FROM
+        return self.options.tol if self.options else DIRECT_TOL
 
     @property
     def inputs(self) -> list[Array]:
@@ -136,29 +146,51 @@ class KernelSum:
         return self.plan.mesh if isinstance(self.plan, Share) else None
 
     @property
-    def far_mode(self) -> Mode:
-        plan = self.plan.parts[0] if isinstance(self.plan, Share) else self.plan
-        return plan.precision.far_mode if plan else "full"
+    def is_direct(self) -> bool:
+        return not self.summary.blocks
 
     @property
-    def checks_wide(self) -> bool:
-        """The check tries no near field, which may be all that needs float64."""
-        return self.wide and self.far_mode != "single"
+    def can_widen(self) -> bool:
+        """Whether x64 is off for this sum, and its kernel can still be computed in float64."""
+        return self.formula.dtype == np.float32 and self.traced.can_widen
 
     def lift(self, wide: bool = False) -> Lift:
         """The coordinates that the product runs in."""
         traced = self.traced.wide if wide else self.traced
-        return traced.lift if self.summary.blocks else unlifted(traced.formula)
+        return unlifted(traced.formula) if self.is_direct else traced.lift
 
-    def given(self, wide: bool) -> Given:
-        points, inputs = self.digits if wide and self.digits else ((), [])
-        pairs = map(list, map(itertools.zip_longest, (self.points, self.inputs), (points, inputs)))
-        return Given(*pairs)
+    def given(self) -> Given:
+        """The points and the inputs, each with its digits."""
+        of_points, of_inputs = self.digits or ((), [])
+        points = list(itertools.zip_longest(self.points, of_points))
+        return Given(points, list(itertools.zip_longest(self.inputs, of_inputs)))
 
-    def multiply(
-        self, f: Inexact[Array, "... r"], transpose: bool, platform: Platform | None = None
-    ) -> Inexact[Array, "... r"]:
+    # Products.
+
+    def multiply(self, f: Vectors, transpose: bool, platform: Platform | None = None) -> Vectors:
         """`platform` overrides the one that the program is compiled for."""
+        plan = jax.tree.map(jnp.asarray, self.plan or direct_plan(*self.shape, self.wide))
+        return self._evaluate(
+            Form(self.lift(self.wide), self.wide, platform=platform), plan, f, transpose
+        )
+
+    def exact_rows(self, rows: Rows, f: Vectors, transpose: bool) -> Vectors:
+        return _sum_exactly(transpose, int(transpose), self._reference(), rows, f)
+
+    def exact_columns(self, columns: Rows, values: Vectors, transpose: bool) -> Vectors:
+        return _sum_exactly(transpose, 1 - transpose, self._reference(), columns, values)
+
+    @functools.cached_property
+    def exact_seconds(self) -> float:
+        additions = count_additions(self.formula)
+        return estimate_exact_seconds(additions, math.prod((*self.shape, *self.channels)))
+
+    def _reference(self) -> "KernelSum":
+        """Nothing but the sum, so that one compiled program serves every plan and `tol`."""
+        exact = self.exact()
+        return dataclasses.replace(exact, summary=_direct_info(exact.points), baseline=None)
+
+    def _evaluate(self, form: Form, plan: PyTree, f: Vectors, transpose: bool) -> Vectors:
         shape = (self.shape[transpose], *(() if transpose else self.channels), f.shape[-1])
         dtype, lift = np.result_type(f.dtype, np.complex64), self.lift()
         if any(n == 0 for n in (*f.shape, *shape)):
@@ -170,26 +202,125 @@ class KernelSum:
             for side, points in enumerate(self.points)
         )
         theta, fixed = lift.inputs(self.inputs)
-        plan = jax.tree.map(jnp.asarray, self.plan or direct_plan(*self.shape, self.wide))
-        given = self.given(True) if self.wide else None
+        factors = [f, None] if transpose else [None, f]
         operands = Operands(
-            plan, fixed, (x, y), theta, [f, None] if transpose else [None, f], given
+            plan, fixed, (x, y), theta, factors, self.given() if form.wide else None
         )
-        product = shared_product if self.mesh else evaluate
-        return product(Form(self.lift(self.wide), self.wide, platform=platform), operands).reshape(
-            shape
-        )
+        return (shared_product if self.mesh else evaluate)(form, operands).reshape(shape)
 
-    def exact_rows(
-        self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "... r"], transpose: bool
-    ) -> Inexact[Array, "k ... r"]:
-        """With the user's own digits. One program serves every plan and `tol`."""
-        exact = self.exact()
-        wide = self.digits is not None and self.traced.can_widen
-        exact = dataclasses.replace(exact, summary=_direct_info(exact.points), wide=wide)
-        return _exact_rows(transpose, exact, rows, f)
+    # The check.
 
-    def bare(self) -> Self:
+    @property
+    def needs_check(self) -> bool:
+        return self.baseline is not None
+
+    def estimate_accuracy(self) -> Float[Array, " fields"]:
+        return measure(self._check(), check.Operands(self.given(), self.baseline, self.tables))
+
+    def estimate_rounding(self) -> Accuracy:
+        """The check without interpolation, for concrete values. Like plans share its program."""
+        own = self.gathered()
+        operands = check.Operands(own.given(), seal_baseline(Baseline(0, 1, 1)), None)
+        if self.baseline is not None:
+            operands = operands._replace(baseline=jax.tree.map(on_one_host, self.baseline))
+        found = np.asarray(measure(self._check(), operands), float)
+        return Accuracy._make(found.tolist())
+
+    def reassess(self) -> tuple[Self, Accuracy]:
+        if self.tables is None:
+            return self, self.estimate_rounding()
+        baseline = Baseline(*as_numpy(jax.tree.map(on_one_host, self.baseline)).tolist())
+        points, inputs = self.lifted(self.traced.wide.lift)
+        sampler = self.make_sampler()
+        try:
+            survey = survey_kernel(sampler, inputs, points, self.tol)
+        except NotFinite:
+            return self, check.combine_errors(np, baseline, [1.0], 0.0, 0.0)
+        tables = as_numpy(jax.tree.map(on_one_host, self.tables))
+        errors = check.estimate_on_host(tables, points, sampler, survey.arguments)
+        rounding = self.estimate_rounding().rounding if self._precision.single else 0.0
+        accuracy = check.combine_errors(np, baseline, errors, rounding, survey.noise["full"])
+        return dataclasses.replace(self, tables=check.with_survey(self.tables, survey)), accuracy
+
+    @property
+    def _precision(self) -> Precision:
+        plan = self.plan.parts[0] if isinstance(self.plan, Share) else self.plan
+        return plan.precision if plan else Precision(single=self.wide)
+
+    def _check(self) -> Check:
+        is_single = self._precision.single or self.formula.dtype == np.float32
+        arithmetic = Arithmetic(self.lift(self.wide), self._precision.mode, bool(is_single))
+        return Check(arithmetic, self.lift(self.can_widen), self.shape, self.summary.levels)
+
+    def make_sampler(self, on_lines: bool | None = None) -> Sampler:
+        """The one that planning uses, so that it is compiled once."""
+        on_lines = not self.is_direct if on_lines is None else on_lines
+        with_rounding = self.options is not None and self.options.has_single_data
+        return Sampler(self.traced.wide.lift.formula, on_lines, with_rounding)
+
+    # New values and new plans.
+
+    @property
+    def is_outdated(self) -> bool:
+        """A direct sum is, if its kernel has only half the bandwidth that defeated planning."""
+        if not (self.is_direct and self.origin and self.origin.figures.bandwidth):
+            return False
+        points, inputs = self.lifted(self.traced.wide.lift)
+        try:
+            survey = survey_kernel(self.make_sampler(on_lines=True), inputs, points, self.tol)
+        except NotFinite:
+            return False
+        return survey.bandwidth < self.origin.figures.bandwidth / 2
+
+    def replan(self, plan_sum: Callable[[Any], Any]) -> Self:
+        return plan_sum(self)
+
+    def with_error(self, error: float) -> Self:
+        """As `info.error` tells it."""
+        assert self.origin
+        found = self.origin.figures._replace(error=error).freeze()
+        summary = dataclasses.replace(self.summary, error=error)
+        return dataclasses.replace(self, summary=summary, origin=self.origin._replace(found=found))
+
+    def with_params(self, params: PyTree) -> Self:
+        new = dataclasses.replace(self, params=checks.like_params(params, self.params, "params"))
+        if self.digits:
+            leaves = _leaves(params, new.params), jax.tree.leaves(new.params), self.digits.params
+            digits = [update_digits(*v) for v in zip(*leaves, strict=True)]
+            new = dataclasses.replace(new, digits=self.digits._replace(params=digits))
+        return new if self.formula.takes(new.params, self.captured) else new._trace_again()
+
+    def _trace_again(self) -> Self:
+        """For parameters of a wider type, such as a wavenumber that has become complex."""
+        with jax.enable_x64(self.formula.dtype == np.float64):
+            traced, captured = trace(self.formula.kernel, self.params)
+        new = dataclasses.replace(self, traced=traced, captured=captured)
+        before, now = self.lift(), new.lift()
+        if (now.axes, now.formula.kernel) != (before.axes, before.formula.kernel):
+            raise TypeError(
+                "`params` has a complex table where the plan was made for a real one. Make the "
+                "operator with a complex table, whose imaginary part may be zero."
+            )
+        tables = self.tables and check.with_formula(self.tables, before.formula, now.formula)
+        return dataclasses.replace(new, tables=tables)
+
+    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> Self:
+        points, kernel = list(self.points), self.formula.kernel
+        digits = list(self.digits.points) if self.digits else []
+        for side, given in enumerate((x, y)):
+            if given is None:
+                continue
+            shape = (self.shape[side], *kernel.point_shapes[side])
+            new = checks.like_points(given, shape, "xy"[side])
+            new = new.astype(self.formula.dtype).reshape(len(new), kernel.dims[side])
+            points[side] = spread(self.mesh, new) if self.mesh else new
+            if digits and not checks.is_traced(given):
+                low = update_digits(given, new, None if self.mesh else digits[side])
+                digits[side] = Bits(spread(self.mesh, low.bits)) if low and self.mesh else low
+        kept = self.digits and self.digits._replace(points=(digits[0], digits[1]))
+        return dataclasses.replace(self, points=(points[0], points[1]), digits=kept)
+
+    def without_values(self) -> Self:
         """Without float leaves, for a matrix that derives them from its own: see `at`."""
         digits = self.digits and self.digits._replace(points=(None, None))
         return dataclasses.replace(self, points=(), params=None, digits=digits)  # type: ignore[arg-type]
@@ -198,105 +329,31 @@ class KernelSum:
         """`low` has the digits that float32 has dropped from `x` and `y`."""
         digits = self.digits and self.digits._replace(points=low)
         new = dataclasses.replace(self, points=(x, y), params=params, digits=digits)
-        return new._on_points(lambda _, v: spread(self.mesh, v)) if self.mesh else new  # type: ignore[arg-type]
+        return new._map_points(lambda _, v: spread(self.mesh, v)) if self.mesh else new  # type: ignore[arg-type]
 
-    def drift(self, thorough: bool = False) -> Drift | None:
-        """A `thorough` check runs on the host, and tries a derivative that suits today's values."""
-        if self.check is None:
-            return None
-        mode = self.far_mode
-        if not thorough:
-            lift = (self.traced.wide if self.checks_wide else self.traced).lift
-            return drift(lift, mode, self.formula.dtype, self.check, self.given(self.checks_wide))
-        check, sampler = as_numpy(jax.tree.map(on_one_host, self.check)), self.sampler()
-        points, inputs = self.lifted(self.traced.wide.lift)
-        try:
-            found = survey(sampler, inputs, points, self.tol)
-        except NotFinite:
-            return Drift(check.planned[0], np.array(1.0), check.planned[1])
-        with np.errstate(all="ignore"):
-            errors = estimate(np, check, points, sampler.on(found.arguments))
-        is_narrow = self.formula.dtype == np.float32 and not self.wide
-        return held(check, errors, found.magnitude, found.noise["single" if is_narrow else mode])
-
-    def sampler(self, probing: bool | None = None) -> Sampler:
-        """The one that planning uses, so that it is compiled once."""
-        probing = bool(self.summary.blocks) if probing is None else probing
-        narrowed = self.formula.dtype == np.float32 or sum(self.shape) >= tune.SINGLE_FROM
-        return Sampler(self.traced.wide.lift.formula, probing, narrowed)
-
-    def reporting(self, error: float) -> Self:
-        assert self.origin
-        found = self.origin.figures._replace(error=error).frozen()
-        summary = dataclasses.replace(self.summary, error=error)
-        return dataclasses.replace(self, summary=summary, origin=self.origin._replace(found=found))
-
-    def with_params(self, params: PyTree) -> Self:
-        new = dataclasses.replace(self, params=checks.like_params(params, self.params, "params"))
-        if self.digits:
-            leaves = zip(
-                _leaves(params, new.params),
-                *map(jax.tree.leaves, (new.params, self.params)),
-                self.digits.params,
-                strict=True,
-            )
-            new = dataclasses.replace(
-                new, digits=self.digits._replace(params=[followed(*v) for v in leaves])
-            )
-        if self.formula.takes(new.params, self.captured):
-            return new
-        with jax.enable_x64(self.formula.dtype == np.float64):
-            traced, captured = trace(self.formula.kernel, new.params)
-        new = dataclasses.replace(new, traced=traced, captured=captured)
-        if (new.lift().axes, new.lift().formula.kernel) != (
-            self.lift().axes,
-            self.lift().formula.kernel,
-        ):
-            raise TypeError(
-                "`params` has a complex table where the plan was made for a real one. Make the "
-                "operator with a complex table, whose imaginary part may be zero."
-            )
-        return new
-
-    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> Self:
-        points, kernel = list(self.points), self.formula.kernel
-        digits = list(self.digits.points) if self.digits else []
-        for side, new in enumerate((x, y)):
-            if new is None:
-                continue
-            shape = (self.shape[side], *kernel.point_shapes[side])
-            moved = checks.like_points(new, shape, "xy"[side])
-            moved = moved.astype(self.formula.dtype).reshape(len(moved), kernel.dims[side])
-            old, points[side] = points[side], spread(self.mesh, moved) if self.mesh else moved
-            if digits and checks.is_traced(new):
-                digits[side] = followed(new, points[side], old, digits[side])
-            elif digits:
-                low = dropped(new, moved)
-                digits[side] = Bits(spread(self.mesh, low.bits)) if low and self.mesh else low
-        kept = self.digits and self.digits._replace(points=(digits[0], digits[1]))
-        return dataclasses.replace(self, points=(points[0], points[1]), digits=kept)
-
-    def _on_points(self, function: Any) -> Self:
+    def _map_points(self, function: Callable[[int, Array], Array]) -> Self:
         """With `function(side, array)` in place of each array that has a row for each point."""
 
-        def each(arrays: Sequence) -> tuple:
-            return tuple(
-                jax.tree.map(lambda v, s=s: function(s, v), own) for s, own in enumerate(arrays)
-            )
+        def map_sides(arrays: Sequence) -> tuple:
+            return tuple(jax.tree.map(functools.partial(function, s), arrays[s]) for s in (0, 1))
 
-        digits = self.digits and self.digits._replace(points=each(self.digits.points))
-        return dataclasses.replace(self, points=each(self.points), digits=digits)
+        digits = self.digits and self.digits._replace(points=map_sides(self.digits.points))
+        return dataclasses.replace(self, points=map_sides(self.points), digits=digits)
+
+    # Other forms of the same sum.
 
     def exact(self) -> "KernelSum":
-        cut = self._on_points(lambda s, v: v if len(v) == self.shape[s] else v[: self.shape[s]])
-        summary = _direct_info(cut.points, self.summary.tol)
-        return KernelSum(
-            cut.points, self.params, self.captured, cut.digits, self.traced, summary, wide=self.wide
-        )
+        """Its phases are in float64 wherever that can be had."""
+        own = self._map_points(lambda s, v: v if len(v) == self.shape[s] else v[: self.shape[s]])
+        summary = _direct_info(own.points, self.summary.tol)
+        matrix = KernelSum(own.points, self.params, self.captured, own.digits, self.traced, summary)
+        if self.formula.dtype == np.float64:
+            return matrix
+        return dataclasses.replace(matrix, baseline=self.baseline, wide=self.can_widen)
 
     def gathered(self) -> Self:
         """With its points and parameters whole on the default device, where planning runs."""
-        own = self._on_points(lambda s, v: jax.device_put(on_one_host(v)[: self.shape[s]]))
+        own = self._map_points(lambda s, v: jax.device_put(on_one_host(v)[: self.shape[s]]))
         points = own.points[0].astype(self.formula.dtype), own.points[1].astype(self.formula.dtype)
         params, digits = jax.tree.map(on_one_device, (self.params, own.digits))
         return dataclasses.replace(own, points=points, params=params, digits=digits)
@@ -312,7 +369,7 @@ class KernelSum:
         if not min(self.shape):
             return self
         share = shared_plan(mesh, self.plan or direct_plan(*self.shape, self.wide), self.wide)
-        own = self._on_points(lambda _, v: spread(mesh, v))
+        own = self._map_points(lambda _, v: spread(mesh, v))
         summary = dataclasses.replace(self.summary, nbytes=nbytes((share, own.points)))
         return dataclasses.replace(own, plan=share, summary=summary)
 
@@ -327,15 +384,15 @@ class KernelSum:
     def on_host(self) -> tuple[list[Float[np.ndarray, "n d"]], list]:
         """The points and the inputs, in 64 bits and with the user's own digits."""
 
-        def whole(value: Any, digits: Bits | None) -> Any:
+        def fetch(value: Any, digits: Bits | None) -> Any:
             if is_key(value):
                 return on_one_device(value)
-            value = restored(on_one_host(value), jax.tree.map(on_one_host, digits))
+            value = restore_digits(on_one_host(value), jax.tree.map(on_one_host, digits))
             return np.asarray(value, np.result_type(value, float) if is_inexact(value) else None)
 
-        given = self.given(True)
-        x, y = (whole(*v)[:n] for v, n in zip(given.points, self.shape, strict=True))
-        return [x, y], [whole(*v) for v in given.inputs]
+        given = self.given()
+        x, y = (fetch(*v)[:n] for v, n in zip(given.points, self.shape, strict=True))
+        return [x, y], [fetch(*v) for v in given.inputs]
 
     def lifted(self, lift: Lift) -> tuple[list[Float[np.ndarray, "n k"]], tuple]:
         """On the host: the points in the coordinates of `lift`, and its `theta` and `fixed`."""
@@ -347,10 +404,12 @@ class KernelSum:
         return points, lift.inputs(inputs, np)
 
 
-@compiled(1, xla_cpu_prefer_vector_width=512)
-def _exact_rows(transpose: bool, matrix: KernelSum, rows: Array, f: Array) -> Array:
-    some = matrix._on_points(lambda side, v: v[rows] if side == transpose else v)
-    return some.multiply(f.astype(matrix.dtype), transpose)
+@compiled(2)
+def _sum_exactly(transpose: bool, side: int, matrix: KernelSum, index: Array, f: Array) -> Array:
+    """The product with only the points `index` of one `side`."""
+    some = matrix._map_points(lambda s, v: v[index] if s == side else v)
+    form = Form(some.lift(some.wide), some.wide, engine=ExactEngine)
+    return some._evaluate(form, None, f.astype(matrix.dtype), transpose)
 
 
 @compiled(2)
@@ -359,13 +418,20 @@ def _coordinates(lift: Lift, side: int, points: Array, inputs: list) -> Float[Ar
 
 
 def direct_sum(kernel: Kernel, points: Sequence[ArrayLike], params: PyTree) -> KernelSum:
+    """In the type of its points throughout, with no check."""
     own = with_constants(kernel, checks.params(params, "params"))
     traced, captured = trace(kernel, own)
-    (x, y), digits = (checks.placed(p, real_dtype()) for p in points), None
+    x, y = (checks.placed(p, real_dtype()) for p in points)
+    digits = None
     if real_dtype() == np.float32:
-        leaves = map(dropped, _leaves(params, own), jax.tree.leaves(own))
-        digits = Digits((dropped(points[0], x), dropped(points[1], y)), list(leaves))
+        of_params = list(map(split_digits, _leaves(params, own), jax.tree.leaves(own)))
+        digits = Digits((split_digits(points[0], x), split_digits(points[1], y)), of_params)
     return KernelSum((x, y), own, captured, digits, traced, _direct_info((x, y)))
+
+
+def seal_baseline(baseline: Baseline) -> Bits:
+    with jax.core.eval_context():
+        return jax.device_put(sealed(baseline.stack()))
 
 
 def _leaves(given: PyTree, checked: PyTree) -> list:

@@ -1,7 +1,9 @@
 """What every kind of operator provides, and what is computed from that alone."""
 
+import abc
 import functools
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,54 +11,133 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from .._base.checks import is_traced
 from .._base.info import Info
 from .._base.modes import own_rules
 from .._base.programs import compiled
-from .._measure.check import Drift, Outliers
-from .._measure.rows import row_error, sampled_rows
+from .._measure.check import Accuracy
 from .._shard.mesh import on_users_mesh
 from .algebra import Flat, in_precision
 from .structure import Structure
 
+Rows = Int[Array | np.ndarray, " k"]
+Vectors = Inexact[Any, "points ... r"]
 
-class Matrix(Protocol):
-    """A pytree that multiplies by an `(M, *channels, N)` array without forming it.
 
-    Its only float leaves are parameters and points. All else is sealed. A kind outside the core
-    also has `replanned()`, which gives it a new plan for the present values.
+class Matrix(abc.ABC):
+    """A pytree that multiplies by an `(M, *channels, N)` array `K` without forming it.
+
+    Laws:
+        - Its only float leaves are its parameters and points. All else is sealed.
+        - `multiply` is linear in `f`, and its transpose is that of the same approximation.
+        - `with_params` and `with_points` keep the pytree's structure, so nothing compiles again.
+
+    `multiply` applies the plan whether or not it holds. `guard.py` decides that.
     """
 
-    @property
-    def shape(self) -> tuple[int, int]: ...
-    @property
-    def channels(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    @property
-    def params(self) -> PyTree: ...
-    @property
-    def info(self) -> Info: ...
+    # If true, `multiply` is called outside `jit` too, and runs compiled programs of its own.
+    compiles_itself: ClassVar[bool] = False
 
-    def multiply(self, f: Inexact[Array, "... r"], transpose: bool) -> Inexact[Array, "... r"]:
+    if TYPE_CHECKING:  # each may be a field of the subclass
+
+        @property
+        def params(self) -> PyTree:
+            """The present parameters."""
+
+        @property
+        def info(self) -> Info:
+            """The summary of the plan."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """`(M, N)`"""
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """The shape of the amplitude."""
+        return ()
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The widest type of the entries."""
+
+    @abc.abstractmethod
+    def multiply(self, f: Vectors, transpose: bool) -> Vectors:
         """Maps `(N, r)` to `(M, *channels, r)`, or back with `transpose`."""
 
-    def exact_rows(
-        self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "... r"], transpose: bool
-    ) -> Inexact[Array, "k ... r"]:
-        """`multiply(f, transpose)[rows]` with no approximation."""
+    @abc.abstractmethod
+    def exact_rows(self, rows: Rows, f: Vectors, transpose: bool) -> Vectors:
+        """`multiply(f, transpose)[rows]` with no plan. It is differentiable like `multiply`."""
 
-    def drift(self, thorough: bool = False) -> Drift | None:
-        """An estimate of the present error; `None` for a matrix that is exact at any values.
+    def exact_columns(self, columns: Rows, values: Vectors, transpose: bool) -> Vectors:
+        """`multiply(f, transpose)` with no plan, if `f` has only `values` at `columns`."""
+        shape = self.shape[transpose], *(() if transpose else self.channels), values.shape[-1]
+        rows = functools.partial(self.exact_rows, columns, transpose=not transpose)
+        result, pull_back = jax.vjp(rows, jnp.zeros(shape, values.dtype))
+        return pull_back(jnp.asarray(values, result.dtype))[0]
 
-        A `thorough` one is for concrete values, and may take longer.
+    @property
+    @abc.abstractmethod
+    def exact_seconds(self) -> float:
+        """About how long all exact rows take on a CPU."""
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether `multiply` sums all entries too, so that exact rows are not much slower."""
+        return False
+
+    @property
+    @abc.abstractmethod
+    def needs_check(self) -> bool:
+        """False if `multiply` is as accurate as it can be at any values."""
+
+    @abc.abstractmethod
+    def estimate_accuracy(self) -> Float[Array, " fields"]:
+        """The check, as a stacked `Accuracy`. It can be traced, and has the derivative zero.
+
+        Under a derivative, it estimates the error of that derivative too.
         """
 
-    def with_params(self, params: PyTree) -> "Matrix": ...
-    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Matrix": ...
-    def exact(self) -> "Matrix": ...
-    def shard(self, mesh: jax.sharding.Mesh) -> "Matrix": ...
-    def structure(self) -> Structure: ...
+    @abc.abstractmethod
+    def reassess(self) -> tuple[Self, Accuracy]:
+        """The check for concrete values, on the host, with a first derivative.
+
+        The matrix that it returns has the same plan, and checks the derivative that was tested.
+        """
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a new plan would be far better, though this one may hold. For concrete values."""
+        return False
+
+    @abc.abstractmethod
+    def replan(self, plan_sum: Callable[[Any], Any]) -> Self:
+        """With a new plan for the present values. `plan_sum` does that for a kernel sum."""
+
+    @abc.abstractmethod
+    def with_params(self, params: PyTree) -> Self:
+        """With the user's new parameters, which it checks and which may be traced."""
+
+    @abc.abstractmethod
+    def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> Self:
+        """Likewise for points. A side that is `None` stays."""
+
+    @abc.abstractmethod
+    def exact(self) -> Self:
+        """The same matrix with no plan."""
+
+    @abc.abstractmethod
+    def shard(self, mesh: jax.sharding.Mesh) -> Self:
+        """With its tables and its work divided among the devices of `mesh`."""
+
+    @abc.abstractmethod
+    def structure(self) -> Structure:
+        """The blocks of the plan."""
+
+    def index_ranges(self) -> list[tuple[str, Array, int, int]]:
+        """For `load` to check: each table of indices outside a kernel sum, with its range."""
+        return []
 
 
 class View(NamedTuple):
@@ -67,67 +148,42 @@ class View(NamedTuple):
     mesh: jax.sharding.Mesh | None = None
 
 
-def product(view: View, matrix: Matrix, f: Flat, gate: Int[ArrayLike, ""] = 0) -> Array:
-    """The result is as precise as `f`, and waits for `gate`, which is zero."""
-    waited = gate if isinstance(gate, jax.core.Tracer) else None
-    if getattr(matrix, "compiles_itself", False) and view.mesh is None:
+def product(view: View, matrix: Matrix, f: Flat) -> Array:
+    """By the plan. The result is as precise as `f`."""
+    if matrix.compiles_itself and view.mesh is None:
         with own_rules():
-            return _product(view, matrix, jnp.asarray(f), waited)
-    return _compiled_product(view, matrix, f, waited)
+            return _product(view, matrix, jnp.asarray(f))
+    return _compiled_product(view, matrix, f)
 
 
-def _product(view: View, matrix: Matrix, f: Array, gate: Array | None) -> Array:
-    def multiply(matrix: Matrix, f: Array) -> Array:
-        return matrix.multiply(f, view.transposed)
+def _product(view: View, matrix: Matrix, f: Array) -> Array:
+    return _apply(view, lambda matrix, f: matrix.multiply(f, view.transposed), matrix, f)
 
-    columns = _columns(view, matrix, f)
-    u = on_users_mesh(view.mesh, multiply, matrix, columns)
+
+_compiled_product = compiled(1, held=True)(_product)
+
+
+@compiled(1, held=True)
+def exact_product(view: View, matrix: Matrix, f: Array) -> Array:
+    """Like `product`, by exact sums."""
+
+    def sum_all_rows(matrix: Matrix, f: Vectors) -> Vectors:
+        rows = jnp.arange(matrix.shape[view.transposed], dtype=np.int32)
+        return matrix.exact_rows(rows, f, view.transposed)
+
+    return _apply(view, sum_all_rows, matrix, f)
+
+
+def _apply(
+    view: View, multiply: Callable[[Matrix, Vectors], Vectors], matrix: Matrix, f: Array
+) -> Array:
+    vectors = as_vectors(view, matrix, f)
+    u = on_users_mesh(view.mesh, multiply, matrix, vectors)
     u = (u.conj() if view.conjugated else u).astype(in_precision(u, f.dtype))
-    if gate is not None:
-        u *= (1 + gate).astype(u.dtype)
-    return u if columns.ndim == f.ndim else u[..., 0]
+    return u if vectors.ndim == f.ndim else u[..., 0]
 
 
-_compiled_product = compiled(1, held=True, xla_cpu_prefer_vector_width=512)(_product)
-
-
-def _columns(view: View, matrix: Matrix, f: Any) -> Inexact[Array, "... r"]:
+def as_vectors(view: View, matrix: Matrix, f: Any) -> Vectors:
+    """`f` as `Matrix.multiply` takes it: with an axis of right-hand sides, and conjugated."""
     f = f.conj() if view.conjugated else f
     return f[..., None] if f.ndim == 1 + view.transposed * len(matrix.channels) else f
-
-
-def drift_of(mesh: jax.sharding.Mesh | None, matrix: Matrix) -> Drift | None:
-    return matrix.drift() if mesh is None else _drift_on(mesh, matrix)
-
-
-@compiled(1)
-def _drift_on(mesh: jax.sharding.Mesh, matrix: Matrix) -> Drift | None:
-    return on_users_mesh(mesh, lambda matrix: matrix.drift(), matrix)
-
-
-def sampled_error(
-    view: View, matrix: Matrix, f: Flat, u: Array, outliers: Outliers | None
-) -> Float[Array, ""]:
-    """The relative error of the product `u`, on random rows or on the outliers if that is more."""
-    if not u.size:
-        return jnp.zeros((), np.finfo(u.dtype).dtype)
-    return (_error_on_mesh if view.mesh else _error)(view, matrix, f, u, outliers)
-
-
-def _error(view: View, matrix: Matrix, f: Flat, u: Array, outliers: Outliers | None) -> Array:
-    """Rows go in batches of one size, so that the program which verified the plan serves."""
-    batches, counts, xp = [sampled_rows(len(u))], None, jnp if is_traced((u, outliers)) else np
-    if outliers is not None:
-        index, counts = (xp.pad(xp.asarray(v), (0, -len(v) % len(batches[0]))) for v in outliers)
-        batches += list(index.astype(np.int32).reshape(-1, len(batches[0])))
-    columns = _columns(view, matrix, xp.asarray(f))
-    exact = xp.concatenate([matrix.exact_rows(rows, columns, view.transposed) for rows in batches])
-    got = xp.asarray(u)[xp.concatenate(batches)]
-    with np.errstate(all="ignore"):
-        error = row_error(xp, got, exact.conj() if view.conjugated else exact, len(u), counts)
-    return error if xp is jnp else jax.device_put(error.astype(np.finfo(u.dtype).dtype))
-
-
-@compiled(1)
-def _error_on_mesh(view: View, *args: PyTree) -> Array:
-    return on_users_mesh(view.mesh, functools.partial(_error, view), *args)

@@ -1,32 +1,31 @@
 """The operator that users hold: one interface over every kind of matrix in the library."""
 
 import dataclasses
-import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Float, Inexact, PyTree
 
-from .. import _tunables as tune
 from .._base import checks
 from .._base.info import Info
-from .._base.modes import is_tracing, own_rules, planning
+from .._base.modes import own_rules, planning
 from .._base.pytree import pytree, static
 from .._base.sealed import opened
-from .._measure.check import Drift
-from .._measure.rows import random_input
+from .._measure.exact_sums import random_input
 from .._shard.mesh import automatic
-from .alarm import alarm, forget
+from . import guard
 from .algebra import MEMORY_LIMIT, Flat, Linear, in_precision
 from .display import summary
-from .matrix import Matrix, View, drift_of, product, sampled_error
-from .planning import is_worth_replanning, replanned
+from .error import measure_error
+from .matrix import Matrix, View
+from .planning import replan_sum
+from .record import Record, record_checked, record_planned, record_unchecked
+from .replanning import keep_plan
 from .space import Space
 from .structure import Structure
 
-Grid = tuple[int, ...] | None
+GridShape = tuple[int, ...] | None
 
 
 @pytree
@@ -36,25 +35,28 @@ class Operator(Linear):
     An operator is an immutable pytree: pass it to jitted functions or keep it in a model. Its
     float leaves are its parameters and points.
 
+    A product is right at any values of those. Where the plan does not hold them, or does not hold a
+    derivative that is taken, the product is computed by exact sums, with an `AccuracyWarning`. If
+    that would take more than about a minute, it raises a `RuntimeError`.
+
     Axes of `f` after those of the sources count right-hand sides, and `f @ op` takes them first.
     `a * op`, `op / a`, `-op`, `op + op2`, `op - op2` and `op @ op2` give lazy linear maps, which
     have `@`, `shape`, `dtype`, `T`, `H`, `conj` and `todense`.
     """
 
     _matrix: Matrix
+    _record: Record | None = None  # if the matrix needs a check
     _view: View = static(default=View())
-    _grids: tuple[Grid, Grid] = static(default=(None, None))
+    _grids: tuple[GridShape, GridShape] = static(default=(None, None))
     _precision: np.dtype | None = static(default=None)  # of the data
     _memory_limit: float = static(default=MEMORY_LIMIT)
-    # Zero. Products use it, which keeps the check in a compiled program.
-    _gate: Int[Array, ""] = dataclasses.field(default_factory=lambda: _zero())
 
     def __reduce__(self) -> tuple:
         # Unpickled with x64 off, a 64-bit JAX array would be cut to 32 bits without a word.
         leaves, tree = jax.tree.flatten(self)
         is_wide = [v.dtype in (np.float64, np.complex128, np.int64, np.uint64) for v in leaves]
         leaves = [np.asarray(v) if wide else v for v, wide in zip(leaves, is_wide, strict=True)]
-        return _unpickled, (vars(jax.tree.unflatten(tree, leaves)),)
+        return _restore_operator, (vars(jax.tree.unflatten(tree, leaves)),)
 
     @property
     def dtype(self) -> np.dtype:
@@ -93,15 +95,11 @@ class Operator(Linear):
 
         Args:
             params: Values like `op.params`.
-            check: Estimate the error at the new values. Under `jit` that puts a host callback
-                into the program, which JAX then keeps out of its persistent cache.
-
-        Warns:
-            AccuracyWarning: If the error has grown well beyond `tol`. Then call `replan`.
+            check: Estimate the plan's error at the new values, so that products can fall back to
+                exact sums. With `False` they use the plan, whether or not it holds.
         """
         with own_rules():
-            moved = dataclasses.replace(self, _matrix=self._matrix.with_params(params))
-            return moved._checked("parameters") if check else moved
+            return self._with_moved(self._matrix.with_params(params), check)
 
     def with_points(
         self, x: ArrayLike | None = None, y: ArrayLike | None = None, *, check: bool = True
@@ -117,8 +115,7 @@ class Operator(Linear):
         if not given:
             return self
         with own_rules():
-            moved = dataclasses.replace(self, _matrix=self._matrix.with_points(x, y))
-            return moved._checked(f"points `{'` and `'.join(given)}`") if check else moved
+            return self._with_moved(self._matrix.with_points(x, y), check)
 
     def replan(
         self, params: PyTree = None, *, x: ArrayLike | None = None, y: ArrayLike | None = None
@@ -138,23 +135,16 @@ class Operator(Linear):
         with planning():
             moved = self.with_params(self.params if params is None else params, check=False)
             moved = moved.with_points(x, y, check=False)
-            if moved._holds():
-                return moved
-            new = dataclasses.replace(moved, _matrix=replanned(moved._matrix))
-            devices = {
-                d
-                for v in jax.tree.leaves(self)
-                if getattr(v, "committed", False)
-                for d in v.devices()
-            }
-            return (
-                jax.device_put(new, *devices) if len(devices) == 1 and not self._view.mesh else new
-            )
+            checks.x64(np.finfo(self._matrix.dtype).dtype)
+            matrix = keep_plan(moved._matrix, lambda: float(moved.error()))
+            if matrix is None:
+                matrix = moved._matrix.replan(replan_sum)
+            return self._on_same_device(self._with_planned(matrix))
 
     def exact(self) -> "Operator":
         """The same operator, summed directly."""
         with own_rules():
-            return dataclasses.replace(self, _matrix=self._matrix.exact())
+            return self._with_planned(self._matrix.exact())
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Operator":
         """The same operator with its plan and its work spread over all devices of `mesh`."""
@@ -166,23 +156,17 @@ class Operator(Linear):
         return self._matrix.structure()
 
     def error(self, f: ArrayLike | None = None) -> Float[Array, ""]:
-        """Relative l2 error of `op @ f` against exact sums.
+        """The relative l2 error of the plan's product with `f`, at the present values.
 
-        It takes up to 256 random rows, and those whose points lie furthest outside their boxes.
-        It uses the current parameters and points, and a fixed random `f` if none is given.
+        It sums 256 columns and 256 rows exactly, and takes a fixed random `f` if none is given. It
+        measures the plan also where that does not hold, and `op @ f` would use exact sums.
         """
         if f is None:
             flat = random_input(self._spaces[1].flat, self.dtype.kind == "c")
         else:
             flat = self._flat(f)[0]  # type: ignore[assignment]
         with own_rules():
-            return self._error(flat, self._drift(thorough=not is_tracing()))
-
-    def _error(self, f: Flat, drift: Drift | None) -> Float[Array, ""]:
-        f = self._typed(f)
-        outliers = drift.outliers[self._view.transposed] if drift and drift.outliers else None
-        error = sampled_error(self._view, self._matrix, f, self._multiply(f), outliers)
-        return error if outliers or not drift else jnp.maximum(error, drift.added)
+            return measure_error(self._view, self._matrix, self._typed(flat))
 
     def __repr__(self) -> str:
         info = self.info
@@ -214,44 +198,28 @@ class Operator(Linear):
         return f if is_ready else f.astype(dtype)
 
     def _multiply(self, f: Flat) -> Inexact[Array, "points ..."]:
-        return product(self._view, self._matrix, self._typed(f), self._gate)
+        f = self._typed(f)
+        decision = guard.decide(self._matrix, self._record, self._view.mesh)
+        return guard.multiply(decision, self._view, self._matrix, f)
 
-    def _drift(self, thorough: bool = False) -> Drift | None:
-        checks.x64(np.finfo(self._matrix.dtype).dtype)
-        return self._matrix.drift(True) if thorough else drift_of(self._view.mesh, self._matrix)
+    def _with_planned(self, matrix: Matrix) -> "Operator":
+        return dataclasses.replace(
+            self, _matrix=matrix, _record=record_planned(matrix, self._view.mesh)
+        )
 
-    def _checked(self, moved: str) -> "Operator":
-        if (drift := self._drift()) is None:
-            return self
-        gate = alarm(drift, self._gate, moved)
-        return dataclasses.replace(self, _gate=gate) if checks.is_traced(gate) else self
+    def _with_moved(self, matrix: Matrix, check: bool) -> "Operator":
+        if not matrix.needs_check:
+            return dataclasses.replace(self, _matrix=matrix)
+        checks.x64(np.finfo(matrix.dtype).dtype)
+        record = record_checked(matrix, self._view.mesh) if check else record_unchecked(matrix)
+        return dataclasses.replace(self, _matrix=matrix, _record=record)
 
-    def _holds(self) -> bool:
-        """The estimate decides, unless it leaves a doubt."""
-        if is_worth_replanning(self._matrix):
-            return False
-        if (drift := self._drift(thorough=True)) is None:
-            return True
-        planned, added, limit = map(float, drift[:3])
-        limit = max(0.95 * limit, 1.02 * planned)
-        if drift.slopes_lost:
-            return False
-        if math.hypot(planned, tune.DOUBT * added) <= limit:
-            return True
-        # Exact rows can miss an error that sits in a few rows, so both measures must pass.
-        if math.hypot(planned, added) > tune.PASS * limit:
-            return False
-        f = random_input(self._spaces[1].flat, self.dtype.kind == "c")
-        return float(self._error(f, drift)) <= tune.PASS * limit
+    def _on_same_device(self, new: "Operator") -> "Operator":
+        committed = [v for v in jax.tree.leaves(self) if getattr(v, "committed", False)]
+        devices = {device for leaf in committed for device in leaf.devices()}
+        return jax.device_put(new, *devices) if len(devices) == 1 and not self._view.mesh else new
 
 
-def _zero() -> Int[Array, ""]:
-    forget()
-    with jax.core.eval_context():
-        return jax.device_put(np.zeros((), np.int32))
-
-
-def _unpickled(fields: dict) -> Operator:
-    forget()
+def _restore_operator(fields: dict) -> Operator:
     with jax.enable_x64(True):
         return jax.tree.map(jax.device_put, Operator(**fields))

@@ -76,7 +76,7 @@ class Basis:
 
     @property
     def _level(self) -> NodeLevel:
-        return self._structure._blocks.nodes(self.side, self._number)
+        return self._structure._blocks.node_level(self.side, self._number)
 
     @property
     def _cluster(self) -> int:
@@ -93,7 +93,7 @@ class Basis:
 
     @property
     def _children(self) -> list["Basis"]:
-        if not (family := self._structure._blocks.family(self.side, self._number)):
+        if not (family := self._structure._blocks.children(self.side, self._number)):
             return []
         number, parents, children = family
         rows = children[slice(*np.searchsorted(parents, [self._row, self._row + 1]))]
@@ -172,14 +172,13 @@ class Structure(Sequence[Block]):
         self._blocks, self._formula = Blocks(plan), formula
         self._points, self._inputs = points, inputs
         self._basis = functools.lru_cache(4096)(functools.partial(Basis, self))
-        rounds, none = self._blocks.rounds, np.zeros((2, 2, 0), int)
-        rows = [
-            np.stack(np.broadcast_arrays(np.array(r.levels)[:, None], r.rows), 1) for r in rounds
-        ]
-        self.ranges, self._bases = (
-            np.moveaxis(np.concatenate([none, *v], 2), 2, 0)
-            for v in ([r.ranges for r in rounds], rows)
-        )
+        ranges, bases = [np.zeros((2, 2, 0), int)], [np.zeros((2, 2, 0), int)]
+        for group in self._blocks.groups:
+            levels = np.array([[-1 if level is None else level] for level in group.levels])
+            ranges.append(group.ranges)
+            bases.append(np.stack(np.broadcast_arrays(levels, group.rows), 1))
+        self.ranges = np.moveaxis(np.concatenate(ranges, 2), 2, 0)
+        self._bases = np.moveaxis(np.concatenate(bases, 2), 2, 0)  # a level or -1, and a row
         self.direct = self._bases[:, :, 0].max(1) < 0
 
     @property
@@ -214,9 +213,7 @@ class Structure(Sequence[Block]):
 
     def boxes(self, side: int) -> list[tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n d"]]]:
         """Bounding boxes `(lo, hi)` of the clusters that take part, for each level that does."""
-        nodes = [
-            v for v in self._blocks.plan.bases[side].levels.values() if isinstance(v, NodeLevel)
-        ]
+        nodes = self._blocks.node_levels(side).values()
         levels = [ranges_of(level, np.arange(level.rows)) for level in nodes]
         # One more point, since the last cluster ends behind the last one.
         points, out = np.pad(self._points[side][self._blocks.orders[side]], [(0, 1), (0, 0)]), []

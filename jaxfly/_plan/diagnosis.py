@@ -1,11 +1,17 @@
-"""Says what kept a kernel from being interpolated, and what would help."""
+"""Says what kept a kernel from being interpolated, and what would help.
+
+Each reason completes the sentence "The kernel ...".
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from .._measure.survey import Points
-from .problem import Settings, Surveyed
+from .kernel import SurveyedKernel
+from .options import Options
+from .precision import fits_float32
 
-_LINES, _ZOOMS = 64, 4
+LINES, POINTS_ON_LINE, ZOOMS, ZOOM_FACTOR = 64, 64, 4, 8
 
 DIMENSIONS = (
     "varies along too many dimensions: a grid of nodes would be larger than the points. Write it "
@@ -31,44 +37,52 @@ CROWDED = (
     "is rough where the points crowd together, on many scales. Merge points that are far closer "
     "than the others, or give those in the crowd an operator of their own"
 )
-THIN = "has features that are thinner than probes can see. Widen them, or add them by themselves"
+THIN = "has features that are too thin to be sampled. Widen them, or add them by themselves"
+RANGE = (
+    "is too large or too small for sums in float32. Move a constant factor out of the amplitude, "
+    "or turn x64 on"
+)
 
 
-def hopeless(kernel: Surveyed, points: Points, settings: Settings) -> str | None:
-    """Like `obstacle`, for what the survey alone shows: a grid would outnumber the points."""
-    variation, sizes = kernel.surveys[0].variation, list(map(len, points))
-    if settings.degree is not None:
-        nodes = [(settings.degree + 1.0) ** np.count_nonzero(v) for v in variation]
-        if max(nodes) > max(2 * max(sizes), 4096):
+def find_obvious_obstacle(kernel: SurveyedKernel, points: Points, options: Options) -> str | None:
+    """From the survey alone, before any probe."""
+    variation, sizes = kernel.surveys[0].variation, [len(own) for own in points]
+    if options.degree is not None:
+        nodes = max((options.degree + 1.0) ** np.count_nonzero(own) for own in variation)
+        if nodes > max(2 * max(sizes), 4096):
             return (
-                f"would take {max(nodes):.0f} nodes in each box at this `degree`, far more than "
-                "there are points. Lower it, or pass `tol`"
+                f"would take {nodes:.0f} nodes in each box at this `degree`, far more than there "
+                "are points. Lower it, or pass `tol`"
             )
-    elif all(
-        2.0 ** np.sum(v > max(settings.tol, 1e-3)) > n
-        for v, n in zip(variation, sizes, strict=True)
-    ):
-        return DIMENSIONS
+    else:
+        # Each axis along which the kernel varies needs at least two nodes.
+        fewest_nodes = [2.0 ** np.sum(own > max(options.tol, 1e-3)) for own in variation]
+        if all(nodes > size for nodes, size in zip(fewest_nodes, sizes, strict=True)):
+            return DIMENSIONS
+    if not (options.x64 or fits_float32(kernel)):
+        return RANGE
     return OSCILLATES if kernel.noise("full") > 0.01 else None
 
 
-def obstacle(kernel: Surveyed, points: Points, is_missed: bool = False) -> str:
-    """Completes "The kernel ...". A plan `is_missed` if probes passed and its product did not."""
+def find_obstacle(kernel: SurveyedKernel, points: Points, has_failed: bool) -> str:
+    """A plan `has_failed` if its probes passed and its product did not."""
     rng = np.random.default_rng(0)
-    centres = [own[rng.integers(len(own), size=_LINES)] for own in points]
-    kinds = [
-        _roughness(kernel, side, centres, [np.ptp(own, axis=0) for own in points])
-        for side in (0, 1)
-    ]
-    if rough := next((kind for kind in (NOISE, JUMP, CREASES) if kind in kinds), None):
-        return CROWDED if rough != NOISE and _is_crowded(centres, points) else rough
-    if is_missed:
+    centres = [own[rng.integers(len(own), size=LINES)] for own in points]
+    extents = [np.ptp(own, axis=0) for own in points]
+    found = [_find_roughness(kernel, side, centres, extents) for side in (0, 1)]
+    if NOISE in found:
+        return NOISE
+    if JUMP in found or CREASES in found:
+        if _is_crowded(centres, points):
+            return CROWDED
+        return JUMP if JUMP in found else CREASES
+    if has_failed:
         return THIN
-    widest = min(np.count_nonzero(v > 1e-3) for v in kernel.surveys[0].variation)
-    return DIMENSIONS if widest > 3 else OSCILLATES
+    dimensions = min(np.count_nonzero(own > 1e-3) for own in kernel.surveys[0].variation)
+    return DIMENSIONS if dimensions > 3 else OSCILLATES
 
 
-def _is_crowded(centres: list, points: Points) -> bool:
+def _is_crowded(centres: list[Float[np.ndarray, "lines d"]], points: Points) -> bool:
     """Whether so many pairs are close that lines meet a singularity at x = y."""
     if centres[0].shape != centres[1].shape:
         return False
@@ -76,29 +90,35 @@ def _is_crowded(centres: list, points: Points) -> bool:
     return bool(is_close.all(1).mean() > 0.2)
 
 
-def _roughness(kernel: Surveyed, side: int, centres: list, extents: list) -> str | None:
+def _find_roughness(kernel: SurveyedKernel, side: int, centres: list, extents: list) -> str | None:
     """Zooms in on the largest sixth difference along some lines, and sees how it shrinks.
 
     It shrinks with the line at a crease, and not at a jump. Noise is as rough everywhere.
     """
-    rng, given = np.random.default_rng(side), kernel.probed[0].arguments
+    rng, arguments = np.random.default_rng(side), kernel.probed[0].arguments
     start = np.hstack(centres).T
-    step = np.concatenate([extent * (s == side) / 8 for s, extent in enumerate(extents)])
-    step = step[:, None] * rng.uniform(-1, 1, start.shape)
-    t, largest = np.linspace(-1, 1, 64)[:, None], []
-    for _ in range(_ZOOMS):
-        found = kernel.sampler.pairs(
-            given, (start[:, None] + t[None] * step[:, None]).reshape(len(start), -1)
-        )
+    reach = np.concatenate(
+        [extent / 8 if s == side else 0 * extent for s, extent in enumerate(extents)]
+    )
+    step = reach[:, None] * rng.uniform(-1, 1, start.shape)
+    t, largest = np.linspace(-1, 1, POINTS_ON_LINE)[:, None], []
+    for _ in range(ZOOMS):
+        pairs = (start[:, None] + t[None] * step[:, None]).reshape(len(start), -1)
+        found = kernel.sampler.evaluate_pairs(arguments, pairs)
         with np.errstate(all="ignore"):
-            parts = [np.nan_to_num(v.reshape(len(t), -1), posinf=0, neginf=0) for v in found[:2]]
-            rough = np.abs(np.diff(parts, 6, axis=1)).sum(0) / 10
-        largest.append(rough.max(0))
-        start, step = start + t[rough.argmax(0) + 3].T * step, step / 8
+            values = np.nan_to_num([found.phase, found.amplitude], posinf=0, neginf=0)
+            # The sixth difference of a unit jump is 10.
+            roughness = np.abs(np.diff(values.reshape(2, len(t), -1), 6, axis=1)).sum(0) / 10
+        largest.append(roughness.max(0))
+        start = start + t[roughness.argmax(0) + 3].T * step
+        step = step / ZOOM_FACTOR
+
+    is_rough_everywhere = np.median(roughness, axis=0) > np.maximum(largest[-1] / 30, 1e-9)
+    if is_rough_everywhere.mean() > 0.5:
+        return NOISE
     # What is left of a smooth kernel is the rounding of its values.
     is_rough = largest[-1] > 1e3 * kernel.noise("full")
-    if np.mean(np.median(rough, axis=0) > np.maximum(largest[-1] / 30, 1e-9)) > 0.5:
-        return NOISE
     if is_rough.mean() < 0.05:
         return None
-    return JUMP if np.median((largest[-1] / (largest[-2] + 1e-300))[is_rough]) > 0.4 else CREASES
+    shrinks_to = np.median((largest[-1] / (largest[-2] + 1e-300))[is_rough])
+    return JUMP if shrinks_to > 0.4 else CREASES

@@ -1,237 +1,180 @@
-"""What the parts of the planner share."""
+"""What the steps of the planner share: pairs of clusters, groups of blocks, and the problem."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from .. import _tunables as tune
 from .._apply.interpolation import Rule
 from .._cluster.boxes import Boxes
-from .._cluster.ranges import Indices, Ranges, joined_ranges
+from .._cluster.ranges import Ranges, joined_ranges
 from .._cluster.tree import Tree, expand
-from .._kernel.branches import Cases
-from .._kernel.program import Mode
-from .._measure.probe import Probe
-from .._measure.sampler import Sampler
-from .._measure.survey import Survey
+from .._measure.probe import MIN_LINES, Prober
+from .budget import Budget
 from .cost import Costs, Orders
-
-# With `degree` and no `eta`, a pair is admissible if this many nodes would give this accuracy.
-# That is a phase of about one turn over the pair, whatever the degree, so the error falls with it.
-REFERENCE_ORDER, REFERENCE_EPS = 8, 3e-6
-
-Levels = tuple[int, int]  # one of each tree
+from .options import LevelPair
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """What the user asked for; what a caller with its own near field sets; what attempts change."""
-
-    tol: float
-    degree: int | None
-    eta: float | None
-    depth: int | None
-    memory_limit: float
-    x64: bool
-    precision: np.dtype | None = None  # of the data
-    columns: int = 1
-    progress: bool = dataclasses.field(default=False, compare=False)
-
-    room: float = 0.0  # for the points to move
-    stored_near: float | None = None  # the cost of a pair of elements
-
-    margin: float = 1.0  # divides the error of each interpolation, and multiplies the probes
-    widened: int = 0  # from 1 phases are in float64, and from 2 the levels too
-    coarsest: Levels = (0, 0)  # above which no block may lie
-    rough: tuple[Bool[np.ndarray, " M"], Bool[np.ndarray, " N"]] | None = None  # odd points
-    dearer: tuple[float, float] = (1.0, 1.0)  # multiplies the estimate for each side's basis
-
-    @property
-    def by_the_paper(self) -> bool:
-        return self.degree is not None or self.eta is not None
-
-
-@dataclasses.dataclass(frozen=True)
-class Surveyed:
-    """The kernel in float64, at each value of the parameters. Probes see those that are `probed`.
-
-    With x64 off it `can_widen` if it can be traced in float64 for the product, and `is_exact` if
-    float32 holds its points.
-    """
-
-    sampler: Sampler
-    surveys: Sequence[Survey]
-    probed: Sequence[Survey]
-    can_widen: bool = True
-    is_exact: bool = False
-    usual: Cases = ()
-
-    def is_narrow(self, settings: Settings) -> bool:
-        """Whether float32 differences of points are all that can be had, or all that is needed."""
-        return not settings.x64 and (self.is_exact or not self.can_widen)
-
-    def noise(self, mode: Mode) -> float:
-        return max(s.noise[mode] for s in self.surveys)
-
-    def floor(self, settings: Settings) -> float:
-        """The relative error that rounding alone gives a direct sum."""
-        if settings.x64:
-            return self.noise("full") + 2e-15
-        if self.can_widen:
-            return self.noise("full") + 2e-7
-        # A kernel that rounds by itself does so in every mode.
-        return max(self.noise("single"), 1e8 * self.noise("full")) + 2e-7
-
-    def eps(self, settings: Settings) -> float:
-        """The error that one interpolation may have."""
-        wanted = tune.EDGE * min(settings.tol, 0.05) / settings.margin
-        # Below the rounding errors, more nodes buy nothing and no probe would pass. Rounding this
-        # to a power of two lets like kernels share their nodes, and so their programs.
-        floor = max(4 * self.noise("full"), 1e-14, 0 if settings.x64 else self.floor(settings) / 3)
-        floor = min(2.0 ** np.ceil(np.log2(floor)), 0.1)
-        return float(max(wanted if settings.degree is None else REFERENCE_EPS, floor))
-
-    def probe(self, settings: Settings) -> Probe:
-        return Probe(self.sampler, [s.arguments for s in self.probed], self.eps(settings))
-
-
-class Pairs(NamedTuple):
+class ClusterPairs(NamedTuple):
     """Pairs of a target cluster and a source cluster, each on one level of its tree."""
 
-    levels: Levels
+    levels: LevelPair
     clusters: Int[np.ndarray, "2 n"]
 
     @property
-    def n(self) -> int:
+    def size(self) -> int:
         return self.clusters.shape[1]
 
-    def take(self, which: np.ndarray) -> "Pairs":
-        return Pairs(self.levels, self.clusters[:, which])
+    def take(self, which: np.ndarray) -> "ClusterPairs":
+        return ClusterPairs(self.levels, self.clusters[:, which])
+
+    def draw(self, count: int) -> "ClusterPairs":
+        """A random sample, which is the same in every run."""
+        return self.take(np.random.default_rng(0).integers(self.size, size=count))
 
 
-ROOT = Pairs((0, 0), np.zeros((2, 1), int))
+ROOT = ClusterPairs((0, 0), np.zeros((2, 1), int))
+
+# For each side, the nodes along each axis; or `None` if that side takes part with its points.
+SideOrders = tuple[Orders | None, Orders | None]
 
 
-class Round(NamedTuple):
-    """Blocks that share a coupling stage. A side without orders takes part with its points."""
+def interpolated_sides(orders: SideOrders) -> list[int]:
+    return [side for side in (0, 1) if orders[side] is not None]
 
-    pairs: Pairs
-    orders: tuple[Orders | None, Orders | None]
+
+class BlockGroup(NamedTuple):
+    """Admissible blocks with the same levels and orders, which share one coupling stage."""
+
+    pairs: ClusterPairs
+    orders: SideOrders
+
+    @property
+    def sides(self) -> list[int]:
+        return interpolated_sides(self.orders)
 
 
 class Partition(NamedTuple):
-    """Together these hold every pair of elements once."""
+    """The `groups` and the `near` field together hold every pair of elements once.
 
-    rounds: list[Round]
-    near: list[Pairs]
-    time: float = 1.0  # of an apply, by the cost model
-    gaps: Pairs | None = None  # the few outside which interpolation converged everywhere
+    Attributes:
+        time: Of a product, by the cost model.
+        is_smooth: Whether the kernel is smooth on all but a negligible share of the blocks.
+    """
+
+    groups: list[BlockGroup]
+    near: list[ClusterPairs]
+    time: float = 1.0
+    is_smooth: bool = False
+
+
+class ProbedBoxes(NamedTuple):
+    """The boxes to interpolate in, the other side's boxes, and the points that demodulate."""
+
+    own: Boxes
+    other: Boxes
+    directions: Float[np.ndarray, "n e"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`rough` marks sorted elements that no interpolated block may hold."""
+    """Two trees, and the means to probe and to price their blocks.
+
+    Attributes:
+        make_rule: The nodes and weights for an order.
+        total_lines: How many lines a probe of a whole level may take for each axis.
+        irregular: For each side, the sorted elements that no admissible block may hold.
+        basis_factors: As in `Attempt`.
+        is_singular: Whether the kernel is rough at x = y.
+    """
 
     trees: tuple[Tree, Tree]
-    probe: Probe
-    rule: Callable[[int], Rule]
+    prober: Prober
+    make_rule: Callable[[int], Rule]
     costs: Costs
+    budget: Budget
     memory_limit: float
-    budget: float  # nanoseconds, for all probes of this kernel and the stages to compile
-    all_lines: int  # for each axis, in one probe of a whole table
-    rough: Any = None
-    dearer: tuple[float, float] = (1.0, 1.0)
-    singular: bool = False  # the kernel is rough at x = y
-    gaps: Pairs | None = None  # as in `Partition`
+    total_lines: int
+    irregular: Sequence[Bool[np.ndarray, " n"]]
+    basis_factors: tuple[float, float]
+    is_singular: bool
 
-    @property
-    def smooth(self) -> bool:
-        """Whether a sample of rows stands for all that do not meet the `gaps`."""
-        return self.gaps is not None
+    def count_points(self, pairs: ClusterPairs) -> Int[np.ndarray, "2 n"]:
+        return np.stack([self.trees[s].points(pairs.levels[s], pairs.clusters[s]) for s in (0, 1)])
 
-    def beside_gaps(self, side: int, level: int, clusters: Indices) -> Bool[np.ndarray, " n"]:
-        """Whether a cluster shares points with some gap."""
-        if self.gaps is None or not self.gaps.n:
-            return np.zeros(len(clusters), bool)
-        starts, own = self.trees[side].starts, np.unique(self.gaps.clusters[side])
-        first, end = starts(self.gaps.levels[side])[[own, own + 1]]
-        begun = np.searchsorted(first, starts(level)[clusters + 1])
-        return begun > np.searchsorted(end, starts(level)[clusters], "right")
+    def count_entries(self, pairs: ClusterPairs) -> Float[np.ndarray, " n"]:
+        return self.count_points(pairs).prod(0, dtype=float)
 
-    def points(self, pairs: Pairs) -> Int[np.ndarray, "2 n"]:
-        return np.stack([t.points(a, c) for t, a, c in zip(self.trees, *pairs, strict=True)])
-
-    def refined(self, pairs: Pairs, levels: Levels) -> Pairs:
+    def refine(self, pairs: ClusterPairs, levels: LevelPair) -> ClusterPairs:
         """All pairs of descendants on deeper `levels`."""
-        (first0, count0), (first1, count1) = (
-            t.descendants(a, c, b) for t, a, c, b in zip(self.trees, *pairs, levels, strict=True)
+        (first_x, count_x), (first_y, count_y) = (
+            self.trees[s].descendants(pairs.levels[s], pairs.clusters[s], levels[s]) for s in (0, 1)
         )
-        self.afford(100.0 * np.dot(count0, count1.astype(float)))
-        parent, k = expand(np.zeros_like(count0), count0 * count1)
-        i, j = np.divmod(k, count1[parent])
-        return Pairs(levels, np.stack([first0[parent] + i, first1[parent] + j]))
+        self.require_memory(100.0 * np.dot(count_x, count_y.astype(float)))  # bytes for a pair
+        parent, k = expand(np.zeros_like(count_x), count_x * count_y)
+        i, j = np.divmod(k, count_y[parent])
+        return ClusterPairs(levels, np.stack([first_x[parent] + i, first_y[parent] + j]))
 
-    def allowed(self, pairs: Pairs) -> Bool[np.ndarray, " n"]:
-        """Whether a pair may be interpolated at all, however smooth the kernel looks."""
-        ok, sides = np.ones(pairs.n, bool), list(zip(self.trees, *pairs, strict=True))
+    def may_interpolate(self, pairs: ClusterPairs) -> Bool[np.ndarray, " n"]:
+        """Whether a pair may be admissible at all, however smooth the kernel looks."""
+        allowed = np.ones(pairs.size, bool)
+        sides = list(zip(self.trees, pairs.levels, pairs.clusters, strict=True))
         if all(tree.clearance is not None for tree in self.trees):
-            x, y = (tree.hulls(level).take(c) for tree, level, c in sides)
-            needed = [tree.clearances(level)[c] for tree, level, c in sides]
-            ok &= x.distance(y) > np.maximum(*needed)
-        for rough, (tree, level, c) in zip(self.rough or (), sides, strict=False):
-            ok &= ~tree.largest(level, rough)[c]
-        return ok
+            x, y = (tree.hulls(level).take(clusters) for tree, level, clusters in sides)
+            needed = [tree.clearances(level)[clusters] for tree, level, clusters in sides]
+            allowed &= x.distance(y) > np.maximum(*needed)
+        for irregular, (tree, level, clusters) in zip(self.irregular, sides, strict=False):
+            allowed &= ~tree.largest(level, irregular)[clusters]
+        return allowed
 
-    def lines(self, rows: int) -> int:
-        """How many lines to probe for each of so many rows."""
-        return max(self.all_lines // max(rows, 1) // 2 * 2, tune.FEW_LINES)
+    def lines_for(self, boxes: int) -> int:
+        """How many lines to probe in each of so many boxes.
 
-    def needs(
+        Few boxes get more, since a box may be hard for only a few percent of its partners.
+        """
+        return max(self.total_lines // max(boxes, 1) // 2 * 2, MIN_LINES)
+
+    def find_orders(
         self,
         side: int,
-        pairs: Pairs,
+        pairs: ClusterPairs,
         guess: Sequence[int] | None = None,
-        lines: int = tune.FEW_LINES,
+        *,
+        lines: int = MIN_LINES,
         two_sided: bool = False,
-        directed: bool = True,
-        spare: int | None = None,
+        demodulate: bool = True,
+        max_extra: int | None = None,
     ) -> Int[np.ndarray, "n d"]:
-        """The orders that `side` needs for each pair. Two-sided pairs meet at their nodes."""
-        own, other, reference = self.boxes(side, pairs, two_sided)
-        return self.probe.orders(
-            side, own, other, reference if directed else None, guess, lines, spare
-        )
+        """The orders that `side` needs for each pair. See `Prober.find_orders`."""
+        own, other, directions = self.boxes_to_probe(side, pairs, two_sided)
+        reference = directions if demodulate else None
+        return self.prober.find_orders(side, own, other, reference, guess, lines, max_extra)
 
-    def boxes(self, side: int, pairs: Pairs, two_sided: bool = False) -> tuple[Boxes, Boxes, Any]:
-        """Those of `side`, those of the other side, and the directions."""
+    def boxes_to_probe(
+        self, side: int, pairs: ClusterPairs, two_sided: bool = False
+    ) -> ProbedBoxes:
+        """If a pair is `two_sided`, the other side takes part with nodes all over its box."""
         own = self.trees[side].boxes(pairs.levels[side]).take(pairs.clusters[side])
-        other = 1 - side
-        tree, level, clusters = self.trees[other], pairs.levels[other], pairs.clusters[other]
-        hulls = tree.hulls(level).take(clusters)
-        return own, tree.boxes(level).take(clusters) if two_sided else hulls, hulls.centre
+        tree, level = self.trees[1 - side], pairs.levels[1 - side]
+        hulls = tree.hulls(level).take(pairs.clusters[1 - side])
+        other = tree.boxes(level).take(pairs.clusters[1 - side]) if two_sided else hulls
+        return ProbedBoxes(own, other, hulls.centre)
 
-    def ranges(self, pairs: Pairs) -> Ranges:
-        sides = zip(self.trees, *pairs, strict=True)
-        return np.array([[t.starts(a)[c] * t.group, t.points(a, c)] for t, a, c in sides])
+    def point_ranges(self, pairs: ClusterPairs) -> Ranges:
+        first = [
+            tree.starts(level)[clusters] * tree.group
+            for tree, level, clusters in zip(self.trees, *pairs, strict=True)
+        ]
+        return np.stack([first, self.count_points(pairs)], axis=1)
 
-    def near_ranges(self, near: Sequence[Pairs]) -> Ranges:
-        """The near field as few large blocks."""
-        ranges = np.concatenate([self.ranges(pairs) for pairs in near], axis=2)
+    def join_near_field(self, near: Sequence[ClusterPairs]) -> Ranges:
+        """As few large blocks."""
+        ranges = np.concatenate([self.point_ranges(pairs) for pairs in near], axis=2)
         return joined_ranges(ranges, (1, 0), np.zeros(ranges.shape[2], int))[0]
 
-    def probing(self, lines: float, points: float) -> float:
-        """The time that probes take for so many lines, and points on them."""
-        return tune.PROBE_LINE * lines + tune.PROBE_POINT * self.costs.probed * points
-
-    @property
-    def left(self) -> float:
-        """Of the budget."""
-        return self.budget - self.probing(self.probe.sampler.lines, self.probe.sampler.points)
-
-    def afford(self, nbytes: float) -> None:
+    def require_memory(self, nbytes: float) -> None:
         if nbytes > self.memory_limit:
             raise MemoryError(
                 f"This plan needs at least {nbytes / 1e9:.3g} GB, and `memory_limit` is "

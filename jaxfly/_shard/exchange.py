@@ -88,9 +88,6 @@ class SharedEngine(Engine):
             chains[1 - side].up(side, given[1 - side, side])
         return chains
 
-    def _largest(self, values: Array, axes: tuple[int, ...]) -> Array:
-        return lax.pmax(super()._largest(values, axes), self.axes)
-
     def _fetched(self, arrays: dict[int, Array]) -> dict[tuple[int, int], Array]:
         """For each part and side, the values at its points."""
         held = {

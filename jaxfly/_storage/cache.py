@@ -17,7 +17,7 @@ from . import indices
 from .codec import Decoder, Encoder
 
 # Raise this when a table changes its meaning but no class changes its fields.
-ENGINE = 2
+ENGINE = 3
 # The kernels of sums that are no recipe's own. A cache can name no other function.
 _KERNELS: list[Any] = [helmholtz_phase, helmholtz_amplitude, _radon._phase, _radon._fading]
 _FUNCTIONS = {function.__name__: function for function in _KERNELS}

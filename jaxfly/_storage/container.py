@@ -16,7 +16,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-FORMAT = 3
+FORMAT = 4
 HEADER = "header"
 # The archive's comment, which ends the file: this, and the SHA-256 of all bytes before that.
 MARK, DIGITS = b"sha256:", 64

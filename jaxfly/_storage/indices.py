@@ -9,17 +9,17 @@ import numpy as np
 from .._apply.tables import Leaf, NodeLevel, Plan, PointLevel
 from .._base.host import on_one_host
 from .._base.sealed import as_numpy
-from .._measure.check import Trial
+from .._measure.tables import Entries
 from .._operator.kernel_sum import KernelSum
+from .._operator.matrix import Matrix
 from .._shard.exchange import Share
 from .container import Damaged
 
 
 def check(made: Any) -> None:
-    """A kind of matrix outside the core lists its own tables in `index_ranges`."""
     if isinstance(made, KernelSum):
         _check_sum(made)
-    for name, table, first, end in getattr(made, "index_ranges", list)():
+    for name, table, first, end in made.index_ranges() if isinstance(made, Matrix) else ():
         _within(name, on_one_host(table), first, end)
 
 
@@ -34,7 +34,7 @@ def _same(name: str, *sizes: Any) -> None:
 
 
 def _check_sum(matrix: KernelSum) -> None:
-    plan, check = as_numpy(jax.tree.map(on_one_host, (matrix.plan, matrix.check)))
+    plan, tables = as_numpy(jax.tree.map(on_one_host, (matrix.plan, matrix.tables)))
     devices = matrix.mesh.size if matrix.mesh else 1
     for points, n, d in zip(
         matrix.points, plan.shape if plan else (), matrix.formula.kernel.dims, strict=False
@@ -44,12 +44,12 @@ def _check_sum(matrix: KernelSum) -> None:
         _check_share(plan)
     elif plan:
         check_plan(plan)
-    if check:
-        _same("check", check.shape, matrix.shape if matrix.points or plan else check.shape)
-        _same("trials", len(check.trials), len(check.partners))
-        _within("piece", check.piece, 0, check.homes.shape[1])
-        _within("partners", np.append(check.partners, check.sample), 0, check.piece.size)
-        _within("rule", Trial.of(check.trials.T).rule.astype(int), 0, max(len(check.rules), 1))
+    if tables:
+        _same("check", tables.shape, matrix.shape)
+        _same("entries", len(tables.entries), len(tables.partners))
+        _within("segment", tables.segment, 0, tables.boxes.shape[1])
+        _within("partners", np.append(tables.partners, tables.sample), 0, tables.segment.size)
+        _within("rule", Entries.view(tables.entries.T).rule.astype(int), 0, len(tables.rules))
 
 
 def check_plan(plan: Plan) -> None:

@@ -11,20 +11,19 @@ from .._apply import tables
 from .._apply.interpolation import Rule
 from .._apply.runs import in_runs
 from .._base.info import Info
-from .._base.pytree import nbytes
-from .._base.sealed import Bits, as_numpy, placed
+from .._base.sealed import Bits, as_numpy
 from .._kernel.kernel import Kernel
+from .._operator.host_sum import HostSum
 from .._operator.kernel_sum import KernelSum, direct_sum
-from .._operator.planning import planned_sum
-from .._operator.subject import Subject
-from .._operator.verdict import Verifier
-from .._plan.points import coupling_of
-from .._plan.problem import Settings
+from .._operator.planning import plan_sum
+from .._operator.verification import estimate_plan, finish_sum, to_device
+from .._plan.options import Options
+from .._plan.points import make_coupling
 from . import indices
 from .old_recipe import Old, matrix_of, old_recipe
 from .rebuild import planned, rebuilt
 
-DOUBT = 3  # how far trials may overrate the error that exact rows had measured
+OVERESTIMATE = 3  # how far the check may overrate the error that exact rows had measured
 
 
 def reopened(whole: Any, given: dict[str, Any]) -> Any:
@@ -34,23 +33,18 @@ def reopened(whole: Any, given: dict[str, Any]) -> Any:
     return rebuilt(recipe, given, lambda v: planned(recipe, v, functools.partial(_converted, old)))
 
 
-def _converted(
-    old: Any, kernel: Kernel, points: list, values: list, settings: Settings
-) -> KernelSum:
-    """Like `planned_sum`, which takes over if points or tables have moved too far for the plan."""
-    direct = dataclasses.replace(direct_sum(kernel, points, values[0]), settings=settings)
+def _converted(old: Any, kernel: Kernel, points: list, values: list, options: Options) -> KernelSum:
+    """Like `plan_sum`, which takes over if the old plan is not good enough for today's rules."""
     indices.check_plan(plan := in_runs(_today(old.plan)))
-    check = (subject := Subject(direct, [])).check(plan)
-    own = dict(zip(("plan", "check"), placed((plan, check)), strict=True))
-    info: Any = {k: v for k, v in vars(old.info).items() if k != "args"}
-    own["summary"] = Info(**info | {"nbytes": nbytes((own, direct.points))})
-    matrix = dataclasses.replace(direct, origin=subject.origin(0), **own)
-    verifier = Verifier(subject, None)
-    tried = verifier.tried(check)
-    verdict = verifier.verdict(matrix, check, tried.values, tried)
-    if verdict.error > DOUBT * max(old.info.tol or subject.floor, old.info.error):
-        return planned_sum(kernel, points, values, settings)
-    return verdict.matrix.reporting(old.info.error)
+    if plan.precision.single and not options.has_single_data:
+        return plan_sum(kernel, points, values, options)
+    host = HostSum(dataclasses.replace(direct_sum(kernel, points, values[0]), options=options))
+    estimate = estimate_plan(host, plan)
+    if estimate.values > OVERESTIMATE * max(old.info.tol or host.floor, old.info.error):
+        return plan_sum(kernel, points, values, options)  # points or tables have moved too far
+    summary: Any = {name: v for name, v in vars(old.info).items() if name != "args"}
+    matrix = to_device(host, estimate, Info(**summary), wide=False, verifications=0)
+    return finish_sum(host, matrix, estimate.values, estimate).with_error(old.info.error)
 
 
 def _today(old: Any) -> Any:
@@ -73,6 +67,6 @@ def _today(old: Any) -> Any:
         new["joint"] = tuple(tuple(v.reshape(-1, v.shape[-1])[0].tolist()) for v in lines)
         new["matrices"] = new["matrices"] if new["matrices"][0].ndim == 3 else None
     if name == "Plan":
-        new["couplings"] = tuple(coupling_of(new["bases"], *v) for v in new["couplings"])
+        new["couplings"] = tuple(make_coupling(new["bases"], *v) for v in new["couplings"])
     kinds = "Plan Precision ClusterBasis PointLevel NodeLevel Clusters Transfer Leaf".split()
     return {kind: getattr(tables, kind) for kind in kinds}[name](**new)

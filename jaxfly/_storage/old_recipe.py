@@ -1,13 +1,14 @@
-"""Reads the recipe from formats 1 and 2, which hold the objects of the version that wrote them."""
+"""Reads the recipe from formats 1 and 2 and from pickles, which hold another version's objects."""
 
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._base.sealed import Bits, as_numpy, opened
+from .._base.sealed import Bits, as_numpy, is_key, opened
 from .codec import Decoder
-from .recipe import Recipe, of_kernel, of_layer, of_radon, of_settings
+from .recipe import Recipe, of_kernel, of_layer, of_options, of_radon
 
 
 class Old:
@@ -49,13 +50,23 @@ def old_recipe(whole: Any) -> Recipe:
     op, old = getattr(whole, "_operator", whole), matrix_of(whole)
     found = dict(zip(("transposed", "conjugated", "mesh"), op._view.args, strict=True))
     found |= {"grids": op._grids, "dtype": op._precision, "memory_limit": op._memory_limit}
-    found |= of_settings(old.settings) if hasattr(old, "settings") else {"tol": old.info.tol}
+    found |= (
+        of_options(settings)
+        if (settings := getattr(old, "settings", None))
+        else {"tol": _info(old).tol}
+    )
     if hasattr(old, "band"):
-        return (
-            found
-            | of_radon(old, {k: np.asarray(v, float) for k, v in old.params.items()})
-            | {"x64": old.params["offsets"].dtype == np.float64}
-        )
+        low = getattr(old, "low", None) or {}
+        found |= of_radon(old, {k: _with_digits(v, low.get(k)) for k, v in old.params.items()})
+        return found | {"x64": old.params["offsets"].dtype == np.float64}
+    if hasattr(op, "_gate") and hasattr(old, "captured") and hasattr(old, "digits"):
+        return found | _of_pickled_sum(old)
+    if hasattr(old, "surface") and hasattr(old.origin, "wavenumbers"):
+        mesh, anchor = old.surface.on_host()
+        parts, vertices = as_numpy((old.origin.wavenumbers, old.origin.vertices))
+        kappas = [complex(*v) if len(v) == 2 else v[0] for v in parts.tolist()]
+        found |= of_layer(old, op is not whole, [vertices + anchor, mesh.vertices], kappas)
+        return found | {"x64": old.surface.vertices.dtype == np.float64}
     if hasattr(old, "surface"):
         state = as_numpy(old.origin)  # the parts of the wavenumber, then the vertices
         kappas = [complex(*state[:2]) if np.iscomplexobj(old.params) else float(state[0])]
@@ -69,10 +80,40 @@ def old_recipe(whole: Any) -> Recipe:
     found["points"] = [np.asarray(p, float)[:n] for p, n in zip(old.points, shape, strict=True)]
     found |= {"x64": old.points[0].dtype == np.float64, "exact": not hasattr(old, "settings")}
     found |= {name: getattr(old, name, None) for name in ("flat", "fingerprint")}
-    found["params"] = opened(old.params)
+    found |= {"params": opened(old.params), "single_fingerprint": not found["x64"]}
     leaves = [v for v in jax.tree.leaves(found["params"]) if hasattr(v, "dtype")]
     theta = as_numpy(old.origin.args[0]) if hasattr(old, "origin") else np.zeros(0)
     return found | of_kernel(old.kernel) | {"planned": [_at_planning(leaves, theta)]}
+
+
+def _info(old: Any) -> Any:
+    return old.summary if hasattr(old, "summary") else old.info
+
+
+def _of_pickled_sum(old: Any) -> Recipe:
+    """As the version that wrote format 3 had it: with digits, and with the values of planning."""
+    of_points, of_params = old.digits.args if old.digits else ((None, None), ())
+    shape = getattr(old.plan, "shape", (None, None))  # sharded points are padded
+    points = [_with_digits(*v)[:n] for *v, n in zip(old.points, of_points, shape, strict=True)]
+    leaves, tree = jax.tree.flatten(old.params)
+    now = [_with_digits(*v) for v in itertools.zip_longest(leaves, of_params)]
+    values = old.origin.args[0].thawed() if old.origin and now else now
+    planned = [values[k : k + len(now)] for k in range(0, len(values), len(now) or 1)]
+    planned = [[a if is_key(a) else b for a, b in zip(now, v, strict=True)] for v in planned]
+    found = {"points": points, "params": opened(jax.tree.unflatten(tree, now)), "flat": False}
+    found |= {"planned": planned or [now], "fingerprint": None, "exact": old.settings is None}
+    return found | of_kernel(old.kernel) | {"x64": old.points[0].dtype == np.float64}
+
+
+def _with_digits(value: Any, digits: Bits | None) -> Any:
+    """That version kept two corrections for each real number."""
+    if is_key(value) or value.dtype.kind not in "fc":
+        return value
+    value = np.asarray(value, np.result_type(value.dtype, float))
+    if digits is None:
+        return value
+    corrections = np.asarray(as_numpy(digits), float).reshape(*value.shape, -1, 2).sum(-1)
+    return value + corrections @ [1, 1j][: corrections.shape[-1]]
 
 
 def _at_planning(leaves: list, theta: np.ndarray) -> list:

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.sealed import Bits, Constant
+from .._base.sealed import Bits, Constant, Frozen
 from .._operator.operator import Operator
 from ..bem import Mesh, Scatterer
 from ..bem._cover import Cover
 from ..bem._galerkin import Surface
 from ..bem._green import Layer
-from ..bem._layers import layer_rules, layer_settings
+from ..bem._layers import layer_options, layer_rules
 from ..bem._scattering import Solution, _Planned
 from .container import Damaged, Unfit
 from .old_plan import reopened
@@ -22,7 +22,9 @@ from .old_recipe import Old, matrix_of, old_class
 from .recipe import of_kernel
 
 # What still has the fields that it had.
-_KEPT = {kind.__name__: kind for kind in (Bits, Constant, Cover, Layer, Mesh, Surface, _Planned)}
+_KEPT = {
+    kind.__name__: kind for kind in (Bits, Constant, Cover, Frozen, Layer, Mesh, Surface, _Planned)
+}
 # What users hold. Each is made empty where the pickle has it, and filled in at the end.
 _ROOTS = {kind.__name__: kind for kind in (Operator, Scatterer, Solution)}
 
@@ -36,8 +38,14 @@ class _Unpickler(pickle.Unpickler):
         def remember(root: Any, state: dict) -> None:
             self.roots[id(root)] = root, state
 
+        def make_operator(state: dict) -> Operator:
+            remember(root := object.__new__(Operator), state)
+            return root
+
         if module.split(".")[0] != "jaxfly":
             return super().find_class(module, name)
+        if name == "_unpickled":  # the version that wrote format 3 made its operators by this call
+            return make_operator
         if name in _ROOTS:
             return type(name, (_ROOTS[name],), {"__setstate__": remember})
         return _KEPT.get(name) or old_class(name)
@@ -47,7 +55,7 @@ def unpickled(data: bytes) -> Any:
     unpickler = _Unpickler(io.BytesIO(data))
     roots = unpickler.roots = {}
     try:
-        if b"_unpickled" in data:  # only this version's `Operator` names that function
+        if b"_restore_operator" in data:  # only this version's `Operator` names that function
             return pickle.loads(data)
         with jax.enable_x64(True):  # or JAX would cut the arrays short
             whole = unpickler.load()
@@ -72,7 +80,7 @@ def unpickled(data: bytes) -> Any:
 def _solution(state: dict) -> Solution:
     if "_cover" not in state:
         at = state["_planned"]
-        rules = layer_rules(at.mesh, state["_layer"], [at.wavenumber], layer_settings(at.tol))
+        rules = layer_rules(at.mesh, state["_layer"], [at.wavenumber], layer_options(at.tol))
         state["_cover"] = jax.device_put(rules.cover)
     return Solution(**state)
 

@@ -13,17 +13,22 @@ from .._base.sealed import is_key, opened
 from .._bessel import first_kind, plane
 from .._bessel.real_part import RealPart
 from .._kernel.kernel import Kernel
-from .._operator.constructors import checked_settings, helmholtz_amplitude, helmholtz_phase
-from .._operator.kernel_sum import KernelSum, direct_sum
+from .._operator.constructors import (
+    check_options,
+    helmholtz_amplitude,
+    helmholtz_phase,
+    operator_of,
+)
+from .._operator.direct import choose_direct_precision
+from .._operator.kernel_sum import DIRECT_TOL, KernelSum, direct_sum
 from .._operator.matrix import View
-from .._operator.operator import Operator
-from .._operator.planning import planned_sum, rounded_well
-from .._plan.problem import Settings
+from .._operator.planning import plan_sum
+from .._plan.options import Options
 from .._shard.mesh import off_mesh
 from ..bem import Mesh, Scatterer, _green, _layers, _scattering
 from ..imaging import _radon, _sar
 from .container import Unfit
-from .fingerprint import compared
+from .fingerprint import FEWEST_PAIRS, compare_fingerprints
 from .recipe import OPTIONS, ROLES, Recipe
 
 _BUILT_IN: dict[str, Callable[[Recipe], tuple]] = {
@@ -41,6 +46,8 @@ def rebuilt(recipe: Recipe, given: dict[str, Any], stored: Callable[[Any], Any])
         raise Unfit(
             'it was saved with x64 on. Call `jax.config.update("jax_enable_x64", True)` first.'
         )
+    if recipe["kind"] == "sar" and recipe["point_shapes"][1] == (2,):
+        recipe, stored = _add_track_deviation(recipe), lambda _: None
     own = recipe.get("own", [])
     for role in ROLES:
         if role in own and not callable(given[role]):
@@ -58,13 +65,15 @@ def _direct(recipe: Recipe, given: dict[str, Any]) -> tuple[KernelSum, bool]:
     own, params = recipe["own"], _params(recipe, given.get("params"))
     functions = dict(zip(ROLES, _BUILT_IN[recipe["kind"]](recipe), strict=True))
     functions |= {role: given[role] for role in own}
+    if recipe["kind"] == "sar" and own:
+        functions["amplitude"] = _sar.SampleAmplitude(given["amplitude"])
     kernel = Kernel(
         **functions, **{k: recipe[k] for k in ("point_shapes", "skip_coincident", "geometric")}
     )
     other = f"the `{'` or `'.join(own)}` is not the one that it was saved with"
     try:
-        direct, saved = direct_sum(kernel, recipe["points"], params), recipe["fingerprint"]
-        is_same, fits = (True, True) if saved is None else compared(saved, direct)
+        direct = direct_sum(kernel, recipe["points"], params)
+        is_same, fits = _compare_kernels(recipe, direct)
     except Exception as error:
         if not own:
             raise
@@ -75,6 +84,21 @@ def _direct(recipe: Recipe, given: dict[str, Any]) -> tuple[KernelSum, bool]:
             "closes over, or plan a new operator."
         )
     return direct, fits
+
+
+def _compare_kernels(recipe: Recipe, direct: KernelSum) -> tuple[bool, bool]:
+    if recipe["fingerprint"] is None:
+        return True, True
+    pairs, tol = recipe.get("pairs", FEWEST_PAIRS), recipe["tol"] or DIRECT_TOL
+    is_single = recipe.get("single_fingerprint", False) or direct.traced.insists_on_float32
+    return compare_fingerprints(recipe["fingerprint"], direct, pairs, tol, is_single)
+
+
+def _add_track_deviation(recipe: Recipe) -> Recipe:
+    """Up to format 3, a radar operator summed along a polynomial, with no deviation from that."""
+    (x, y), shapes = recipe["points"], recipe["point_shapes"]
+    points = [x, np.pad(y, [(0, 0), (0, 3)])]
+    return recipe | {"points": points, "point_shapes": (shapes[0], (5,))}
 
 
 def _params(recipe: Recipe, template: PyTree) -> PyTree:
@@ -94,46 +118,47 @@ def _params(recipe: Recipe, template: PyTree) -> PyTree:
     return jax.tree.unflatten(tree, [a if v is None else v for v, a in pairs])
 
 
-def planned(recipe: Recipe, direct: KernelSum | None, plan: Callable = planned_sum) -> Any:
+def planned(recipe: Recipe, direct: KernelSum | None, plan: Callable = plan_sum) -> Any:
     """`plan` makes a kernel sum at the values of planning."""
-    options = {name: recipe[name] for name in OPTIONS if recipe.get(name) is not None}
-    settings = checked_settings(**{"tol": 1.0} | options, dtype=recipe["dtype"], real=True)
+    given = {name: recipe[name] for name in OPTIONS if recipe.get(name) is not None}
+    options = check_options(**{"tol": 1.0} | given, dtype=recipe["dtype"], real=True)
     view, kind = View(recipe["transposed"], recipe["conjugated"]), recipe["kind"]
-    matrix, moves = _matrix(recipe, direct, settings, plan)
+    matrix, moves = _matrix(recipe, direct, options, plan)
     if kind == "scatterer":
         mesh, wavenumber = matrix.recipe()[0], max(abs(v) for (v,) in recipe["planned"])
-        op: Any = Scatterer(Operator(matrix), _scattering._Planned(mesh, settings.tol, wavenumber))
+        op: Any = Scatterer(
+            operator_of(matrix), _scattering._Planned(mesh, options.tol, wavenumber)
+        )
     else:
         matrix, grids = RealPart(matrix) if kind == "hankel" else matrix, tuple(recipe["grids"])
-        op = Operator(matrix, view, grids, settings.precision, settings.memory_limit)
+        op = operator_of(matrix, options, grids, view)
     op = op.replan(**moves) if moves else op
     op = op if recipe["mesh"] is None else op.shard(recipe["mesh"])
     return op.exact() if recipe["exact"] and not direct else op
 
 
 def _matrix(
-    recipe: Recipe, direct: KernelSum | None, settings: Settings, plan: Callable
+    recipe: Recipe, direct: KernelSum | None, options: Options, plan: Callable
 ) -> tuple[Any, dict]:
     """The matrix at the values of planning, and the arguments of `replan` if it has moved since."""
     if direct and recipe["exact"]:
-        # The exact twin of a plan is its reference, so it must be as accurate as can be.
-        is_wide = bool(recipe["tol"] and direct.digits and direct.traced.can_widen)
-        direct = dataclasses.replace(direct, wide=True) if is_wide else rounded_well(direct)
+        direct = choose_direct_precision(direct)
+        direct = direct.exact() if recipe["tol"] else direct  # as `op.exact()` had made it
         summary = dataclasses.replace(direct.summary, tol=recipe["tol"])
         return dataclasses.replace(direct, summary=summary), {}
     if direct:
         tree, now = jax.tree.structure(direct.params), direct.on_host()[1]
         *values, params = (opened(jax.tree.unflatten(tree, v)) for v in (*recipe["planned"], now))
-        matrix = plan(direct.formula.kernel, recipe["points"], values, settings)
+        matrix = plan(direct.formula.kernel, recipe["points"], values, options)
         return matrix, {} if _same(recipe["planned"][0], now) else {"params": params}
     if recipe["kind"] == "radon":
         band = _radon.Band(*(recipe[k] for k in ("start", "step", "count", "fmax", "count")))
-        return _radon.planned(band, **recipe["params"], settings=settings), {}
+        return _radon.planned(band, **recipe["params"], options=options), {}
     (then, now), (kappa, *others) = recipe["points"], [v for (v,) in recipe["planned"]]
     layer, mesh = _green.Layer(*recipe["layer"]), Mesh(then, recipe["triangles"])
     is_still = _same([then, kappa], [now, recipe["params"]])
     moves = {} if is_still else {"params": recipe["params"], "x": now}
-    return _layers.planned(mesh, layer, kappa, others, settings), moves
+    return _layers.planned(mesh, layer, kappa, others, options), moves
 
 
 def _same(a: list, b: list) -> bool:

@@ -10,7 +10,7 @@ from .._base.sealed import is_key, opened
 from .._operator.kernel_sum import KernelSum
 from ..imaging._radon import Radon
 from .codec import PLAIN
-from .fingerprint import fingerprint
+from .fingerprint import PAIRS, take_fingerprint
 
 Recipe = dict[str, Any]
 ROLES = ("phase", "amplitude")
@@ -29,7 +29,7 @@ def recipe_of(whole: Any) -> Recipe:
     x64 = np.finfo(matrix.dtype).bits == 64
     found = {"x64": x64, "grids": [*op._grids]} | op._view._asdict()
     found |= {"tol": matrix.info.tol, "dtype": op._precision, "memory_limit": op._memory_limit}
-    found |= of_settings(matrix.settings) if matrix.settings else {}
+    found |= of_options(matrix.options) if matrix.options else {}
     if isinstance(matrix, KernelSum):
         with jax.enable_x64(x64):
             return found | _of_sum(matrix)
@@ -40,8 +40,8 @@ def recipe_of(whole: Any) -> Recipe:
     return found | of_layer(matrix, op is not whole, points, [kappa, *others])
 
 
-def of_settings(settings: Any) -> Recipe:
-    own = vars(settings)
+def of_options(options: Any) -> Recipe:
+    own = vars(options)
     return {name: own[name] for name in OPTIONS if name in own} | {"dtype": own.get("precision")}
 
 
@@ -87,7 +87,8 @@ def _of_sum(matrix: KernelSum) -> Recipe:
     if is_flat := not _is_plain(params):
         params = [v if _is_plain(v) else None for v in jax.tree.leaves(params)]
     found = {"points": points, "params": params, "flat": is_flat, "planned": planned or [now]}
-    found |= {"exact": matrix.settings is None, "fingerprint": fingerprint(matrix)}
+    found["exact"] = matrix.options is None
+    found |= {"fingerprint": take_fingerprint(matrix, PAIRS), "pairs": PAIRS}
     return of_kernel(matrix.formula.kernel) | found
 
 

@@ -25,9 +25,10 @@ LANDMARKS = 24  # triangles from which all distances are followed
 STILL = 0.01  # a smaller relative change draws no attention
 # The double layer of a plane is zero, so it is judged against this part of the mass matrix.
 JUMP = 1e-3
+FINER_GAIN = 0.4  # the finer rules have about so much more than the order of the plan's
 
 
-@compiled(1, xla_cpu_prefer_vector_width=512)
+@compiled(1)
 def quadrature_error(
     layer: Layer,
     surface: Surface,
@@ -35,8 +36,11 @@ def quadrature_error(
     origin: Bits,
     covers: tuple[Cover, Cover],
     quadrature: Quadrature,
-) -> Float[Array, ""]:
-    """`origin` has the local vertices at planning. `covers` are the plan's and the finer one."""
+) -> Float[Array, "2"]:
+    """The error of the plan's rules, and that of the finer ones.
+
+    `origin` has the local vertices at planning. `covers` are the plan's and the finer one.
+    """
     origin, covers, quadrature = opened((origin, covers, quadrature))
     corners, normals, (i, j) = surface.corners, surface.normals, quadrature.pairs.T
     unit = surface.areas.max()  # keeps float32 in range
@@ -80,9 +84,17 @@ def quadrature_error(
         return sum(jnp.sum(w * (v.real**2 + v.imag**2)) for w, v in parts)  # type: ignore[return-value]
 
     least = layer.double * jnp.sum((JUMP * areas) ** 2)
-    miss, whole = total(close[0] - close[1], apart[0] - apart[1]), total(close[1], apart[1])
-    error = jnp.sqrt(miss / jnp.maximum(whole, least))
-    return jnp.where(jnp.isfinite(error), error, 1e15)
+    norm = jnp.maximum(total(close[1], apart[1]), least)
+    own = total(close[0] - close[1], apart[0] - apart[1])
+    finer = total(_extrapolate_error(*close), _extrapolate_error(*apart))
+    errors = jnp.sqrt(jnp.stack([own, finer]) / norm)
+    return jnp.where(jnp.isfinite(errors), errors, 1e15)
+
+
+def _extrapolate_error(own: Complex[Array, "..."], finer: Complex[Array, "..."]) -> Array:
+    """That of the `finer` values. Errors fall geometrically with the order of a rule."""
+    error, size = jnp.abs(own - finer), jnp.abs(finer)
+    return error * (error / jnp.where(error + size > 0, error + size, 1)) ** FINER_GAIN
 
 
 def _normed(weights: Float[Array, "... n"]) -> Float[Array, "... n"]:

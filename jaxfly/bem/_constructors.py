@@ -6,7 +6,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .._toolkit import MEMORY_LIMIT, Operator, operator_of
 from ._green import DOUBLE, SINGLE
-from ._layers import layer_settings, planned
+from ._layers import layer_options, planned
 from ._mesh import Mesh
 
 
@@ -55,8 +55,8 @@ def single_layer(
         >>> round(float(potential.real.mean()), 1)
         1.0
     """
-    settings = layer_settings(tol, degree, depth, memory_limit, dtype, progress, columns)
-    return operator_of(planned(mesh, SINGLE, kappa, valid_for, settings), settings)
+    options = layer_options(tol, degree, depth, memory_limit, dtype, progress, columns)
+    return operator_of(planned(mesh, SINGLE, kappa, valid_for, options), options)
 
 
 def double_layer(
@@ -86,5 +86,5 @@ def double_layer(
         >>> round(float(potential.real.mean()), 3)
         -0.5
     """
-    settings = layer_settings(tol, degree, depth, memory_limit, dtype, progress, columns)
-    return operator_of(planned(mesh, DOUBLE, kappa, valid_for, settings), settings)
+    options = layer_options(tol, degree, depth, memory_limit, dtype, progress, columns)
+    return operator_of(planned(mesh, DOUBLE, kappa, valid_for, options), options)

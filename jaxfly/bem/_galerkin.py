@@ -5,6 +5,7 @@ An entry is the product of two areas and the mean of the kernel over the two tri
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -19,10 +20,12 @@ from .._toolkit import (
     Bits,
     Info,
     KernelSum,
+    Matrix,
     Structure,
     as_numpy,
     checks,
     compiled,
+    estimate_exact_seconds,
     nbytes,
     opened,
     planning,
@@ -41,9 +44,11 @@ from ._surface import Surface
 
 T = TypeVar("T")
 
+KERNEL_ADDITIONS = 30  # the work for one pair of points
+
 
 @pytree
-class Galerkin:
+class Galerkin(Matrix):
     """Without `tiles` it is the exact matrix, which is summed directly with finer rules.
 
     The only float leaves are the vertices and `params`. `near` is a cache of their integrals:
@@ -75,10 +80,6 @@ class Galerkin:
         return len(self.surface.triangles), len(self.surface.triangles)
 
     @property
-    def channels(self) -> tuple[int, ...]:
-        return ()
-
-    @property
     def dtype(self) -> np.dtype:
         return np.result_type(self.surface.vertices.dtype, np.complex64)
 
@@ -92,7 +93,7 @@ class Galerkin:
             return jnp.zeros(f.shape, self.dtype)
         if self.tiles is None:
             return self.exact_rows(np.arange(len(f)), f, transpose)
-        return compiled_product(transpose, self, self.known_near, f)
+        return _compiled_product(transpose, self, self.known_near, f)
 
     def product(
         self, near: _near.Entries | None, f: Inexact[Array, "n r"], transpose: bool
@@ -142,13 +143,23 @@ class Galerkin:
             close, rows, f.astype(self.dtype),
         )  # fmt: skip
 
+    @property
+    def exact_seconds(self) -> float:
+        return estimate_exact_seconds(KERNEL_ADDITIONS, self._exact_evaluations)
+
+    @property
+    def _exact_evaluations(self) -> int:
+        return math.prod(self.finer.rule.shape[:2]) ** 2
+
     def with_params(self, params: ArrayLike) -> Self:
         kappa = checks.like_params(params, self.params, "kappa")
         if params is self.params and not checks.is_traced(self):
             return self if self.known_near is self.near else self.integrated()
         # A wavenumber that has become complex needs the kernel traced anew.
         far = self.far and dataclasses.replace(self.far, params=self.params).with_params(kappa)
-        return dataclasses.replace(self, params=kappa, far=far and far.bare()).integrated()
+        return dataclasses.replace(
+            self, params=kappa, far=far and far.without_values()
+        ).integrated()
 
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> Self:
         if y is not None and y is not x:
@@ -175,7 +186,11 @@ class Galerkin:
         near = self._integrals(seal=not checks.is_traced(values))
         stored = near if isinstance(near, Bits) else sealed(lax.stop_gradient(near))
         new = dataclasses.replace(self, near=stored, stamp=_stamp(*values))
-        vars(new)["known_near"] = near if checks.is_traced(values) else stored
+        return new.with_known_near(near if checks.is_traced(values) else stored)
+
+    def with_known_near(self, near: _near.Entries) -> Self:
+        new = dataclasses.replace(self)
+        vars(new)["known_near"] = near
         return new
 
     @functools.cached_property
@@ -202,8 +217,9 @@ class Galerkin:
             dataclasses.replace(self, **nothing).integrated(),
             self.surface.vertices.dtype.name,
         )
-        evaluations = (self.finer.rule.bits.size // 3) ** 2  # type: ignore[attr-defined]
-        summary = Info(evaluations, nbytes(exact), tol=self.summary.tol, precision=precision)
+        summary = Info(
+            self._exact_evaluations, nbytes(exact), tol=self.summary.tol, precision=precision
+        )
         return dataclasses.replace(exact, summary=summary)
 
     def shard(self, mesh: jax.sharding.Mesh) -> Self:
@@ -211,7 +227,7 @@ class Galerkin:
             raise ValueError("The exact Galerkin matrix is for checks, and runs on one device.")
         tiles = _near.spread_tiles(mesh, self.tiles, self.shape[0])
         near = Bits(spread(mesh, self.near.bits))
-        far = self.far and self._far().shard(mesh).bare()
+        far = self.far and self._far().shard(mesh).without_values()
         return dataclasses.replace(self, far=far, tiles=tiles, near=near, devices=mesh)
 
     def structure(self) -> Structure:
@@ -270,8 +286,8 @@ def _is_current(kappa: Array, surface: Surface, stamp: Bits) -> Bool[Array, ""]:
     return _matches(kappa, surface.local, stamp)
 
 
-@compiled(1, held=True, xla_cpu_prefer_vector_width=512)
-def compiled_product(
+@compiled(1, held=True)
+def _compiled_product(
     transpose: bool, matrix: Galerkin, near: _near.Entries | None, f: Array
 ) -> Complex[Array, "n r"]:
     return matrix.product(near, f, transpose)

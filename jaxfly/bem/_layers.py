@@ -3,8 +3,8 @@
 import concurrent.futures
 import dataclasses
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,24 @@ from jaxtyping import Array, Float
 
 from .._toolkit import (
     MEMORY_LIMIT,
+    Accuracy,
     Bits,
-    Drift,
     Info,
-    Settings,
-    checked_settings,
+    Options,
+    check_options,
     checks,
+    choose_columns,
     compiled,
     nbytes,
     off_mesh,
+    on_one_host,
     opened,
     placed,
     planning,
     progress,
     pytree,
     real_dtype,
-    row_error,
-    sampled_rows,
+    relative_error,
     sealed,
     spread,
     static,
@@ -40,7 +41,7 @@ from . import _repair
 from ._cells import Patches, Refiner, triangle_cells
 from ._check import JUMP, quadrature_error
 from ._close import Quadrature, packed
-from ._far import FEWEST, far_field
+from ._far import far_field
 from ._galerkin import Galerkin
 from ._green import Layer
 from ._mesh import Mesh, corners, radii
@@ -53,7 +54,7 @@ ATTEMPTS = 3
 # The shares of `tol` that go to the rule on each side of an entry, and to the integrals over close
 # pairs. Their errors and that of the far field add like independent ones.
 RULE_SHARE, CLOSE_SHARE = 0.4, 0.3
-SINGLE_TOL = 3e-5  # from here up, the near field of a plan in float32 is in float32 too
+SINGLE_TOL = 3e-5  # from here up, the near field for data in float32 is in float32 too
 UNEVEN = 3  # times the mean area
 COARSEST = 4  # edges to a wavelength
 # A new plan looks so many times the way since the last ahead, but no further than this part of the
@@ -73,51 +74,75 @@ class Origin:
 class PlannedGalerkin(Galerkin):
     origin: Origin
     start: Bits  # at planning: the error of the quadrature, and the far field's share of the norm
-    settings: Settings = static()
+    options: Options = static()
 
-    def recipe(self) -> tuple[Mesh, Layer, Any, list, Settings]:
+    def recipe(self) -> tuple[Mesh, Layer, Any, list, Options]:
         """The arguments that `planned` had."""
         parts, vertices = opened(jax.device_get((self.origin.wavenumbers, self.origin.vertices)))
         kappa, *others = (complex(*v) if len(v) == 2 else v[0] for v in parts.tolist())
         mesh = Mesh(vertices + self.surface.on_host()[1], self.surface.triangles)
-        return mesh, self.layer, kappa, others, self.settings
+        return mesh, self.layer, kappa, others, self.options
 
-    def quadrature_error(self) -> Float[Array, ""]:
+    def quadrature_error(self) -> Float[Array, "2"]:
         values = self.surface, self.params
         surface, kappa = jax.lax.stop_gradient(values) if checks.is_traced(values) else values
         rules = (self.cover, self.finer), self.quadrature
         return quadrature_error(self.layer, surface, kappa, self.origin.vertices, *rules)
 
-    def drift(self, thorough: bool = False) -> Drift | None:
-        if self.tiles is None:
-            return None
-        now, far = self.quadrature_error(), self._far().drift(thorough) if self.far else None
+    @property
+    def needs_check(self) -> bool:
+        return self.tiles is not None
+
+    def estimate_accuracy(self) -> Float[Array, " fields"]:
+        return self._add_quadrature(self._far().estimate_accuracy() if self.far else None)
+
+    def reassess(self) -> tuple[Self, Accuracy]:
+        far, of_far = self._far().reassess() if self.far else (None, None)
+        stacked = self._add_quadrature(None if of_far is None else of_far.stack(np))
+        matrix = self if far is None else dataclasses.replace(self, far=far.without_values())
+        return matrix, Accuracy._make(on_one_host(stacked).tolist())
+
+    def _add_quadrature(self, of_far: Float[Any, " fields"] | None) -> Float[Array, " fields"]:
+        now = self.quadrature_error()
         if self.devices:  # nothing else may tell `jit` that the program runs on them
             now = spread(self.devices, now[None])[0]
-        errors = self.error, self.start, now, far.added if far else None
-        found = _drift(self.summary.tol or _floor(), *errors)
-        return found._replace(slopes_lost=None if far is None else far.slopes_lost)
+        return _combine_errors(self.summary.tol or _floor(), self.error, self.start, now, of_far)
 
-    def replanned(self) -> "PlannedGalerkin":
+    def replan(self, plan_sum: Callable[[Any], Any]) -> "PlannedGalerkin":
         mesh, kappa = self.surface.on_host()[0], self.params.item()
         old, _, before, *_ = self.recipe()
         step = AHEAD * (kappa - before)
         ahead = [kappa + step * min(MOST_KAPPA * abs(kappa) / abs(step), 1)] if step else []
         move = AHEAD * np.abs(mesh.vertices - old.vertices).max()
         room = float(min(move, MOST_MOVE * np.median(radii(mesh))))
-        with jax.enable_x64(self.settings.x64), off_mesh():
-            new = planned(mesh, self.layer, kappa, (), self.settings, ahead, room)
+        with jax.enable_x64(self.options.x64), off_mesh():
+            new = planned(mesh, self.layer, kappa, (), self.options, ahead, room)
         return new.shard(self.devices) if self.devices else new
 
 
 @compiled(1)
-def _drift(tol: float, error: Bits, start: Bits, now: Array, far: Array | None) -> Drift:
-    planned, (then, share) = opened((error, start))
-    added = jnp.maximum(now**2 - then**2, 0) + (0 if far is None else (share * far) ** 2)
-    return Drift(planned, jnp.sqrt(added), jnp.maximum(planned, tol))
+def _combine_errors(
+    tol: float, error: Bits, start: Bits, now: Float[Array, "2"], of_far: Array | None
+) -> Float[Array, " fields"]:
+    """Adds what the quadrature and the far field have lost since planning to the `error` then."""
+    verified, (then, share) = opened((error, start))
+    far = Accuracy(derivative_limit=0.0) if of_far is None else Accuracy.unstack(of_far)
+    gain = jnp.maximum(now[0] ** 2 - then**2, 0)
+    gain += share**2 * jnp.maximum(far.values**2 - far.verified**2, 0)
+    limit = jnp.maximum(verified, tol)
+    return Accuracy(
+        values=jnp.sqrt(verified**2 + gain),
+        first=share * far.first,
+        second=share * far.second,
+        limit=limit,
+        derivative_limit=jnp.maximum(limit, far.derivative_limit),
+        verified=verified,
+        first_at_planning=share * far.first_at_planning,
+        fallback=now[1],
+    ).stack(jnp)
 
 
-def layer_settings(
+def layer_options(
     tol: Any,
     degree: Any = None,
     depth: Any = None,
@@ -125,13 +150,13 @@ def layer_settings(
     dtype: Any = None,
     progress: Any = False,
     columns: Any = 1,
-) -> Settings:
+) -> Options:
     if tol is None:
         # A degree gains about a digit, and the quadrature must stay ahead of it.
         most = 8 if real_dtype().itemsize == 8 else 5
         tol = 1 / 10 ** min(max((checks.count(degree, "degree") or 0) + 2, 4), most)
     eta = None if degree is None and depth is None else 1.0
-    return checked_settings(tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns)
+    return check_options(tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns)
 
 
 def checked_wavenumbers(mesh: Any, kappa: Any, valid_for: Any) -> list:
@@ -179,12 +204,14 @@ def _check_mesh(mesh: Mesh, layer: Layer, wavenumber: float) -> None:
     warn(message)
 
 
-def _share(share: float, settings: Settings) -> float:
-    return max(share * settings.tol / settings.margin**0.5, _floor() / 10)
+def _share(share: float, options: Options, margin: float) -> float:
+    return max(share * options.tol / margin**0.5, _floor() / 10)
 
 
-def layer_rules(mesh: Mesh, layer: Layer, kappas: list, settings: Settings) -> Rules:
-    return rules_for(mesh, max(map(abs, kappas)), layer.power, _share(RULE_SHARE, settings))
+def layer_rules(
+    mesh: Mesh, layer: Layer, kappas: list, options: Options, margin: float = 1.0
+) -> Rules:
+    return rules_for(mesh, max(map(abs, kappas)), layer.power, _share(RULE_SHARE, options, margin))
 
 
 def planned(
@@ -192,24 +219,22 @@ def planned(
     layer: Layer,
     kappa: Any,
     valid_for: Any,
-    settings: Settings,
+    options: Options,
     ahead: Sequence[complex] = (),
     room: float = 0.0,
 ) -> PlannedGalerkin:
     """The plan also serves the wavenumbers `ahead`, unverified, and vertices moved by `room`."""
     kappas = checked_wavenumbers(mesh, kappa, valid_for)
     _check_mesh(mesh, layer, max(map(abs, kappas)))
-    tol, last = settings.tol, np.inf
-    with planning(), progress.shown("planning", settings.progress):
+    tol, last = options.tol, np.inf
+    with planning(), progress.shown("planning", options.progress):
         for attempt in range(ATTEMPTS):
             matrix = None  # frees the last attempt
-            careful = dataclasses.replace(settings, margin=5.0**attempt, room=room)
-            matrix, unresolved = _built(mesh, layer, kappas, ahead, careful)
-            matrix = dataclasses.replace(matrix, settings=settings)
+            matrix, unresolved = _built(mesh, layer, kappas, ahead, options, 5.0**attempt, room)
             progress.stage("checking")
             every = itertools.chain([matrix], map(matrix.with_params, kappas[1:]))
             error, *start = np.max([_measured(m) for m in every], axis=0)
-            if error <= tol or settings.degree is not None or tol < _floor() or error > last / 1.5:
+            if error <= tol or options.degree is not None or tol < _floor() or error > last / 1.5:
                 break
             last = error
         assert matrix is not None
@@ -221,9 +246,9 @@ def planned(
             "`mesh.repaired()`, or ask for a larger `tol`. For a thin wall, take one open sheet, "
             "or `mesh.refined(edge)` with an edge of 10 times its thickness."
         )
-    elif error <= tol or settings.degree is not None:
+    elif error <= tol or options.degree is not None:
         return matrix
-    elif not settings.x64:
+    elif not options.x64:
         cause = 'rounding in float32. Call `jax.config.update("jax_enable_x64", True)` first.'
     else:
         cause = "rounding, or triangles of very different sizes. Remesh, or ask for a larger `tol`."
@@ -234,17 +259,18 @@ def planned(
 def _measured(matrix: PlannedGalerkin) -> tuple[float, float, float]:
     """The error, and then the two numbers of `start`."""
     n, areas = matrix.shape[0], matrix.recipe()[0].areas
-    f, rows = np.random.default_rng(1).standard_normal((n, 2)).view(complex), sampled_rows(n)
+    f, rows = np.random.default_rng(1).standard_normal((n, 2)).view(complex), choose_columns(n)
     given = jnp.asarray(f, matrix.dtype)
     u, near = (
         np.asarray(own.multiply(given, False), complex)
         for own in (matrix, dataclasses.replace(matrix, far=None))
     )
+    exact = np.asarray(matrix.exact_rows(rows, given, False))
     with np.errstate(all="ignore"):
-        error = float(row_error(np, u[rows], np.asarray(matrix.exact_rows(rows, given, False)), n))
+        error = float(relative_error(np, u, rows, np.full(len(rows), n / len(rows)), exact))
     # Random rows miss a few large triangles. On other meshes, the check compiles when it is used.
     is_uneven = len(matrix.narrow) < n or areas.max() > UNEVEN * areas.mean()
-    quadrature = float(matrix.quadrature_error()) if is_uneven else error / 2
+    quadrature = float(matrix.quadrature_error()[0]) if is_uneven else error / 2
     size, jump = np.linalg.norm(u), matrix.layer.double * JUMP * np.linalg.norm(areas * f.T)
     norm = max(size, jump, np.finfo(float).tiny)
     error = max(error, quadrature) * size / norm if size else 0.0
@@ -260,29 +286,38 @@ def _floor() -> float:
 
 
 def _built(
-    mesh: Mesh, layer: Layer, given: list, ahead: Sequence[complex], settings: Settings
+    mesh: Mesh,
+    layer: Layer,
+    given: list,
+    ahead: Sequence[complex],
+    options: Options,
+    margin: float,
+    room: float,
 ) -> tuple[PlannedGalerkin, float]:
-    """The matrix, and an estimate of the error that the quadrature of close pairs leaves."""
+    """The matrix, and an estimate of the error that the quadrature of close pairs leaves.
+
+    `margin` tightens the quadrature and the interpolation.
+    """
     kappas, surface = [*given, *ahead], Surface.of(mesh)
     mesh = Mesh(mesh.vertices - surface.on_host()[1], mesh.triangles)
     progress.stage("planning the far field")
-    n, rules = len(mesh.triangles), layer_rules(mesh, layer, kappas, settings)
-    limits = max(map(abs, kappas)), layer.power, _share(CLOSE_SHARE, settings)
+    rules = layer_rules(mesh, layer, kappas, options, margin)
+    limits = max(map(abs, kappas)), layer.power, _share(CLOSE_SHARE, options, margin)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         close = pool.submit(
-            lambda: _quadrature(mesh, close_pairs(mesh, rules), *limits, settings.memory_limit)
+            lambda: _quadrature(mesh, close_pairs(mesh, rules), *limits, options.memory_limit)
         )
-        far = far_field(mesh, layer, kappas, rules, settings)
+        far = far_field(mesh, layer, kappas, rules, options, margin, room)
         progress.stage("planning close pairs")
-    usual = "float32" if n >= FEWEST and settings.tol >= SINGLE_TOL else real_dtype().name
-    summary = far.matrix.info if far.matrix else Info(0, 0, precision=usual)
-    single = summary.precision == "float32" and settings.tol >= SINGLE_TOL
+    single = options.has_single_data and options.tol >= SINGLE_TOL
+    precision = "float32" if single else real_dtype().name
+    summary = far.matrix.info if far.matrix else Info(0, 0, precision=precision)
     tiling = Tiling(far)
-    stored = tiling.entries * (8 if single or not settings.x64 else 16)
-    if stored + summary.nbytes > settings.memory_limit:
+    stored = tiling.entries * (8 if single or not options.x64 else 16)
+    if stored + summary.nbytes > options.memory_limit:
         raise MemoryError(
             f"The near field and the plan need {(stored + summary.nbytes) / 1e9:.3g} GB, and "
-            f"`memory_limit` is {settings.memory_limit / 1e9:.3g} GB. Pass a larger `memory_limit` "
+            f"`memory_limit` is {options.memory_limit / 1e9:.3g} GB. Pass a larger `memory_limit` "
             "(in bytes), a larger `tol`, or with `depth` a larger one."
         )
 
@@ -296,15 +331,31 @@ def _built(
     summary = dataclasses.replace(
         summary,
         nbytes=summary.nbytes + stored + nbytes((surface, tables, tiles)),
-        tol=settings.tol if settings.degree is None else None,
+        tol=options.tol if options.degree is None else None,
     )
     parts = [[k.real, k.imag] if np.iscomplexobj(k) else [k] for k in given]
     origin = Origin(_numbers(parts), _numbers(mesh.vertices))
     matrix = PlannedGalerkin(
-        surface, checks.params(kappas[0], "kappa"), far.matrix and far.matrix.bare(), narrow, cover,
-        finer, quadrature, tiles, None, None, _numbers(0), layer, rules.common.size, single,
-        summary, None, origin, _numbers([0, 0]), settings,
-    )  # fmt: skip
+        surface=surface,
+        params=checks.params(kappas[0], "kappa"),
+        far=far.matrix and far.matrix.without_values(),
+        narrow=narrow,
+        cover=cover,
+        finer=finer,
+        quadrature=quadrature,
+        tiles=tiles,
+        near=None,
+        stamp=None,
+        error=_numbers(0),
+        layer=layer,
+        size=rules.common.size,
+        single=single,
+        summary=summary,
+        devices=None,
+        origin=origin,
+        start=_numbers([0, 0]),
+        options=options,
+    )
     return matrix.integrated(), unresolved
 
 

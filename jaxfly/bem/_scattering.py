@@ -2,7 +2,8 @@
 
 The scattered field is `(D - i eta S) density`, with the double and single layer potentials. The
 total field vanishes on the surface if `(1/2 + K - i eta V) density = -incident`, which has one
-solution at every real wavenumber. An open surface has no inside, and takes `S` alone.
+solution at every real wavenumber but the resonances of a cavity.
+An open surface has no inside, and takes `S` alone.
 """
 
 import dataclasses
@@ -22,19 +23,22 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._toolkit import (
     MEMORY_LIMIT,
     AccuracyWarning,
+    Decision,
     Info,
-    Matrix,
     Operator,
+    View,
     checks,
+    decide_for,
     direct,
     matrix_of,
+    multiply,
     opened,
+    operator_of,
     own_rules,
     progress,
     pytree,
     static,
     warn,
-    wrapped,
 )
 from . import _repair
 from ._cells import Patches, Refiner, point_cells
@@ -42,9 +46,8 @@ from ._close import Quadrature, packed
 from ._cover import Cover
 from ._dense import Pieces, summed
 from ._extras import required
-from ._galerkin import compiled_product
 from ._green import SINGLE, Layer
-from ._layers import PlannedGalerkin, checked_wavenumbers, layer_settings, planned
+from ._layers import PlannedGalerkin, checked_wavenumbers, layer_options, planned
 from ._mesh import Mesh, corners, radii
 from ._near import Entries
 from ._pairs import close_points
@@ -53,6 +56,7 @@ from ._surface import Surface
 from ._wide import rules_for
 
 RESTART = 20
+USUAL_PRODUCTS = 60  # in one solve, to judge how long it would take by exact sums
 
 
 def sound_soft(
@@ -80,8 +84,8 @@ def sound_soft(
         -1.0
     """
     kappas = checked_wavenumbers(mesh, kappa, valid_for)
-    settings, layer = (
-        layer_settings(tol, degree, depth, memory_limit, dtype, progress, columns),
+    options, layer = (
+        layer_options(tol, degree, depth, memory_limit, dtype, progress, columns),
         SINGLE,
     )
     if mesh.is_closed:
@@ -91,16 +95,16 @@ def sound_soft(
         eta = max(float(abs(kappas[0])) / 2, math.sqrt(4 * np.pi / mesh.areas.sum()))
         layer = Layer(-1j * math.copysign(eta, kappas[0].real), True)
     matrix, wavenumber = (
-        planned(mesh, layer, kappas[0], kappas[1:], settings),
+        planned(mesh, layer, kappas[0], kappas[1:], options),
         max(map(abs, kappas)),
     )
-    if (turn := 3e-8 * wavenumber * np.abs(matrix.surface.on_host()[1]).max()) > settings.tol:
+    if (turn := 3e-8 * wavenumber * np.abs(matrix.surface.on_host()[1]).max()) > options.tol:
         warn(
             f"The mesh lies so far from the origin that float32 turns incident and far fields by "
             f"{turn:.0e} rad, which is more than `tol`. Subtract its centre from the vertices, or "
             'call `jax.config.update("jax_enable_x64", True)` first.'
         )
-    return Scatterer(Operator(matrix), _Planned(mesh, settings.tol, float(wavenumber)))
+    return Scatterer(operator_of(matrix), _Planned(mesh, options.tol, float(wavenumber)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,16 +189,17 @@ class Scatterer:
         required("lineax", "Solving")
         solve = required("equinox", "Solving").filter_jit(_solve)
         m = self._matrix
-        with progress.shown("solving", m.settings.progress), own_rules():
-            given = self._operator, m.known_near, load, tol, cycles, bool(throw)
+        with progress.shown("solving", m.options.progress), own_rules():
+            decision = decide_for(self._operator, USUAL_PRODUCTS)
+            given = m, decision, m.known_near, load, tol, cycles, bool(throw)
             density, (converged, iterations) = solve(*given)
-            if m.settings.progress and progress.is_watched():
+            if m.options.progress and progress.is_watched():
                 jax.block_until_ready(density)
-        if m.settings.precision is not None:
-            density = density.astype(np.result_type(m.settings.precision, np.complex64))
+        if m.options.precision is not None:
+            density = density.astype(np.result_type(m.options.precision, np.complex64))
         return Solution(
             density, converged, iterations,
-            m.surface, m.params, opened(m.cover), m.layer, m.single, self._planned,
+            m.surface, m.params, opened(m.finer), m.layer, m.single, self._planned,
         )  # fmt: skip
 
     def __repr__(self) -> str:
@@ -225,34 +230,26 @@ def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, 
     return checks.numbers(means, "incident")
 
 
-@pytree
-class _Integrated:
-    """A matrix with its present near field, which the steps of a solver then share."""
-
-    matrix: PlannedGalerkin
-    near: Entries
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.matrix, name)
-
-    def multiply(self, f: Inexact[Array, "n r"], transpose: bool) -> Complex[Array, "n r"]:
-        return compiled_product(transpose, self.matrix, self.near, f)
-
-
 def _solve(
-    op: Operator, near: Entries | None, load: Array, tol: float, cycles: int, throw: bool
+    matrix: PlannedGalerkin,
+    decision: Decision,
+    near: Entries | None,
+    load: Array,
+    tol: float,
+    cycles: int,
+    throw: bool,
 ) -> tuple:
     import equinox as eqx
     import lineax as lx
 
-    matrix = cast(PlannedGalerkin, matrix_of(op))
-    near = matrix.with_near(opened) if near is None else near
-    op = wrapped(op, lambda _: cast(Matrix, _Integrated(matrix, near)))
+    # The steps of the solver share the present near field.
+    matrix = matrix.with_known_near(matrix.with_near(opened) if near is None else near)
     # In an orthonormal basis, GMRES minimises the residual in L2 of the surface.
     root = jnp.sqrt(matrix.surface.areas)
 
     def apply(v: Array) -> Array:
-        return (op @ (v / root)) / root + matrix.layer.double * v / 2
+        u = multiply(decision, View(), matrix, v / root)
+        return u / root + matrix.layer.double * v / 2
 
     def gmres(apply: Callable, b: Array) -> tuple:
         # lineax also waits for a cycle that changes the solution by less than `atol`. Dividing the
@@ -319,6 +316,8 @@ class Solution:
         mesh, tol, wavenumber = self._planned.mesh, self._planned.tol, self._planned.wavenumber
         if not checks.is_traced(self._surface):
             mesh = self._surface.on_host()[0]
+        if not checks.is_traced(self._kappa):
+            wavenumber = max(wavenumber, abs(self._kappa.item()))
         rules = rules_for(mesh, wavenumber, self._layer.power, tol / RIM)  # for every point
         pairs = close_points(x, mesh, rules)
         quadrature = (
@@ -332,7 +331,9 @@ class Solution:
         if self._surface.anchor:
             high = jax.lax.optimization_barrier(high - self._surface.offset)
         x = high + jnp.asarray(x - x.astype(dtype), dtype)
-        return _field(self, x, quadrature, rules.cover, single).reshape(shape)
+        # Traced values may have left the range for which these rules were chosen.
+        cover = rules.finer if checks.is_traced((self._kappa, self._surface)) else rules.cover
+        return _field(self, x, quadrature, cover, single).reshape(shape)
 
     def far_field(self, directions: ArrayLike) -> Complex[Array, "..."]:
         """The pattern `F`: at a large distance `r`, the field is `F * exp(1j * kappa * r) / r`.

@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,33 +15,33 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._toolkit import (
+    Accuracy,
     Bits,
-    Drift,
     Info,
     Kernel,
     KernelSum,
+    Matrix,
     Operator,
-    Outliers,
-    Settings,
+    Options,
     Slope,
     Structure,
     View,
-    checked_settings,
+    check_options,
     checks,
     compiled,
     direct_sum,
-    dropped,
-    followed,
+    estimate_exact_seconds,
     on_one_host,
     opened,
     operator_of,
-    planned_sum,
+    plan_sum,
     product,
     pytree,
-    replanned,
-    restored,
+    restore_digits,
     sealed,
+    split_digits,
     static,
+    update_digits,
 )
 from ._inputs import table
 
@@ -49,6 +50,7 @@ from ._inputs import table
 ROLL_OFF = 0.1
 SPECTRA_SHARE = 0.8  # of `tol`
 NAMES = "offsets", "slownesses"
+PULSE_ADDITIONS = 120  # the work for one entry of the exact sum
 SPARE_MOVEOUT = 1.15  # room in the padding, once slownesses or offsets have outgrown it
 
 
@@ -96,7 +98,7 @@ def hyperbolic_radon(
     start, step, count = _time_axis(table(times, "times"))
     offsets, slownesses = table(offsets, "offsets"), table(slownesses, "slownesses")
     tol, nyquist = checks.positive(tol, "tol", "1e-3"), 0.5 / step
-    settings = checked_settings(tol, dtype=dtype, progress=progress, real=True, columns=columns)
+    options = check_options(tol, dtype=dtype, progress=progress, real=True, columns=columns)
     fmax = nyquist if fmax is None else checks.positive(fmax, "fmax", "60.0")
     span = step * (count - 1)
     if not 0.5 / (span + step) <= fmax <= nyquist * (1 + 1e-6):
@@ -107,7 +109,7 @@ def hyperbolic_radon(
         )
     _check_reach(start, start + span, offsets, slownesses)
     band = Band(start, step, count, min(fmax, nyquist), count)
-    return operator_of(planned(band, offsets, slownesses, settings), settings)
+    return operator_of(planned(band, offsets, slownesses, options), options)
 
 
 def _padded(band: "Band", moveout: float, tol: float) -> tuple["Band", np.ndarray | None]:
@@ -122,20 +124,22 @@ def _padded(band: "Band", moveout: float, tol: float) -> tuple["Band", np.ndarra
 
 
 def planned(
-    band: "Band", offsets: np.ndarray, slownesses: np.ndarray, settings: Settings, spare: float = 1
+    band: "Band", offsets: np.ndarray, slownesses: np.ndarray, options: Options, spare: float = 1
 ) -> "Radon":
-    band, fade = _padded(band, spare * _moveout(offsets, slownesses), settings.tol)
+    band, fade = _padded(band, spare * _moveout(offsets, slownesses), options.tol)
     # Frequencies and times are no parameters, and each axis would cost a gradient one product.
     still = (Slope(0, 1), Slope(1, 1))
     kernel = Kernel(_phase, None if fade is None else _fading, ((2,), (2,)), False, still)
-    share = dataclasses.replace(settings, tol=SPECTRA_SHARE * settings.tol)
+    share = dataclasses.replace(options, tol=SPECTRA_SHARE * options.tol)
     points = _grid(np, abs(offsets), band.frequencies()), _grid(np, abs(slownesses), band.times())
-    spectra = planned_sum(kernel, points, [fade], share)
+    spectra = plan_sum(kernel, points, [fade], share)
     params = checks.params(given := {"offsets": offsets, "slownesses": slownesses}, "params")
-    low = None if settings.x64 else {k: dropped(v, params[k]) for k, v in given.items()}
+    low = None if options.x64 else {k: split_digits(v, params[k]) for k, v in given.items()}
     wrapped = _wrapped(band, offsets, slownesses)
-    info = dataclasses.replace(spectra.info, tol=settings.tol)
-    return Radon(params, low, spectra.bare(), sealed(spectra.params), wrapped, band, settings, info)
+    info = dataclasses.replace(spectra.info, tol=options.tol)
+    return Radon(
+        params, low, spectra.without_values(), sealed(spectra.params), wrapped, band, options, info
+    )
 
 
 def _wrapped(band: "Band", offsets: np.ndarray, slownesses: np.ndarray) -> Bits:
@@ -155,10 +159,9 @@ def _points(band: "Band", in_spectra: bool, params: dict, low: dict | None) -> t
         points.append(own := _grid(jnp, abs(params[name]), axis))
         if low:
             slow = opened(low[name]) * jnp.where(params[name] < 0, -1, 1)[:, None]
-            rest = opened(dropped(axis, axis.astype(own.dtype)))
-            digits.append(
-                sealed(jnp.stack([_grid(jnp, slow[:, k], rest[:, k]) for k in (0, 1)], 2))
-            )
+            rest = opened(split_digits(axis, axis.astype(own.dtype)))
+            grids = [_grid(jnp, a, b) for a, b in zip(slow.T, rest.T, strict=True)]
+            digits.append(sealed(jnp.stack(grids, 2)))
     return tuple(points), tuple(digits) or (None, None)
 
 
@@ -259,10 +262,10 @@ class Band:
 
 
 @pytree
-class Radon:
-    """`spectra` maps the panel to `(offset, frequency)`. It is bare, and `None` in the exact sum.
+class Radon(Matrix):
+    """`spectra` maps the panel to `(offset, frequency)`. It is `None` in the exact sum.
 
-    `wrapped` is `band.wrapped` at planning. With x64 off, `low` has what float32 dropped.
+    `wrapped` is `band.wrapped` at planning. With x64 off, `low` has what float32 split_digits.
     """
 
     params: dict[str, Array]
@@ -271,7 +274,7 @@ class Radon:
     fade: Bits | None
     wrapped: Bits
     band: Band = static()
-    settings: Settings = static()
+    options: Options = static()
     info: Info = static()
 
     # Outside `jit`, `spectra` can then run the program that its verification has compiled.
@@ -281,10 +284,6 @@ class Radon:
     def shape(self) -> tuple[int, int]:
         m, n = (len(self.params[name]) * self.band.count for name in NAMES)
         return m, n
-
-    @property
-    def channels(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def dtype(self) -> np.dtype:
@@ -322,35 +321,43 @@ class Radon:
         new = checks.like_params(params, self.params, "params")
         if any(map(jnp.iscomplexobj, new.values())):
             raise TypeError("`params` holds complex values, but offsets and slownesses are real.")
-        low = self.low and {
-            k: followed(params[k], new[k], self.params[k], v) for k, v in self.low.items()
-        }
+        low = self.low and {k: update_digits(params[k], new[k], v) for k, v in self.low.items()}
         return dataclasses.replace(self, params=new, low=low)
 
-    def drift(self, thorough: bool = False) -> Drift | None:
-        if self.spectra is None:
-            return None
-        zero, tol = np.zeros((), self.dtype), np.array(self.settings.tol, self.dtype)
-        own = self._spectra("drift").drift(thorough) or Drift(zero, zero, tol)
-        given = self.band, self.fade is None, own, self.params, self.wrapped, tol
-        return (
-            _drift(np, *given[:3], *jax.tree.map(np.asarray, given[3:]))
-            if thorough
-            else _traced_drift(jnp, *given)
-        )
+    @property
+    def exact_seconds(self) -> float:
+        return estimate_exact_seconds(PULSE_ADDITIONS, math.prod(self.shape))
 
-    def replanned(self) -> "Radon":
+    @property
+    def needs_check(self) -> bool:
+        return self.spectra is not None
+
+    def estimate_accuracy(self) -> Float[Array, " fields"]:
+        of_spectra = self._spectra("check").estimate_accuracy()
+        constants = self.band, self.fade is None, self.options.tol
+        return _traced_accuracy(*constants, of_spectra, self.params, self.wrapped)
+
+    def reassess(self) -> tuple[Self, Accuracy]:
+        spectra, accuracy = self._spectra("replan").reassess()
+        params, wrapped = jax.tree.map(on_one_host, (self.params, self.wrapped))
+        constants = self.band, self.fade is None, self.options.tol
+        accuracy = _add_wrap_around(np, *constants, accuracy, params, wrapped)
+        return dataclasses.replace(self, spectra=spectra.without_values()), accuracy
+
+    def replan(self, plan_sum: Callable[[Any], Any]) -> "Radon":
         old = self._spectra("replan")
         offsets, slownesses = (self.on_host()[name] for name in NAMES)
-        needed, fade = _padded(self.band, _moveout(offsets, slownesses), self.settings.tol)
+        needed, fade = _padded(self.band, _moveout(offsets, slownesses), self.options.tol)
         if self.fade is None and (fade is not None or needed.period > self.band.period):
-            with jax.enable_x64(self.settings.x64):
-                new = planned(self.band, offsets, slownesses, self.settings, SPARE_MOVEOUT)
+            with jax.enable_x64(self.options.x64):
+                new = planned(self.band, offsets, slownesses, self.options, SPARE_MOVEOUT)
             return new.shard(old.mesh) if old.mesh else new
-        spectra = replanned(old)
-        info = dataclasses.replace(spectra.info, tol=self.settings.tol)
+        spectra = plan_sum(old)
+        info = dataclasses.replace(spectra.info, tol=self.options.tol)
         wrapped = _wrapped(self.band, offsets, slownesses)
-        return dataclasses.replace(self, spectra=spectra.bare(), wrapped=wrapped, info=info)
+        return dataclasses.replace(
+            self, spectra=spectra.without_values(), wrapped=wrapped, info=info
+        )
 
     def with_points(self, x: ArrayLike | None, y: ArrayLike | None) -> "Radon":
         raise TypeError(
@@ -364,7 +371,9 @@ class Radon:
         return dataclasses.replace(self, spectra=None, info=info)
 
     def shard(self, mesh: jax.sharding.Mesh) -> "Radon":
-        return dataclasses.replace(self, spectra=self._spectra("shard").shard(mesh).bare())
+        return dataclasses.replace(
+            self, spectra=self._spectra("shard").shard(mesh).without_values()
+        )
 
     def structure(self) -> Structure:
         """That of the butterfly, from `(slowness, time)` to `(offset, frequency)`."""
@@ -373,7 +382,7 @@ class Radon:
     def on_host(self) -> dict[str, Float[np.ndarray, " n"]]:
         """The parameters, with the user's own digits."""
         params, low = jax.tree.map(on_one_host, (self.params, self.low or {}))
-        return {k: np.asarray(restored(v, low.get(k)), float) for k, v in params.items()}
+        return {k: np.asarray(restore_digits(v, low.get(k)), float) for k, v in params.items()}
 
     def _spectra(self, method: str) -> KernelSum:
         if self.spectra is None:
@@ -382,20 +391,19 @@ class Radon:
         return self.spectra.at(x, y, opened(self.fade), low)
 
 
-def _drift(
-    xp: Any, band: Band, wraps: bool, own: Drift, params: dict, wrapped: Bits, tol: Array
-) -> Drift:
-    """From that of the butterfly. An outlying frequency stands for some time on its trace."""
-    params = params if xp is np else jax.lax.stop_gradient(params)
+def _add_wrap_around(
+    xp: Any, band: Band, wraps: bool, tol: float, of_spectra: Accuracy, params: dict, wrapped: Bits
+) -> Accuracy:
+    """Unless late arrivals fade, a larger moveout `wraps` more of them around the period."""
     now = band.wrapped(xp, params["offsets"], params["slownesses"])
-    added = xp.sqrt(own.added**2 + wraps * xp.maximum(now - opened(wrapped), 0)).astype(tol.dtype)
-    outliers, k = own.outliers, len(band.frequencies())
-    if outliers:
-        index, count = outliers[0]
-        time = np.random.default_rng(0).integers(band.count, size=len(index), dtype=np.int32)
-        outliers = Outliers(index // k * band.count + time, count * band.count / k), outliers[1]
-    limit = xp.maximum(own.limit, tol).astype(tol.dtype)
-    return own._replace(added=added, limit=limit, outliers=outliers)
+    gain = wraps * xp.maximum(now - opened(wrapped), 0)
+    values = xp.sqrt(of_spectra.values**2 + gain)
+    return of_spectra._replace(values=values, limit=xp.maximum(of_spectra.limit, tol))
 
 
-_traced_drift = compiled(3)(_drift)
+@compiled(3)
+def _traced_accuracy(
+    band: Band, wraps: bool, tol: float, of_spectra: Array, params: dict, wrapped: Bits
+) -> Float[Array, " fields"]:
+    accuracy, params = Accuracy.unstack(of_spectra), jax.lax.stop_gradient(params)
+    return _add_wrap_around(jnp, band, wraps, tol, accuracy, params, wrapped).stack(jnp)
