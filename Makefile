@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= not slow
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-all notebooks benchmarks accelerators compile-for-tpu compile-for-cuda
 
@@ -12,10 +13,11 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(TESTS)"
+	$(PYTEST) -m "accuracy and ($(TESTS))"
+	XLA_FLAGS="$$($(BIN)/python tests/quick_flags.py)" $(PYTEST) -m "not accuracy and ($(TESTS))"
 
 test-all:
-	$(MAKE) test TESTS=
+	$(MAKE) test TESTS="slow or not slow"
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/run.py

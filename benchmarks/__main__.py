@@ -9,13 +9,10 @@ import json
 import multiprocessing
 
 from . import report
-from .measure import WITH_COLUMNS, measure
-from .waiting import PROBLEMS
-from .workloads import GROWING, PLANNED, WORKLOADS
+from .measure import measure
+from .workloads import GROWING, WORKLOADS
 
-NAMES = [*WORKLOADS, "galerkin", "table", "narrow", "rates", "sizes", "plans"]
-NAMES += [f"waiting-{name}" for name in PROBLEMS] + [f"{name}-x10" for name in GROWING]
-NAMES += [f"{name}-columns" for name in WITH_COLUMNS] + [f"{name}-forms" for name in PLANNED]
+NAMES = [*WORKLOADS, "galerkin", *(f"{name}-x10" for name in GROWING)]
 
 
 def main():
@@ -25,22 +22,19 @@ def main():
     for name in names:
         if name not in NAMES:
             parser.error(f"no row is called {name!r}")
-    path = report.DOCS / "performance.json"
+    path, fresh = report.DOCS / "performance.json", multiprocessing.get_context("spawn")
+    results = json.loads(path.read_text())
     for name in names:
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
+        with concurrent.futures.ProcessPoolExecutor(1, fresh) as pool:
             try:
                 row = pool.submit(measure, name).result()
             except FileNotFoundError as reason:
                 print(f"{name}: skipped, {reason}")
                 continue
-            results = json.loads(path.read_text()) if path.exists() else {}
-            results[name] = row
-            results.setdefault("machines", {})[name] = pool.submit(report.machine).result()
+            results[name] = row | {"machine": pool.submit(report.describe_machine).result()}
         print(name, json.dumps(results[name]), flush=True)
         path.write_text(json.dumps(results, indent=1, sort_keys=True) + "\n")
-        report.write(results)
+        report.write_page(results)
 
 
 if __name__ == "__main__":

@@ -18,12 +18,11 @@ os.environ["TPU_LOG_DIR"] = "disabled"
 os.environ["ALLOW_MULTIPLE_LIBTPU_LOAD"] = "1"
 
 import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 from jax.experimental.topologies import get_topology_desc  # noqa: E402
 
 import jaxfly  # noqa: E402
-
-from .waiting import problem  # noqa: E402
 
 # What float32 can hold, and one phase that it cannot.
 TOLS = {"small": 1e-4, "plane": 2e-3, "singular": 1e-4, "large phase": 1e-4}
@@ -58,6 +57,24 @@ def serial_steps(text):
         return max(map(int, bounds), default=1000) * (1 + inside)
 
     return sum(map(of, lines["entry"][1:]))
+
+
+def problem(name):
+    """The arguments of `butterfly`, and its keywords."""
+
+    def distance(x, y, gap=0):
+        return jnp.sqrt(jnp.sum((x - y) ** 2) + gap)
+
+    rng = np.random.default_rng(0)
+    if name == "line":
+        return (lambda x, y, k: k * jnp.sin(x) * y, *rng.random((2, 200_000)), 5e5), {"tol": 1e-7}
+    if name == "singular":
+        x = rng.normal(size=(50_000, 3))
+        x /= np.linalg.norm(x, axis=1, keepdims=True)
+        options = {"amplitude": lambda x, y, k: 1 / distance(x, y), "skip_coincident": True}
+        return (lambda x, y, k: k * distance(x, y), x, x, 20.0), options | {"tol": 1e-4}
+    n, k, tol = (5000, 60.0, 1e-6) if name == "small" else (512**2, 2500.0, 1e-5)
+    return (lambda x, y, k: k * distance(x, y, 1), *rng.random((2, n, 2)), k), {"tol": tol}
 
 
 def large_phase():

@@ -1,4 +1,4 @@
-"""Fits the planner's cost model to this machine: `python -m benchmarks.costs` prints `COSTS`.
+"""Fits the planner's cost model to this machine: `python -m benchmarks.costs` prints it.
 
 It times each stage of some plans by itself, in one to three dimensions, at low and high orders, and
 for one and many columns. The model is linear in its numbers, so they follow by least squares on the
@@ -15,7 +15,6 @@ import numpy as np
 import scipy.optimize
 
 import jaxfly
-from jaxfly import _tunables
 from jaxfly._apply.coupling import CouplingStage
 from jaxfly._apply.leaf import LeafStage
 from jaxfly._apply.platform import CPU
@@ -23,8 +22,8 @@ from jaxfly._apply.runs import apart
 from jaxfly._apply.sites import Derivative, Sites
 from jaxfly._apply.tables import Coupling, Leaf
 from jaxfly._apply.transfer import TransferStage
-from jaxfly._base.sealed import as_numpy, placed
-from jaxfly._plan.cost import Costs, Work
+from jaxfly._base.sealed import as_numpy, seal_on_device
+from jaxfly._plan.cost import UNIT_COSTS, Costs, Work
 
 
 def plane(x, y, k):
@@ -47,11 +46,13 @@ def operators():
         (plane, 150_000, 3, 200, 1e-3),
         (plane, 300_000, 3, 150, 1e-6),
     ]:
-        yield jaxfly.butterfly(phase, *rng.random((2, n, d)), float(k), tol=tol)
+        dtype = np.complex64 if tol >= 1e-6 else np.complex128
+        yield jaxfly.butterfly(phase, *rng.random((2, n, d)), float(k), tol=tol, dtype=dtype)
     x = np.exp(2j * np.pi * np.arange(40_000) / 40_000).view(float).reshape(-1, 2)
-    yield jaxfly.helmholtz_2d(x, x, 4000.0)
+    yield jaxfly.helmholtz_2d(x, x, 4000.0, dtype=np.complex64)
     x = rng.normal(size=(50_000, 3))
-    yield jaxfly.helmholtz(*[x / np.linalg.norm(x, axis=1, keepdims=True)] * 2, 20.0, tol=1e-4)
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    yield jaxfly.helmholtz(x, x, 20.0, tol=1e-4, dtype=np.complex64)
 
 
 def timed(matrix, plan, side, stage, columns):
@@ -70,7 +71,7 @@ def timed(matrix, plan, side, stage, columns):
         return (own.up if side else own.down)(values, out)
 
     values = jnp.ones((of.rows, columns, of.width), "c8" if plan.precision.single else "c16")
-    given = *placed((plan, stage)), matrix.points, lift.inputs(matrix.inputs), values
+    given = *seal_on_device((plan, stage)), matrix.points, lift.inputs(matrix.inputs), values
     return 1e9 * min(timeit.repeat(lambda: run(*given).block_until_ready(), number=1, repeat=5))
 
 
@@ -78,25 +79,28 @@ def samples():
     """For each stage: what it is, its time, and the model's time with each number alone at 1."""
     for op in operators():
         matrix = op._matrix
-        plan, names = apart(as_numpy(matrix.plan)), list(_tunables.COSTS)
-        work, precision = Work.of(matrix.formula, plan.usual), plan.precision
+        plan, names = apart(as_numpy(matrix.plan)), list(UNIT_COSTS)
+        work, precision = Work.of(matrix.formula, plan.common_branch), plan.precision
         costs = functools.partial(Costs.of, work, precision.far_mode, precision.single)
         stages = [(side, v) for side, basis in enumerate(plan.bases) for v in basis.stages[-2:]]
-        # The near field of a dear kernel is left out, since much of it is not in the usual branch.
-        stages += [(0, v) for v in plan.couplings if not (plan.usual and plan.is_near(v))]
+        # The near field of a kernel with branches is left out: much of it is in the rare ones.
+        stages += [(0, v) for v in plan.couplings if not (plan.common_branch and plan.is_near(v))]
         for columns, (side, stage) in itertools.product((1, 12), stages):
             units = [costs(columns, {n: float(n == name) for n in names}) for name in names]
             label = (
                 f"{type(stage).__name__} of {op.info.orders[0]} x {columns}, {op.info.precision}"
             )
-            terms = [unit.packed(plan, side, stage) for unit in units]
+            if isinstance(stage, Coupling):
+                terms = [unit.packed_coupling(plan, stage) for unit in units]
+            else:
+                terms = [unit.packed_stage(plan, side, stage) for unit in units]
             yield label, timed(matrix, plan, side, stage, columns), terms
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
     labels, times, terms = zip(*samples(), strict=True)
-    shares, now = np.array(terms) / np.array(times)[:, None], np.array([*_tunables.COSTS.values()])
+    shares, now = np.array(terms) / np.array(times)[:, None], np.array([*UNIT_COSTS.values()])
     # Numbers that the stages cannot tell apart stay in their present proportion.
     scale = 1 / np.median(shares @ now)
     system = np.vstack([shares, 0.15 * np.diag(1 / (scale * now))])
@@ -105,8 +109,8 @@ def main():
         labels, np.array(times) / 1e6, scale * shares @ now, shares @ fitted, strict=True
     ):
         print("{:44}{:8.1f} ms; model over time: now {:.2f}, fitted {:.2f}".format(*row))
-    named = zip(_tunables.COSTS, fitted / scale, strict=True)  # in the present unit
-    print("COSTS =", {name: float(f"{v:.2g}") for name, v in named})
+    named = zip(UNIT_COSTS, fitted / scale, strict=True)  # in the present unit
+    print("UNIT_COSTS =", {name: float(f"{v:.2g}") for name, v in named})
 
 
 if __name__ == "__main__":

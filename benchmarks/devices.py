@@ -27,11 +27,11 @@ def main(power=18):
     jax.config.update("jax_num_cpu_devices", 8)
     jax.config.update("jax_enable_x64", True)
     n = 2**power
-    whole = fourier_1d(n / 2**20).make()
+    whole = fourier_1d(n / 2**20).plan()
     print(whole, whole.info.orders, whole.info.precision)
     print("For each device, over N: evaluations, bytes of memory, of all-to-all, of all-gather")
     for devices in (1, 2, 4, 8):
-        op, f, work = whole, np.zeros(n, complex), whole.info.evaluations
+        op, f, work = whole, np.zeros(n, whole.dtype), whole.info.evaluations
         if devices > 1:
             op = whole.shard(jax.sharding.Mesh(jax.devices()[:devices], ("devices",)))
             f = jax.device_put(f, jax.NamedSharding(op._matrix.plan.mesh, jax.P("devices")))

@@ -48,13 +48,14 @@ def gaussian(shape, seed=0):
 
 def vector(op, complex_input=False, columns=()):
     f = gaussian((op.shape[1], *columns))
+    f = f.astype(np.result_type(op.dtype, np.complex64))
     return jax.device_put(f if complex_input or op.dtype.kind == "c" else f.real)
 
 
 def error(op, f, u):
     """Of `u` as `op @ f`, in the first column and on 256 rows."""
     rows = np.random.default_rng(1).choice(len(u), 256, replace=False).astype(np.int32)
-    column = np.reshape(f, (len(f), -1))[:, :1]
+    column = np.reshape(f, (len(f), -1))[:, :1].astype(np.result_type(f, float))
     exact = np.asarray(op._matrix.exact_rows(rows, column, op._view.transposed))[:, 0]
     got = np.reshape(u, (len(u), -1))[rows, 0]
     return float(np.linalg.norm(got - exact) / np.linalg.norm(exact))

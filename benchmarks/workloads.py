@@ -30,6 +30,11 @@ class Workload:
     columns: tuple[int, ...] = ()
     complex_input: bool = False  # also for a real operator
 
+    def plan(self):
+        """With data in single precision where that meets `tol`, like the peers."""
+        is_single = self.tol is not None and self.tol >= 1e-6
+        return self.make(dtype=np.complex64 if is_single else None)
+
 
 def grid(*axes):
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
@@ -194,7 +199,6 @@ _ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d,
 _ALL += [mri, mri_coils, radio, radio_wide]
 _ALL += [hankel, hankel_7, helmholtz_2d]
 WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}
-PLANNED = [name for name in WORKLOADS if name not in ("sar-raw", "mri-coils", "hankel-7", "direct")]
-# The radar data have one size, and a direct sum is quadratic.
-_FIXED = ("sar", "sar-raw", "mri-coils", "radio-wide", "direct")
+# The radar data have one size, a direct sum is quadratic, and the others repeat a growing one.
+_FIXED = ("sar", "sar-raw", "mri-coils", "radio-wide", "hankel-7", "direct")
 GROWING = [name for name in WORKLOADS if name not in _FIXED]

@@ -16,9 +16,10 @@ from ._base.info import AccuracyWarning, Info, warn
 from ._base.modes import own_rules, planning
 from ._base.programs import compiled
 from ._base.pytree import nbytes, pytree, static
-from ._base.sealed import Bits, as_numpy, opened, placed, sealed
+from ._base.sealed import Bits, as_numpy, seal, seal_on_device, unseal
 from ._cluster.tree import Elements, expand
-from ._kernel.kernel import Kernel, Slope
+from ._kernel.kernel import Kernel
+from ._kernel.slopes import PointAxis
 from ._measure.check import Accuracy
 from ._measure.exact_sums import choose_columns, relative_error
 from ._operator.algebra import MEMORY_LIMIT
@@ -59,7 +60,7 @@ __all__ = [
     "Operator",
     "Options",
     "Platform",
-    "Slope",
+    "PointAxis",
     "Structure",
     "View",
     "as_numpy",
@@ -83,10 +84,10 @@ __all__ = [
     "on_each",
     "on_one_host",
     "on_platform",
-    "opened",
+    "unseal",
     "operator_of",
     "own_rules",
-    "placed",
+    "seal_on_device",
     "plan_far_field",
     "plan_sum",
     "planning",
@@ -96,7 +97,7 @@ __all__ = [
     "real_dtype",
     "relative_error",
     "restore_digits",
-    "sealed",
+    "seal",
     "split_digits",
     "spread",
     "static",

@@ -5,13 +5,6 @@ import pathlib
 import jax
 import pytest
 
-# Compiling takes most of the suite's time. Set XLA_FLAGS= to test with XLA's defaults, which
-# `reference.optimised` does for one function. XLA aborts on a flag that it no longer knows.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
-)
 # Tracing makes millions of objects, and each full collection visits all that JAX has cached.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)

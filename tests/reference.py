@@ -1,6 +1,5 @@
 """Dense NumPy sums to compare with. Kernels here are written on arrays whose last axis is space."""
 
-import os
 import warnings
 
 import jax
@@ -46,14 +45,6 @@ def errors(op, kernel, x, y, rows=200, columns=()):
     f = gaussian(len(y), *columns)
     some = np.random.default_rng(1).permutation(len(x))[:rows]
     return relative(np.asarray(op @ f)[some], kernel(x[some, None], y[None]) @ f)
-
-
-def optimised(function):
-    """`jit` with XLA's defaults, as users have them."""
-    options = {"xla_backend_optimization_level": 2}
-    if "xla_cpu_use_fusion_emitters" in os.environ["XLA_FLAGS"]:
-        options["xla_cpu_use_fusion_emitters"] = True
-    return jax.jit(function, compiler_options=options)
 
 
 def with_slow(names, *slow):

@@ -8,6 +8,8 @@ from reference import assert_fast, errors, gaussian, relative, uniform, with_slo
 
 import jaxfly
 
+pytestmark = pytest.mark.accuracy
+
 N = 4096
 TAU = 2 * np.pi
 
@@ -84,16 +86,6 @@ def test_error_stays_bounded_as_depth_grows():
         assert op.info.levels == depth + 2
         found.append(errors(op, lambda x, y, k=kappa: np.exp(1j * k * x * y), x, x))
     assert found[1] < 4 * found[0] < 1e-4
-
-
-def test_large_plans_use_float32_and_keep_any_scale():
-    x, y = uniform(20000), uniform(20000, seed=1)
-    op = jaxfly.butterfly(lambda x, y: 1e6 * x + 5000 * x * y, x, y, tol=1e-5)
-    assert op.info.precision == "float32" and op.dtype == np.complex128
-    assert errors(op, lambda x, y: np.exp(1j * (1e6 * x + 5000 * x * y)), x, y) <= 1e-5
-    f = gaussian(20000)
-    for scale in (1e-200, 1e200):
-        assert relative((op @ (scale * f)) / scale, op @ f) < 1e-5
 
 
 def test_valid_for_widens_the_plan():

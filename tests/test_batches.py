@@ -30,7 +30,6 @@ def mesh_of(kind):
 
 
 def warned(function, *args):
-    jaxfly._operator.alarm.forget()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         jax.block_until_ready(function(*args))
@@ -90,7 +89,7 @@ def test_a_split_batch_warns_once(op):
         near, far = (jax.device_put(np.array([K, k]), P("a")) for k in (K - 1, FAR))
         assert relative(np.asarray(run(near))[1], dense(K - 1) @ F[0]) < 1e-5
         (message,) = warned(run, far)
-    assert "replan" in message and "branch" not in message
+    assert "valid_for" in message and "branch" not in message
 
 
 def test_a_warning_may_stem_from_a_branch_not_taken(op):
@@ -102,7 +101,7 @@ def test_a_warning_may_stem_from_a_branch_not_taken(op):
     run = jax.jit(jax.vmap(one))
     assert relative(run(np.array([K, K - 1]))[1], dense(K - 1) @ F[0]) < 1e-5
     (message,) = warned(run, np.array([K, FAR]))
-    assert "branch not taken" in message
+    assert "branch that was not taken" in message
 
 
 def test_a_jitted_product_copies_nothing_from_the_host(op):

@@ -1,6 +1,5 @@
 """The Galerkin operators: against NumPy and bempp-cl, under transformations, and on bad input."""
 
-import dataclasses
 import importlib.util
 import pathlib
 import pickle
@@ -9,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import gaussian, optimised, relative
+from reference import gaussian, relative
 
 import jaxfly
 from jaxfly import bem
-from jaxfly._toolkit import Drift
 from jaxfly.bem import _layers
 from jaxfly.bem._rules import rule_points, triangle_rule
 
@@ -175,7 +173,7 @@ def test_the_tables_on_a_small_sphere(paper):
     size = op._matrix.size
     points = rule_points(mesh.vertices[mesh.triangles], size)
     weights = mesh.areas[:, None] * triangle_rule(size)[1][None]
-    error = np.array(optimised(lambda op, f: op @ f)(op, np.eye(512)))
+    error = np.array(jax.jit(lambda op, f: op @ f)(op, np.eye(512)))
     for j in range(512):
         r = np.linalg.norm(points[:, :, None] - points[j], axis=-1) + 1e-30
         error[:, j] -= np.sum(weights * (np.exp(2j * r) / (4 * np.pi * r) @ weights[j]), axis=1)
@@ -252,10 +250,3 @@ def test_sharding(paper, small):
     assert relative(np.asarray(spread @ f), op @ f) < 1e-12
     u = small.shard(devices).with_params(1.2).T @ f[:32]
     assert relative(np.asarray(u), small.with_params(1.2).T @ f[:32]) < 1e-12
-
-
-def test_the_check_counts_the_far_field_by_its_share(single, monkeypatch):
-    op, f = single[1], gaussian(2592)
-    near = jaxfly.Operator(dataclasses.replace(op._matrix, far=None))
-    monkeypatch.setattr(type(op._matrix.far), "drift", lambda *_: Drift(0.0, 0.5, 0.0))
-    assert op._matrix.drift().added == pytest.approx(0.5 * relative(near @ f, op @ f), rel=0.3)

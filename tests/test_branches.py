@@ -1,4 +1,4 @@
-"""Dear kernels: tiles in the usual branch skip the others, and every tile stays right."""
+"""Expensive kernels: tiles in the common branch skip the others, and every tile stays right."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ X, Y, F = uniform(N), uniform(N, seed=1), gaussian(N)
 
 
 def core(xp, t):
-    """Dear, and zero with all its derivatives where `t` reaches 1."""
+    """Expensive, and zero with all its derivatives where `t` reaches 1."""
     return xp.exp(-9 / xp.maximum(1 - t**2, 1e-9) + 9) * (xp.cos(t) + xp.log(2 + t**2))
 
 
@@ -38,7 +38,7 @@ def matrix(edge, x=X):
 def planned(amplitude):
     op = jaxfly.butterfly(lambda x, y, _: 60 * x * y, X, Y, 0.004, amplitude=amplitude, tol=TOL)
     assert_fast(op)
-    assert op._matrix.plan.usual == (0,)
+    assert op._matrix.plan.common_branch == (0,)
     return op
 
 
@@ -84,5 +84,5 @@ def test_a_cond_is_a_branch_too():
 def test_bessel_functions_have_a_cheap_far_branch(order):
     k, r = 2e4 + 200 * X, 0.5 + Y
     op = jaxfly.hankel(k, r, order)
-    assert op._matrix.inner.plan.usual
+    assert op._matrix.inner.plan.common_branch
     assert relative((op @ F.real)[::9], special.jv(order, np.outer(k[::9], r)) @ F.real) < 1e-6

@@ -13,13 +13,13 @@ from jax.sharding import PartitionSpec
 from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
-from jaxfly import _tunables
 from jaxfly._apply.engine import scratch_bytes
 from jaxfly._apply.platform import ACCELERATOR, CPU, Platform
 from jaxfly._apply.runs import apart
 from jaxfly._apply.tables import NodeLevel
 from jaxfly._base.sealed import as_numpy
-from jaxfly._operator import planning
+from jaxfly._operator import verification
+from jaxfly._plan import cost
 from jaxfly._shard.owners import owners
 
 M, N = 2003, 2111
@@ -70,7 +70,7 @@ def test_block_partition_on_three_devices(blocks):
 
 
 def test_an_exchange_between_two_stages_of_one_basis(monkeypatch):
-    monkeypatch.setattr(_tunables, "STAGE", 2e4)  # so that a small problem has transfers
+    monkeypatch.setattr(cost, "STAGE_TIME", 2e4)  # so that a small problem has transfers
     op = jaxfly.butterfly(smooth, X, Y, 12000.0)
     stages = owners(apart(as_numpy(op._matrix.plan)), 3)
     assert {part for link, part, _ in stages if link.side == 0} == {0, 1}
@@ -140,7 +140,7 @@ def test_planning_without_a_cpu_backend(monkeypatch):
 
 def test_the_memory_limit_counts_the_platforms_scratch(single, monkeypatch):
     limit = single.info.nbytes + scratch_bytes(as_numpy(single._matrix.plan), CPU) + 1
-    monkeypatch.setattr(planning, "in_use", lambda: Platform(cpu=False, step=1))
+    monkeypatch.setattr(verification, "in_use", lambda: Platform(cpu=False, step=1))
     assert_fast(jaxfly.butterfly(smooth, X, Y, 300.0, memory_limit=0.9 * limit))
     monkeypatch.undo()
     with pytest.raises(MemoryError, match="memory_limit"):

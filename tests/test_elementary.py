@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import gaussian, optimised, relative, uniform
+from reference import gaussian, relative, uniform
 
 import jaxfly
 from jaxfly._kernel.elementary import VECTORISED
+
+pytestmark = pytest.mark.accuracy
 
 NUMPY = {"acos": np.acos, "asin": np.asin, "atan": np.atan, "atan2": np.atan2, "log": np.log}
 ROOTS = {"sqrt": np.sqrt, "rsqrt": lambda x: 1 / np.sqrt(x)}
@@ -89,6 +91,6 @@ def test_a_phase_uses_them_for_pairs_and_for_single_points():
 def test_no_reciprocal_root_makes_a_float64_loop_scalar(inverse):
     x, y, f = uniform(40), uniform(50, seed=1), gaussian(50)
     op = jaxfly.direct(None, x, y, amplitude=lambda x, y: inverse(1 + x * y))
-    product = optimised(lambda op, f: op @ f).lower(op, f).compile()
+    product = jax.jit(lambda op, f: op @ f).lower(op, f).compile()
     assert relative(product(op, f), (1 + np.outer(x, y)) ** -0.5 @ f) < 1e-14
     assert " rsqrt(" not in product.as_text() and " sqrt(" in product.as_text()

@@ -75,10 +75,15 @@ def test_sar_takes_heights_and_pickles():
     assert relative(op @ f, radar_matrix(pixels) @ f) < 1e-7
 
 
-def test_sar_warns_of_a_track_that_no_polynomial_fits():
-    track = TRACK + np.where(SLOW_TIME > 0, 5.0, 0.0)[:, None] * [0, 1, 0]
-    with pytest.warns(jaxfly.AccuracyWarning, match="misses `track`.*Raise `track_degree`"):
-        sar(track, FREQUENCIES, PIXELS[:2])
+@pytest.mark.parametrize("flaw", ["jitter", "dropped pulses"])
+def test_sar_sums_along_the_recorded_track(flaw):
+    track = TRACK + 0.01 * np.random.default_rng(0).standard_normal(TRACK.shape)
+    track = track if flaw == "jitter" else np.delete(TRACK, [9, 10, 40], 0)
+    op, pixels = sar(track, FREQUENCIES, PIXELS), np.pad(PIXELS[::20], ((0, 0), (0, 1)))
+    ranges = np.linalg.norm(track - pixels[:, None], axis=2) - np.linalg.norm(track, axis=1)
+    matrix = np.exp(1j * ranges[:, :, None] * WAVENUMBERS).reshape(len(pixels), -1)
+    f = gaussian(op.shape[1])
+    assert op.info.blocks and relative((op @ f)[::20], matrix @ f) < 1.5e-4
 
 
 @pytest.mark.parametrize(

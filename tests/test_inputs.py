@@ -144,3 +144,28 @@ def test_planning_with_traced_values_shows_the_pattern():
         jax.grad(lambda k: jaxfly.butterfly(lambda x, y, k: k * x @ y, U, U, k))(1.0)
     with pytest.raises(TypeError, match="with_params"):
         jax.jit(lambda k: jaxfly.butterfly(lambda x, y: k * x @ y, U, U))(1.0)
+
+
+def with_unit(library, value):
+    if library == "astropy":
+        return value * pytest.importorskip("astropy.units").mm
+    return pytest.importorskip("pint").Quantity(value, "mm")
+
+
+@pytest.mark.parametrize("library", ["astropy", "pint"])
+def test_units_are_refused_by_name(library):
+    def phase(x, y, p):
+        return p["k"] * x * y
+
+    x, quantity = uniform(5), with_unit(library, uniform(5))
+    op = jaxfly.direct(phase, x, x, {"k": 1.0})
+    calls = {
+        "`y`": lambda: jaxfly.direct(phase, x, quantity, {"k": 1.0}),
+        "`x`": lambda: op.with_points(list(quantity)),
+        "params": lambda: op.with_params({"k": quantity[0]}),
+        "`f`": lambda: op @ quantity,
+        "`r`": lambda: jaxfly.hankel(x, quantity),
+    }
+    for name, call in calls.items():
+        with pytest.raises(TypeError, match=f"{name}.* has the unit `m"):
+            call()

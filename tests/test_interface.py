@@ -256,5 +256,5 @@ def test_a_zero_argument_is_not_blamed_on_coincidence(make):
 def test_a_plan_for_many_columns_serves_any_number():
     x, f = uniform(1500), gaussian(1500, 3)
     op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, x, 200.0, columns=20).replan(500.0)
-    assert op.info.blocks and op._matrix.settings.columns == 20
+    assert op.info.blocks and op._matrix.options.columns == 20
     assert relative(op @ f, np.exp(500j * np.outer(x, x)) @ f) < 1e-6

@@ -86,12 +86,12 @@ def test_a_round_trip_keeps_everything(op, whole):
     assert_identical(again, op)
     far = {"k": 500.0, "bend": 0.0}
     with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
-        again.with_params(far)
+        again.with_params(far) @ F
     assert relative(again.replan(far) @ F, np.exp(500j * np.outer(X, Y)) @ F) < 1e-6
 
 
 def test_only_the_same_tag_spares_planning(whole, path, monkeypatch):
-    monkeypatch.setattr("jaxfly._operator.planning.cluster", lambda *_: 1 / 0)
+    monkeypatch.setattr("jaxfly._operator.planning.build_trees", lambda *_: 1 / 0)
     jaxfly.load(whole, wave)
     for change in another_tag, no_cache:
         with pytest.raises(ZeroDivisionError):
@@ -115,7 +115,7 @@ def test_planning_again_keeps_the_options_and_the_range(path):
     )
     again = planned_again(op.with_params(at[2]).H, path, wave)
     assert_fast(again)
-    assert vars(again._matrix.settings) == vars(op._matrix.settings) and again.params == at[2]
+    assert vars(again._matrix.options) == vars(op._matrix.options) and again.params == at[2]
     assert (again.dtype, (again.H @ F).shape) == (np.complex64, (30, 50))
     for k, moved in (150, again), (400, again.with_params(at[1])):
         assert relative(moved @ F, np.exp(-1j * k * np.outer(Y, X)) @ F) < 1e-4
@@ -288,7 +288,7 @@ def assert_holds(op, file):
     assert relative(got, expected) < results[f"{file.stem} tol"]
 
 
-@pytest.mark.parametrize("file", files(NEW, "3-table", "3-float32", "3-turned", "3-radon"))
+@pytest.mark.parametrize("file", files(NEW, "3-table", "3-float32", "4-turned", "3-radon"))
 def test_later_files_hold_their_tolerance(file):
     assert_holds(jaxfly.load(file, phase_of(file)), file)
 
@@ -315,13 +315,14 @@ def test_later_files_have_blocks():
 @pytest.mark.parametrize("file", [v for v in FILES if v.stem == "butterfly"])
 def test_a_plan_of_every_format_watches_its_parameters(file):
     op = jaxfly.load(file, MAKE["phase"])
-    op.with_params(op.params | {"k": 40.001})
+    f = F[: op.shape[1]]
+    op.with_params(op.params | {"k": 40.001}) @ f
     with pytest.warns(jaxfly.AccuracyWarning):
-        op.with_params(op.params | {"k": 400.0})
+        op.with_params(op.params | {"k": 400.0}) @ f
 
 
 def test_the_stored_files_are_found():
-    assert len(OLD) == 18 and len(NEW) >= 13
+    assert len(OLD) == 18 and len(NEW) >= 26
 
 
 @settings(
@@ -368,10 +369,10 @@ def test_every_index_that_a_product_reads_is_checked(op, whole, path):
     assert refused > 8
 
 
-@pytest.mark.parametrize("table", ["piece", "partners", "sample"])
+@pytest.mark.parametrize("table", ["segment", "partners", "sample"])
 def test_the_indices_of_the_check_are_checked(whole, path, table):
     def change(header, members):
-        check = header["cache"]["operator"]["fields"]["_matrix"]["fields"]["check"]
+        check = header["cache"]["operator"]["fields"]["_matrix"]["fields"]["tables"]
         members[str(check["fields"][table]["array"])].flat[-1] = 10**9
 
     with pytest.raises(ValueError, match="out of range"):

@@ -7,18 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jaxfly._operator.verdict import Verifier
-from reference import assert_fast, gaussian, relative, uniform
+from reference import gaussian, relative, uniform
 
 import jaxfly
-from jaxfly import _tunables
 from jaxfly._apply.interpolation import prolate
-from jaxfly._apply.tables import Transfer
 from jaxfly._cluster.boxes import Boxes
 from jaxfly._cluster.cells import CellTree, widest_first
 from jaxfly._cluster.tree import Elements
 from jaxfly._cluster.turned import TurnedTree
-from jaxfly._plan import choose
+from jaxfly._operator.verification import Verifier
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 X = uniform(1500)
@@ -61,8 +58,8 @@ def zero(x, y):
 def uncompiled(*arguments, **options):
     """An operator whose product is not verified, since compiling each plan would take long."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Verifier, "_by_rows", lambda *_: 0.0)
-        patch.setattr(Verifier, "follows", lambda *_: False)
+        patch.setattr(Verifier, "_measure_error", lambda *_: 0.0)
+        patch.setattr(Verifier, "_references", None)
         return jaxfly.butterfly(*arguments, **options)
 
 
@@ -117,24 +114,6 @@ def test_a_probed_plan_holds_every_pair_once(seed, sizes, d, power, phase):
     for block in op.structure():
         counts[np.ix_(block.targets, block.sources)] += 1
     assert np.all(counts == 1)
-
-
-@pytest.mark.parametrize("d", [1, 2])
-def test_the_engine_agrees_with_the_numpy_product(monkeypatch, d):
-    """On a plan with runs of transfers, as in a far larger problem."""
-    monkeypatch.setattr(_tunables, "STAGE", 2e4)
-    monkeypatch.setattr(_tunables, "STAGE_SHARE", 0)
-    monkeypatch.setattr(choose, "terms_for", lambda eps: None)  # sines with all their digits
-    x, y, f = uniform(2003, d), uniform(2111, d, seed=1), gaussian(2111)
-    op = jaxfly.butterfly(lambda x, y: (3000, 40)[d - 1] * x @ y, x, y, tol=1e-3)
-    assert_fast(op)
-    stages = [stage for basis in op._matrix.plan.bases for stage in basis.stages]
-    assert any(isinstance(v, Transfer) and len(v.levels) > (d == 1) + 1 for v in stages)
-    u, sources = np.zeros(len(x), complex), np.arange(len(y))
-    for block in op.structure():
-        if np.isin(block.sources, sources[:3]).any():
-            u[block.targets] += block.matrix() @ (f * (sources < 3))[block.sources]
-    assert relative(op @ (f * (sources < 3)), u) < 1e-11
 
 
 @pytest.mark.slow

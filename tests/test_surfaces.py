@@ -7,9 +7,8 @@ import pytest
 from reference import assert_fast, distance, errors, gaussian, green, relative, sphere, uniform
 
 import jaxfly
-from jaxfly import _tunables
 from jaxfly._apply.tables import Leaf, NodeLevel
-from jaxfly._plan import steps
+from jaxfly._plan import partition, scheme
 
 ANGLE = 2 * np.pi * uniform(4000)
 CURVE = np.stack([np.cos(ANGLE), np.sin(ANGLE)], 1) * (1 + 0.2 * np.cos(3 * ANGLE))[:, None] + 50
@@ -23,15 +22,15 @@ def kernel(x, y):
 
 @pytest.fixture(scope="module")
 def op():
-    """One round, and as many steps below it as in a far larger problem."""
+    """One group of blocks, and as many levels below it as in a far larger problem."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tunables, "MOST_ROUNDS", 1)
-        patch.setattr(steps, "stage_overhead", lambda total: 0)
+        patch.setattr(partition, "MAX_GROUPS", 1)
+        patch.setattr(scheme, "stage_overhead", lambda total: 0)
         op = jaxfly.butterfly(
             lambda x, y: KAPPA * jnp.linalg.norm(x - y),
             CURVE,
             CURVE,
-            amplitude=lambda x, y: jnp.linalg.norm(x - y) ** -0.4,  # dear, so that steps pay
+            amplitude=lambda x, y: jnp.linalg.norm(x - y) ** -0.4,  # slow, so that levels pay
             skip_coincident=True,
             tol=TOL,
         )

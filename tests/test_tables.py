@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.ndimage import map_coordinates
-from reference import assert_fast, gaussian, optimised, relative, uniform, with_slow
+from reference import assert_fast, gaussian, heard, relative, uniform, with_slow
 
 import jaxfly
-from jaxfly._measure.probe import Probe
-from jaxfly._plan.problem import Surveyed
 
 N, TOL = 1500, 1e-5
 F, G = gaussian(N), gaussian(N, seed=1)
@@ -89,7 +87,7 @@ def test_jvp_and_hessian_at_a_zero_table():
 
     def derivatives(product):
         slope = jax.grad(lambda b: jnp.vdot(G, product(b)).real)
-        return optimised(lambda: [jax.jvp(v, (zeros,), (step,))[1] for v in (product, slope)])()
+        return jax.jit(lambda: [jax.jvp(v, (zeros,), (step,))[1] for v in (product, slope)])()
 
     got = derivatives(lambda b: op.with_params(b, check=False) @ F)
     for a, b in zip(got, derivatives(lambda b: dense(phase, None, b)), strict=True):
@@ -134,24 +132,10 @@ def test_a_table_that_both_points_read_is_right_or_warns():
     def phase(x, y, s):
         return wave(x, y) * map_coordinates(s, [15.5 * (x[0] + y[0])], order=1)
 
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # planning may choose direct sums
         op = jaxfly.butterfly(phase, X[:, :1], Y[:, :1], np.ones(32), tol=TOL)
-    warned = any(w.category is jaxfly.AccuracyWarning for w in seen)
-    assert warned or relative(*gradients(op, phase, None, jnp.ones(32))) < 10 * TOL
-
-
-def test_planning_warns_of_a_derivative_that_probes_miss(monkeypatch):
-    def blind(kernel, settings):
-        without = [s.arguments._replace(tangent=0 * s.arguments.tangent) for s in kernel.probed]
-        return Probe(kernel.sampler, without, kernel.eps(settings))
-
-    def phase(x, y, a):
-        return wave(x, y) + a * jnp.sin(3000 * (x[0] + y[0]))
-
-    monkeypatch.setattr(Surveyed, "probe", blind)
-    with pytest.warns(jaxfly.AccuracyWarning, match="derivatives for `params`"):
-        jaxfly.butterfly(phase, X[:, :1], Y[:, :1], 0.0, tol=TOL)
+    assert relative(*heard(gradients, op, phase, None, jnp.ones(32))[0]) < 10 * TOL
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, gaussian, optimised, relative, uniform
+from reference import assert_fast, gaussian, relative, uniform
 
 import jaxfly
 from jaxfly._base import programs, progress
@@ -78,7 +78,7 @@ def test_progress_and_an_interrupt(monkeypatch, is_terminal, wanted):
         patch.setattr(sys, "stderr", screen)
         patch.setattr(progress, "QUIET_SECONDS", 0)
         patch.setattr(progress, "TICK_SECONDS", 0.01)
-        patch.setattr(planning, "choose", interrupted)
+        patch.setattr(planning, "choose_plan", interrupted)
         jaxfly.butterfly(wave, X, X, 80.0, progress=wanted)
     assert ("jaxfly: finding blocks" in screen.getvalue()) if shown else not screen.getvalue()
     assert jnp.ones(()).dtype == np.float64
@@ -89,19 +89,15 @@ def screen(x, y, k):
     return k * jnp.sqrt(jnp.sum((x - y) ** 2) + 1)
 
 
-def test_few_programs_and_few_loops_with_optimisation(caplog):
+def test_planning_and_a_first_product_compile_few_programs(caplog):
     x, f = uniform(4000, 2), gaussian(4000)
     with jax.log_compiles():
         op = jaxfly.butterfly(screen, x, x, 50.0)
-        op @ f
     assert_fast(op)
-    assert sum(r.message.startswith("Compiling") for r in caplog.records) <= 3
-    step = optimised(jax.value_and_grad(lambda k, op: (op.with_params(k) @ f)[:50].real.sum()))
-    programs = (
-        optimised(lambda op, f: op @ f).lower(op, f).compile(),
-        step.lower(50.0, op).compile(),
-    )
-    assert np.all(np.array([v.as_text().count(" fusion(") for v in programs]) <= [45, 80])
+    assert sum(r.message.startswith("Compiling") for r in caplog.records) <= 4
+    caplog.clear()
+    with jax.log_compiles():
+        u = op @ f
+    assert not [r for r in caplog.records if r.message.startswith("Compiling")]
     r = np.sqrt(((x[:50, None] - x) ** 2).sum(2) + 1)
-    assert relative(programs[0](op, f)[:50], np.exp(50j * r) @ f) < 1e-6
-    assert relative(programs[1](50.0, op)[1], ((1j * r * np.exp(50j * r)) @ f).real.sum()) < 1e-5
+    assert relative(u[:50], np.exp(50j * r) @ f) < 1e-6

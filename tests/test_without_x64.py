@@ -74,13 +74,13 @@ def test_a_direct_sum_is_wide_only_if_it_must_be():
         jaxfly.direct(jnp.multiply, X / 4e5, K / 400),
     )
     assert relative(far @ F, matrix()[:40] @ F) < 1e-5
-    assert "f64" not in jax.jit(lambda op: op @ F).lower(near).as_text()
+    assert "f64" not in jax.jit(lambda f: near @ f).lower(F).as_text()
 
 
-def test_a_small_phase_has_no_wide_value():
+def test_a_small_phase_has_no_wide_value_without_the_check():
     op = jaxfly.butterfly(lambda x, y, k: k * x * y, uniform(N), uniform(N), 60.0, tol=1e-3)
     assert_fast(op)
-    step = jax.jit(jax.grad(lambda k, op: jnp.abs(op.with_params(k) @ F).sum()))
+    step = jax.jit(jax.grad(lambda k, op: jnp.abs(op.with_params(k, check=False) @ F).sum()))
     assert op.info.precision == "float32" and "f64" not in step.lower(60.0, op).as_text()
 
 

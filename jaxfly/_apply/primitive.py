@@ -41,8 +41,9 @@ from .._base.primitives import (
     unbatched,
 )
 from .._base.programs import compiled
-from .._kernel.kernel import BESIDE, PARAMS, SOLE, Formula, Slope
+from .._kernel.kernel import Formula
 from .._kernel.lift import Given, Lift
+from .._kernel.slopes import Along, PointAxis, Slope
 from .engine import Engine, Factor
 from .platform import Platform, register
 from .sites import Derivative
@@ -54,7 +55,7 @@ class Operands(NamedTuple):
     """`factors` are `g`, `f`, and then the tangents; one is `None`.
 
     A wide form computes its points and `theta` anew from `given`. Those here then only carry
-    derivatives.
+    derivatives. `turn` is a slope of the phase that all entries share: see `common_phase.py`.
     """
 
     plan: PyTree  # what the form's engine takes, sealed
@@ -63,6 +64,7 @@ class Operands(NamedTuple):
     theta: Float[Array, " p"]
     factors: list
     given: Given | None = None
+    turn: Float[Array, " p"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +114,7 @@ def _with_factor(operands: Operands, index: int, factor: Any) -> Operands:
 
 
 def _channels(form: Form) -> int:
-    return form.formula.jaxpr.out_avals[1].size << form.slopes.count(BESIDE)
+    return form.formula.jaxpr.out_avals[1].size << form.slopes.count(Along.SOLE_PARAM_APPENDED)
 
 
 def _result_shape(form: Form, operands: Operands) -> tuple[int, ...]:
@@ -130,17 +132,21 @@ def _compute(platform: Platform, form: Form, tree: PyTreeDef, leaves: Sequence[A
     if any(n == 0 for n in given.shape):
         return jnp.zeros(_result_shape(form, operands), _result_type(operands))
     platform = form.platform or platform
-    if form.slopes[-1:] == (BESIDE,) and missing == 0 and not platform.cpu:
+    if form.slopes[-1:] == (Along.SOLE_PARAM_APPENDED,) and missing == 0 and not platform.cpu:
         # With a second channel, a TPU takes half as long again to compile.
-        forms = (dataclasses.replace(form, slopes=form.slopes[:-1] + v) for v in [(), (SOLE,)])
+        forms = (
+            dataclasses.replace(form, slopes=form.slopes[:-1] + v)
+            for v in [(), (Along.SOLE_PARAM,)]
+        )
         return jnp.concatenate([_compute(platform, v, tree, leaves) for v in forms], 1)
-    kernel = Derivative(form.formula, form.slopes, missing - 2 if missing >= 2 else None)
-    points, (theta, fixed) = (
-        [jnp.stack(v, 1) for v in operands.points],
-        (operands.theta, operands.fixed),
-    )
+    points = [jnp.stack(axes, 1) for axes in operands.points]
+    theta, fixed = operands.theta, operands.fixed
     if operands.given:
         points, (theta, fixed) = form.lift.of(lax.optimization_barrier(operands.given))
+    has_turn = False
+    if operands.turn is not None and any(isinstance(slope, Along) for slope in form.slopes):
+        has_turn, fixed = True, [*fixed, operands.turn.astype(theta.dtype)]
+    kernel = Derivative(form.formula, form.slopes, missing - 2 if missing >= 2 else None, has_turn)
     tangents = [jnp.zeros_like(theta) if v is None else v.astype(theta.dtype) for v in tangents]
     # If a jitted function closes over `op`, XLA would fold these constants, very slowly.
     plan, (x, y) = lax.optimization_barrier((operands.plan, points))
@@ -203,22 +209,29 @@ def _with_slope(
     if moves.theta is None or not operands.theta.size:
         out = evaluate(form, operands)
     elif missing == 0 and operands.theta.size == 1:  # one pass, which compiles each stage once
-        out, slope = jnp.split(evaluate(along(BESIDE), operands), 2, 1)
+        out, slope = jnp.split(evaluate(along(Along.SOLE_PARAM_APPENDED), operands), 2, 1)
         terms.append(_weighted(moves.theta, slope))
     elif missing == 1 and operands.theta.size == 1:  # two passes, which share their way up
         out = evaluate(form, operands)
-        terms.append(_weighted(moves.theta, evaluate(along(SOLE), operands)))
+        terms.append(_weighted(moves.theta, evaluate(along(Along.SOLE_PARAM), operands)))
     else:
         out, factors = evaluate(form, operands), [*operands.factors, moves.theta]
-        terms.append(evaluate(along(PARAMS), operands._replace(factors=factors)))
+        terms.append(evaluate(along(Along.PARAMS), operands._replace(factors=factors)))
+    if operands.turn is not None and moves.theta is not None:  # what those slopes have left out
+        turn = 1j * jnp.sum(operands.turn * moves.theta)
+        if missing < 2:
+            terms.append(turn.astype(out.dtype) * out)
+        else:
+            g = operands.factors[0]
+            terms.append(evaluate(form, _with_factor(operands, 0, turn.astype(g.dtype) * g)))
     for index, tangent in enumerate(moves.factors):
         if tangent is not None:
             terms.append(evaluate(form, _with_factor(operands, index, tangent)))
     for side, axes in enumerate(moves.points):
         for axis, tangent in enumerate(axes):
-            if tangent is None or Slope(side, axis) in form.formula.kernel.still:
+            if tangent is None or PointAxis(side, axis) in form.formula.kernel.still:
                 continue
-            moved = along(Slope(side, axis))
+            moved = along(PointAxis(side, axis))
             if side == missing:
                 terms.append(_weighted(tangent, evaluate(moved, operands)))
             else:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree, Shaped
 
-from .._base.sealed import opened
+from .._base.sealed import unseal
 from .cut import cut
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ def look_up(table: T, rows: Int[Array, "*s"]) -> T:
         index = lax.expand_dims(rows, [rows.ndim])
         return lax.gather(v, index, numbers, (1, *v.shape[1:]), mode="clip")
 
-    return opened(jax.tree.map(found, table))
+    return unseal(jax.tree.map(found, table))
 
 
 def add(
@@ -82,7 +82,7 @@ class Tiles(NamedTuple):
         """Their entries in each array. It opens `Bits`."""
         if (first := self.first) is not None:
             table = jax.tree.map(lambda v: cut(v, first, self.size), table)
-        return opened(table)
+        return unseal(table)
 
     def once(self, rows: Int[Array, "tiles ..."]) -> Int[Array, "size ..."]:
         """`of` for the rows that a step adds to: -1 for the tiles of other steps."""

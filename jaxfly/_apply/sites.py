@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._base.pytree import pytree, static
-from .._base.sealed import opened
+from .._base.sealed import unseal
 from .._kernel.branches import Branches
-from .._kernel.kernel import Formula, Slope
+from .._kernel.kernel import Formula
 from .._kernel.program import Features, How, Inputs, Mode, Program, Terms, bundled, unbundled
+from .._kernel.slopes import Slope
 from .platform import Platform
 from .rows import Parts, Tiles, look_up
 from .tables import Affine, Level, NodeLevel, Plan, PointLevel
@@ -26,15 +27,16 @@ SHARED = (-1, -1)  # stands for the features that depend on neither point
 
 
 class Derivative(NamedTuple):
-    """The kernel differentiated along `slopes`, if any. `linear` is as in `Formula.program`."""
+    """The kernel differentiated along `slopes`, if any: see `Formula.program`."""
 
     formula: Formula
     slopes: tuple[Slope, ...] = ()
     linear: int | None = None
+    has_turn: bool = False
 
     @property
     def program(self) -> Program:
-        return self.formula.program(self.slopes, self.linear)
+        return self.formula.program(self.slopes, self.linear, self.has_turn)
 
 
 @pytree
@@ -74,6 +76,7 @@ class Sites:
     def plain(self) -> "Sites":
         """Without slopes, on which no cluster basis depends."""
         (theta, fixed, _), kernel = self.inputs, Derivative(self.kernel.formula)
+        fixed = fixed[:-1] if self.kernel.has_turn else fixed
         return Sites(self.plan, self.points, (theta, fixed, []), kernel, self.platform)
 
     @property
@@ -94,7 +97,7 @@ class Sites:
         return in_rows(level, self.points[key[0]], singly=True)
 
     def in_boxes(self, boxes: Affine, t: Float[np.ndarray, "k n"]) -> Float[Array, "boxes d n"]:
-        boxes = opened(boxes).astype(self.wide)
+        boxes = unseal(boxes).astype(self.wide)
         steps = (boxes[..., 1 + k, None] * v[None, None] for k, v in enumerate(t.astype(self.wide)))
         return sum(steps, boxes[..., :1])
 
@@ -106,7 +109,7 @@ class Sites:
 
     def features(self, side: int, at: Array | None, phase_only: bool = False) -> Features:
         def found() -> Features:
-            return bundled(self.terms(side, opened(at), self.inputs, phase_only))
+            return bundled(self.terms(side, unseal(at), self.inputs, phase_only))
 
         is_fused = at is None or self.program.is_cheap(side, phase_only)
         return found() if is_fused else self.platform.isolated(found)

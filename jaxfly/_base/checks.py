@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .dtypes import complex_dtype, real_dtype
-from .sealed import Constant, opened
+from .sealed import Constant, unseal
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -92,7 +92,7 @@ def numbers(value: Any, name: str) -> Any:
     return array
 
 
-def placed(array: Any, dtype: Any) -> Array:
+def to_device(array: Any, dtype: Any) -> Array:
     """A JAX array of a strong type. It shares no memory with a NumPy one, and compiles nothing."""
     if isinstance(array, jax.Array):
         return jnp.asarray(array, dtype)
@@ -142,7 +142,7 @@ def like_points(value: Any, shape: tuple[int, ...], name: str) -> Float[Array, "
             f"`{name}` has shape {array.shape}, but the operator was made for {shape}. "
             "Make a new operator for other points."
         )
-    return placed(listed(array), real_dtype())
+    return to_device(listed(array), real_dtype())
 
 
 def params(value: PyTree, name: str) -> PyTree:
@@ -157,8 +157,8 @@ def params(value: PyTree, name: str) -> PyTree:
             return Constant(_hashable(item, name + jax.tree_util.keystr(path)))
         array = numbers(item, name + jax.tree_util.keystr(path))
         if jnp.issubdtype(array.dtype, jnp.inexact):
-            return placed(array, complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
-        return placed(array, jax.dtypes.canonicalize_dtype(array.dtype, True))
+            return to_device(array, complex_dtype() if jnp.iscomplexobj(array) else real_dtype())
+        return to_device(array, jax.dtypes.canonicalize_dtype(array.dtype, True))
 
     return jax.tree.map_with_path(leaf, value)
 
@@ -178,13 +178,13 @@ def like_params(value: PyTree, old: PyTree, name: str) -> PyTree:
     """New parameters, in the types of the old ones wherever that loses nothing."""
     olds, tree = jax.tree.flatten_with_path(old, is_leaf=lambda v: isinstance(v, Constant))
     new_tree: Any
-    news, new_tree = jax.tree.flatten(opened(value))
+    news, new_tree = jax.tree.flatten(unseal(value))
     plain(news, name)
     if new_tree != tree or any(
         not isinstance(b, Constant) and np.shape(a) != b.shape
         for a, (_, b) in zip(news, olds, strict=True)
     ):
-        new_shapes, old_shapes = (jax.tree.map(np.shape, opened(v)) for v in (value, old))
+        new_shapes, old_shapes = (jax.tree.map(np.shape, unseal(v)) for v in (value, old))
         raise ValueError(
             f"`{name}` has the structure and shapes {new_shapes}, but the operator was made for "
             f"{old_shapes}. Pass values like `op.params`, or make a new operator."

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .checks import is_traced
-from .sealed import Bits, opened, sealed
+from .sealed import Bits, seal, unseal
 
 TRIPLE = 3
 
@@ -32,7 +32,7 @@ def split_digits(given: Any, new: Array | np.ndarray) -> Bits | None:
     else:
         triples = np.zeros((*new.shape, TRIPLE * (1 + is_complex)), np.float32)
     with jax.core.eval_context():
-        return jax.device_put(sealed(triples))
+        return jax.device_put(seal(triples))
 
 
 def update_digits(given: Any, new: Array, old: Bits | None) -> Bits | None:
@@ -49,7 +49,7 @@ def restore_digits(value: Any, digits: Bits | None) -> Inexact[Any, "..."]:
     if digits is None:
         return value
     xp = np if isinstance(value, np.ndarray | np.generic) else jnp
-    triples = opened(digits).astype(np.float64)
+    triples = unseal(digits).astype(np.float64)
 
     def restore(part: Any, first: int) -> Any:
         part = part.astype(np.float32).astype(np.float64)

@@ -53,7 +53,7 @@ class Frozen:
         with jax.core.eval_context():
             return Frozen(jax.device_put(words), tuple((v.shape, v.dtype.name) for v in arrays))
 
-    def thawed(self) -> list[np.ndarray]:
+    def thaw(self) -> list[np.ndarray]:
         data = io.BytesIO(np.asarray(self.words).tobytes())
         return [
             np.frombuffer(data.read(math.prod(shape) * np.dtype(name).itemsize), name).reshape(
@@ -74,7 +74,7 @@ class Constant:
     value: Any = static()
 
 
-def sealed(tree: PyTree, wide: bool = False) -> PyTree:
+def seal(tree: PyTree, wide: bool = False) -> PyTree:
     """With `Bits` for each real array. If `wide`, they keep float64 in two float32 parts."""
 
     def leaf(v: Any) -> Any:
@@ -88,7 +88,7 @@ def sealed(tree: PyTree, wide: bool = False) -> PyTree:
     return jax.tree.map(leaf, tree)
 
 
-def placed(tables: PyTree, wide: bool = False) -> PyTree:
+def seal_on_device(tables: PyTree, wide: bool = False) -> PyTree:
     """NumPy tables as sealed JAX arrays, of the types that JAX has at the moment."""
 
     def narrow(v: np.ndarray) -> np.ndarray:
@@ -96,10 +96,10 @@ def placed(tables: PyTree, wide: bool = False) -> PyTree:
         return np.asarray(v, v.dtype if is_kept else jax.dtypes.canonicalize_dtype(v.dtype), "C")
 
     with np.errstate(over="ignore", invalid="ignore"):
-        return jax.device_put(sealed(jax.tree.map(narrow, tables), wide))
+        return jax.device_put(seal(jax.tree.map(narrow, tables), wide))
 
 
-def opened(tree: PyTree) -> PyTree:
+def unseal(tree: PyTree) -> PyTree:
     """With the arrays behind all `Bits`, and the values of all `Constant`s."""
 
     def leaf(v: Any) -> Any:
@@ -113,8 +113,8 @@ def opened(tree: PyTree) -> PyTree:
 
 
 def as_numpy(tree: T) -> T:
-    """`opened`, as NumPy arrays."""
-    return opened(jax.tree.map(np.asarray, tree))
+    """`unseal`, as NumPy arrays."""
+    return unseal(jax.tree.map(np.asarray, tree))
 
 
 def _viewed(array: Any, kind: str) -> Any:

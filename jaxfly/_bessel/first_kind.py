@@ -24,7 +24,7 @@ FADE = 1.5  # the width of the fade, in widths of the turning region
 TINY = 1e-280
 
 
-class Pieces(NamedTuple):
+class Fits(NamedTuple):
     """With `u = z / join` and `q = gap / (u**2 - 1 + gap)`:
 
     below `u = 1`, `J = u**order * exp(growth(1 - u**2))`;
@@ -55,7 +55,7 @@ def _envelope(order: float, z: Float[np.ndarray, " n"], shift: float) -> Complex
 
 
 @functools.cache
-def pieces(order: float, digits: int) -> Pieces:
+def pieces(order: float, digits: int) -> Fits:
     # The first zero of J is about 1.86 widths beyond the order.
     join = order + 1.2 * _turning_width(order)
     gap = min(4 * _turning_width(order) / join, 1.0)
@@ -69,7 +69,7 @@ def pieces(order: float, digits: int) -> Pieces:
     u = 1 / clustered()
     q, wave = gap / (u**2 - 1 + gap), _envelope(order, u * join, shift)
     size, lag = np.abs(wave) * np.sqrt(u), np.unwrap(np.angle(wave))
-    return Pieces(
+    return Fits(
         join, gap, shift, growth, fit(q, size, digits, 1 / size), fit(q, lag * u, digits, 1 / u)
     )
 

@@ -22,7 +22,7 @@ JOIN = 2.0  # the `abs(z)` at which the pieces meet
 WIDEST = 0.75 * np.pi  # the largest angle of `w`
 
 
-class Pieces(NamedTuple):
+class Fits(NamedTuple):
     """Inside the join, `K0(w) / (2 pi) = regular(z**2) - log(w) * singular(z**2)`, and
     `exp(w) = cosine(z**2) - 1j * z * sinc(z**2)`.
 
@@ -41,7 +41,7 @@ class Pieces(NamedTuple):
 
 
 @functools.cache
-def pieces(digits: int, is_complex: bool) -> Pieces:
+def pieces(digits: int, is_complex: bool) -> Fits:
     t = clustered(200)
     z = JOIN * (np.exp(0.5j * np.pi * t) if is_complex else np.sqrt(t))
     singular = scipy.special.jv(0, z) / (2 * np.pi)
@@ -54,7 +54,7 @@ def pieces(digits: int, is_complex: bool) -> Pieces:
     widest = WIDEST if is_complex else np.pi / 2
     s = np.append(t * np.exp(1j * widest), np.exp(1j * widest * t[::-1])) / JOIN
     outer = scipy.special.kve(0, 1 / s) / np.sqrt(s) / (2 * np.pi)
-    return Pieces(series[0], series[1], cosine, sinc, fit(s, outer, digits, 1 / np.abs(outer)))
+    return Fits(series[0], series[1], cosine, sinc, fit(s, outer, digits, 1 / np.abs(outer)))
 
 
 def covered(kappa: Any) -> Any:

@@ -121,9 +121,9 @@ class CellTree(Tree):
         # Boxes stay inside their parents, since extrapolation would be unstable.
         hulls, whole = self._hulls(level), self.root.radius
         parent = self._fitted(level - 1).take(self.containing(level - 1, self.starts(level)[:-1]))
-        usual = hulls.radius.max(0, keepdims=True)
+        typical = hulls.radius.max(0, keepdims=True)
         if self._ranked:  # a level then holds boxes of every size
             share = (parent.radius / np.where(whole > 0, whole, 1)).max(1, keepdims=True)
-            usual = np.minimum(usual, share * whole)
-        pad = np.maximum(ROOM * usual - hulls.radius, 0)
+            typical = np.minimum(typical, share * whole)
+        pad = np.maximum(ROOM * typical - hulls.radius, 0)
         return Boxes(np.maximum(hulls.lo - pad, parent.lo), np.minimum(hulls.hi + pad, parent.hi))

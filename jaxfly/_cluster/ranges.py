@@ -20,7 +20,7 @@ def thinned(*arrays: np.ndarray) -> list[np.ndarray]:
 
 
 def cut(first: Indices, count: Indices, width: int) -> tuple[Indices, Indices, Indices]:
-    """Ranges in pieces of at most `width`: each piece's range, first index and length."""
+    """Ranges in intervals of at most `width`: each interval's range, first index and length."""
     owner, k = expand(np.zeros_like(count), -(-count // width))
     return owner, first[owner] + k * width, np.minimum(count[owner] - k * width, width)
 
@@ -28,7 +28,7 @@ def cut(first: Indices, count: Indices, width: int) -> tuple[Indices, Indices, I
 def slots(
     first: Indices, count: Indices, width: int
 ) -> tuple[Int[np.ndarray, "n width"], Bool[np.ndarray, "n width"]]:
-    """The indices in each piece, filled up with its first, and which of them are real."""
+    """The indices in each interval, filled up with its first, and which of them are real."""
     real = np.arange(width)[None] < count[:, None]
     return first[:, None] + np.arange(width)[None] * real, real
 
@@ -47,17 +47,17 @@ def joined_ranges(ranges: Ranges, sides: Sequence[int], labels: Indices) -> tupl
     return ranges, kept
 
 
-class Pieces:
-    """Ranges that may overlap, as runs of the disjoint pieces between all their ends."""
+class Intervals:
+    """Ranges that may overlap, as runs of the disjoint intervals between all their ends."""
 
     def __init__(self, first: Indices, count: Indices):
         edges = np.unique(np.concatenate([first, first + count]))
         self.ends = np.searchsorted(edges, [first, first + count])
         opened, closed = (np.bincount(end, minlength=len(edges)) for end in self.ends)
-        self.uses = np.cumsum(opened - closed)[:-1]  # how many ranges hold each piece
+        self.uses = np.cumsum(opened - closed)[:-1]  # how many ranges hold each interval
         self.first, self.count = edges[:-1], np.diff(edges) * (self.uses > 0)
 
     def rows(self, width: int) -> tuple[Indices, Indices]:
-        """The first row of each range and how many it has, if pieces are cut to `width`."""
+        """The first row of each range and how many it has, if intervals are cut to `width`."""
         begin, end = np.append(0, np.cumsum(-(-self.count // width)))[self.ends]
         return begin, end - begin

@@ -17,9 +17,10 @@ from jax.extend.core import JaxprEqn, Var, primitives
 from jaxtyping import Array, Float, Int
 
 from .._base.modes import own_rules
-from .graph import Graph, variables
+from .graph import Graph
 from .kernel import Formula
 from .program import PAIR
+from .slicing import slice_backward, variables
 
 # For each choice, the case that it is fixed to, if any.
 Cases = tuple[int | None, ...]
@@ -28,8 +29,7 @@ Cases = tuple[int | None, ...]
 class Branches:
     def __init__(self, formula: Formula):
         self.formula, self.graph = formula, Graph(formula)
-        eqns = self.graph.needs(self.graph.jaxpr.outvars)[0]
-        indices = variables(eqn.invars[0] for eqn in eqns if _chooses(eqn))
+        indices = variables(eqn.invars[0] for eqn in self.graph.live_eqns if _chooses(eqn))
         self.choices = [
             v for v in dict.fromkeys(indices) if self.graph.sides[v] == PAIR and not v.aval.shape
         ]
@@ -44,28 +44,37 @@ class Branches:
 
     def cases(self, pair: Float[Array, " dx+dy"], inputs: Sequence) -> Int[Array, " choices"]:
         env = dict(zip(self.graph.jaxpr.invars, [*pair, *inputs], strict=True))
-        return jnp.array(self.graph.evaluated(self.choices, env), np.int32)
+        return jnp.array(self.graph.evaluate(self.choices, env), np.int32)
 
-    def _fixed(self, cases: Cases) -> tuple[list[JaxprEqn], dict[Var, int]]:
-        """The equations that are left, and the fixed choices that they still rely on."""
+    def _fix_choices(self, cases: Cases) -> tuple[list[JaxprEqn], dict[Var, int]]:
+        """The equations with those cases, and the fixed choices that the result still relies on."""
         fixed = {v: k for v, k in zip(self.choices, cases, strict=False) if k is not None}
-        needed, eqns, relied = set(variables(self.graph.jaxpr.outvars)), [], {}
-        for eqn in reversed(self.graph.jaxpr.eqns):
-            if needed.intersection(eqn.outvars):
-                needed.update(index := variables(eqn.invars[: _chooses(eqn)]))
-                if index and index[0] in fixed:
-                    relied[index[0]] = fixed[index[0]]
-                    eqn = _case(eqn, fixed[index[0]])
-                needed.update(variables(eqn.invars))
-                eqns.append(eqn)
-        return eqns[::-1], relied
+        relied: dict[Var, int] = {}
+
+        def fixed_index(eqn: JaxprEqn) -> Var | None:
+            return next(
+                (v for v in variables(eqn.invars[:1]) if _chooses(eqn) and v in fixed), None
+            )
+
+        def select(eqn: JaxprEqn) -> JaxprEqn:
+            if (index := fixed_index(eqn)) is None:
+                return eqn
+            relied[index] = fixed[index]
+            return _case(eqn, fixed[index])
+
+        # The index of a fixed choice must still be computed, and may itself rely on others.
+        count = -1
+        while count < len(relied):
+            count, outputs = len(relied), [*self.graph.jaxpr.outvars, *relied]
+            eqns = slice_backward(self.graph.live_eqns, outputs, select).eqns
+        return eqns, relied
 
     def _kernel(self, cases: Cases) -> Formula:
-        formula, graph, (eqns, relied) = self.formula, self.graph, self._fixed(cases)
+        formula, graph, (eqns, relied) = self.formula, self.graph, self._fix_choices(cases)
 
         def kernel(x: Array, y: Array, *inputs: Array) -> list[Array]:
             env = dict(zip(graph.jaxpr.invars, [*x.ravel(), *y.ravel(), *inputs], strict=True))
-            found = graph.evaluated([*graph.jaxpr.outvars, *relied], env, eqns)
+            found = graph.evaluate([*graph.jaxpr.outvars, *relied], env, eqns)
             phase, *amplitude = found[: len(graph.jaxpr.outvars)]
             for index, case in zip(found[1 + len(amplitude) :], relied.values(), strict=True):
                 phase = jnp.where(index == np.array(case, index.dtype), phase, np.nan)

@@ -1,15 +1,15 @@
 """The kernel as scalar code, for the passes that rewrite it before it is differentiated."""
 
-import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Var
 from jaxtyping import Array
 
 from .kernel import Formula
 from .program import X, Y
+from .slicing import propagate_flags, read_atom, slice_backward
 from .unroll import bind, components, parts, unrolled, whole
 
 
@@ -30,36 +30,19 @@ class Graph:
         self.consts = dict(zip(self.jaxpr.constvars, closed.consts, strict=True))
         self.points = invars[: dims[0]], invars[dims[0] : sum(dims)]
         self.inputs = invars[sum(dims) :]
-        self.sides = dict.fromkeys([*self.consts, *self.inputs], 0)
-        self.sides |= dict.fromkeys(self.points[0], X) | dict.fromkeys(self.points[1], Y)
-        for eqn in self.jaxpr.eqns:
-            side = functools.reduce(int.__or__, (self.sides[v] for v in variables(eqn.invars)), 0)
-            self.sides |= dict.fromkeys(eqn.outvars, side)
+        sides = dict.fromkeys([*self.consts, *self.inputs], 0)
+        sides |= dict.fromkeys(self.points[0], X) | dict.fromkeys(self.points[1], Y)
+        self.sides = propagate_flags(self.jaxpr.eqns, sides)
+        self.live_eqns = slice_backward(self.jaxpr.eqns, self.jaxpr.outvars).eqns
 
-    def needs(
-        self, outputs: Iterable, known: Iterable[Var] = (), eqns: Sequence[JaxprEqn] | None = None
-    ) -> tuple[list[JaxprEqn], set[Var]]:
-        """The equations that lead to `outputs`, and all values that they read."""
-        known, found = set(known), []
-        needed = set(variables(outputs)) - known
-        for eqn in reversed(self.jaxpr.eqns if eqns is None else eqns):
-            if needed.intersection(eqn.outvars):
-                needed |= set(variables(eqn.invars)) - known
-                found.append(eqn)
-        return found[::-1], needed
-
-    def evaluated(
+    def evaluate(
         self, outputs: Sequence, env: dict[Var, Any], eqns: Sequence[JaxprEqn] | None = None
     ) -> list[Array]:
+        """From the values in `env`, by the kernel's own equations or by `eqns`."""
         env = self.consts | env
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else env[atom]
-
-        for eqn in self.needs(outputs, env, eqns)[0]:
-            env = dict(zip(eqn.outvars, bind(eqn, [*map(read, eqn.invars)]), strict=True)) | env
-        return list(map(read, outputs))
-
-
-def variables(atoms: Iterable) -> list[Any]:
-    return [v for v in atoms if not isinstance(v, Literal)]
+        for eqn in slice_backward(
+            self.jaxpr.eqns if eqns is None else eqns, outputs, known=env
+        ).eqns:
+            results = bind(eqn, [read_atom(env, v) for v in eqn.invars])
+            env = dict(zip(eqn.outvars, results, strict=True)) | env
+        return [read_atom(env, v) for v in outputs]

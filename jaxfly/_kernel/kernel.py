@@ -1,10 +1,10 @@
-"""The kernel `A(x, y) exp(i phase(x, y))` as the user gave it, and its derivatives."""
+"""The kernel `A(x, y) exp(i phase(x, y))` as the user gave it, and as it was traced."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import plain
 from .._base.dtypes import complex_dtype, real_dtype
-from .._base.sealed import opened
+from .._base.sealed import unseal
 from .program import Entry, Program
+from .slopes import Along, PointAxis, Slope, differentiate_entry
 from .unroll import components, parts, unrolled
 
 UNTRACEABLE = (
@@ -33,8 +34,10 @@ class Kernel:
     amplitude: Callable | None
     point_shapes: tuple[tuple[int, ...], tuple[int, ...]]
     skip_coincident: bool
-    still: tuple["Slope", ...] = ()  # axes of the points that never move, so derivatives skip them
-    lifted: tuple["Slope", ...] = ()  # axes that hold values from tables: see `lift`
+    still: tuple[
+        PointAxis, ...
+    ] = ()  # axes of the points that never move, so derivatives skip them
+    lifted: tuple[PointAxis, ...] = ()  # axes that hold values from tables: see `lift`
     geometric: bool = False  # blocks are found by the distance between boxes
 
     @property
@@ -46,7 +49,7 @@ class Kernel:
         return math.prod(self.point_shapes[0]), math.prod(self.point_shapes[1])
 
     def __call__(self, x: Array, y: Array, params: PyTree) -> tuple[Array, Array]:
-        args = (x, y) if params is None else (x, y, opened(params))
+        args = (x, y) if params is None else (x, y, unseal(params))
         phase = _call("phase", self.phase, args) if self.phase else jnp.zeros(())
         amplitude = _call("amplitude", self.amplitude, args) if self.amplitude else jnp.ones(())
         if phase.shape:
@@ -79,24 +82,6 @@ def _call(name: str, function: Callable, args: tuple) -> Array:
     return jnp.asarray(plain(out, f"{name}(x, y)"))
 
 
-class Slope(NamedTuple):
-    """A direction in which to differentiate: an axis of the point `x` or `y` (side 0 or 1).
-
-    `PARAMS` is the direction of a tangent of the parameters, and `EVERYTHING` of a tangent of
-    the parameters and both points, whose last entry is a turn of phase to leave out. `PROBED` is
-    like it, and adds the leading term of the second derivative, so that a plan which holds it also
-    serves Hessians. `SOLE` is along a kernel's only parameter, and takes no tangent. `BESIDE`
-    appends the channels of that derivative to the kernel's own.
-    """
-
-    side: int
-    axis: int
-
-
-PARAMS = Slope(-1, 0)
-EVERYTHING = Slope(-2, 0)
-PROBED = Slope(-2, 1)
-SOLE, BESIDE = Slope(2, 0), Slope(2, 1)
 # What JAX raises where it lacks a derivative.
 NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
@@ -149,32 +134,41 @@ class Formula:
     def differentiable(self) -> bool:
         """Whether JAX has a forward derivative for the kernel. It has none for a callback."""
         try:
-            self.program((PROBED,))
+            self.program((Along.EVERYTHING_TWICE,))
         except NO_DERIVATIVE:
             return False
         return True
 
-    def program(self, slopes: tuple[Slope, ...] = (), linear: int | None = None) -> Program:
+    def program(
+        self, slopes: tuple[Slope, ...] = (), linear: int | None = None, has_turn: bool = False
+    ) -> Program:
         """The kernel differentiated along each of `slopes`, as a function of a pair of points.
 
         It takes `(theta, fixed, tangents)`, with a tangent for each slope that needs one.
-        `linear` marks the tangent whose cotangent will be wanted.
+        `linear` marks the tangent whose cotangent will be wanted. With `has_turn`, `fixed` ends
+        with a slope of the phase for each entry of `theta`, which the derivatives leave out.
         """
-        if (slopes, linear) not in self.derived:
+        key = slopes, linear, has_turn
+        if key not in self.derived:
             entry: Callable = self.entry
             for slope in slopes:
-                entry = functools.partial(_differentiated, entry, slope)
-            avals = self.jaxpr.in_avals[2:]
-            size = sum(self.sizes)
-            sizes = [
-                size + (sum(self.kernel.dims) + 1) * (s != PARAMS) for s in slopes if s.side < 0
+                entry = functools.partial(differentiate_entry, entry, slope, has_turn)
+
+            def vector(size: int) -> jax.ShapeDtypeStruct:
+                return jax.ShapeDtypeStruct((size,), self.dtype)
+
+            p, everything = sum(self.sizes), sum(self.sizes) + sum(self.kernel.dims) + 1
+            tangents = [
+                vector(p if slope is Along.PARAMS else everything)
+                for slope in slopes
+                if isinstance(slope, Along) and slope.takes_tangent
             ]
-            theta, *tangents = (jax.ShapeDtypeStruct((n,), self.dtype) for n in [size, *sizes])
+            avals = self.jaxpr.in_avals[2:]
             fixed = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals if not is_inexact(a)]
+            inputs = vector(p), fixed + [vector(p)] * has_turn, tangents
             with jax.enable_x64(self.dtype == np.float64):
-                program = Program(entry, self.kernel.dims, (theta, fixed, tangents), linear)
-            self.derived[slopes, linear] = program
-        return self.derived[slopes, linear]
+                self.derived[key] = Program(entry, self.kernel.dims, inputs, linear)
+        return self.derived[key]
 
     def leaves(self, theta: Array, fixed: list) -> list[Array]:
         """The inverse of `inputs`."""
@@ -211,44 +205,3 @@ def _rank(dtype: np.dtype) -> int:
 
 def is_inexact(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
-
-
-def _differentiated(
-    entry: Callable, slope: Slope, x: list, y: list, theta: Array, fixed: list, tangents: list
-) -> Entry:
-    """d(A e^{i phase}) = (dA + i A dphase) e^{i phase}: the same phase with a new amplitude."""
-    inner = tangents[:-1] if slope.side < 0 else tangents
-    if slope in (PARAMS, SOLE, BESIDE):
-        at, tangent = theta, tangents[-1] if slope == PARAMS else jnp.ones_like(theta)
-    elif slope.side < 0:
-        shift = list(tangents[-1][theta.size : -1])
-        at, tangent = (theta, x, y), (tangents[-1][: theta.size], shift[: len(x)], shift[len(x) :])  # type: ignore[assignment]
-    else:
-        at, tangent = (x, y)[slope.side][slope.axis], jnp.ones((), theta.dtype)
-
-    def moved(value: Any) -> tuple[tuple, Any]:
-        points, vector = [list(x), list(y)], theta
-        if slope in (PARAMS, SOLE, BESIDE):
-            vector = value
-        elif slope.side < 0:
-            vector, *points = value
-        else:
-            points[slope.side][slope.axis] = value
-        out = entry(*points, vector, fixed, inner)
-        return out[:3], out.apart
-
-    (phase, real, imag), (dphase, dreal, dimag), apart = jax.jvp(
-        moved, (at,), (tangent,), has_aux=True
-    )
-    if slope in (EVERYTHING, PROBED):
-        dphase -= tangents[-1][-1]
-    turned = [dphase * a for a in real]
-    if imag:
-        dreal = [d - dphase * a for d, a in zip(dreal, imag, strict=True)]
-        turned = [d + a for d, a in zip(dimag, turned, strict=True)]
-    if slope == PROBED:
-        dreal = [d - dphase**2 * a for d, a in zip(dreal, real, strict=True)]
-        turned = [d - dphase**2 * a for d, a in zip(turned, imag, strict=False)] or turned
-    if slope == BESIDE:
-        dreal, turned = real + dreal, (imag or list(map(jnp.zeros_like, real))) + turned
-    return Entry(phase, dreal, turned, apart)

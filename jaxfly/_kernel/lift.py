@@ -21,9 +21,11 @@ from scipy.sparse import csgraph, csr_array
 
 from .._base.digits import restore_digits
 from .._base.sealed import Bits
-from .graph import Graph, variables
-from .kernel import Formula, Slope, is_inexact
+from .graph import Graph
+from .kernel import Formula, is_inexact
 from .program import PAIR, X, Y
+from .slicing import slice_backward, variables
+from .slopes import PointAxis
 from .unroll import LARGEST
 
 # A value of one point comes from a table if it reads so many numbers through a kink or a jump, or
@@ -96,7 +98,7 @@ def lifted(formula: Formula) -> Lift:
     cuts = [graph.cut(side) for side in (0, 1)]
     if not any(cuts):
         return unlifted(formula)
-    needed = graph.needs(graph.jaxpr.outvars, [*cuts[0], *cuts[1]])[1]
+    needed = slice_backward(graph.live_eqns, graph.jaxpr.outvars, known=cuts[0] + cuts[1]).inputs
     kept = tuple(i for i, v in enumerate(graph.inputs) if v in needed)
     axes = [tuple(k for k, v in enumerate(graph.points[s]) if v in needed) for s in (0, 1)]
     axes = [
@@ -118,14 +120,14 @@ def lifted(formula: Formula) -> Lift:
                 value = given.pop(0)
                 value = value if _width(var) == 1 else lax.complex(value, given.pop(0))
                 env[var] = value.astype(var.aval.dtype)  # type: ignore[attr-defined]
-        phase, *amplitude = graph.evaluated(graph.jaxpr.outvars, env)
+        phase, *amplitude = graph.evaluate(graph.jaxpr.outvars, env)
         return [jnp.asarray(phase), jnp.stack(amplitude).reshape(formula.channels)]
 
     def table(side: int, point: Array, *inputs: Array) -> list[Array]:
         found = []
         for other in carried[side]:
             env = dict(zip([*graph.points[other], *graph.inputs], [*point, *inputs], strict=True))
-            for value in graph.evaluated(cuts[other], env):
+            for value in graph.evaluate(cuts[other], env):
                 found += [value.real, value.imag] if jnp.iscomplexobj(value) else [value]
         return [value.astype(formula.dtype) for value in found]
 
@@ -137,7 +139,7 @@ def lifted(formula: Formula) -> Lift:
         for s, d in enumerate(kernel.dims)
     ]
     jaxpr = jax.make_jaxpr(inner)(*map(like, shapes), *(graph.shapes[i] for i in kept))
-    new = [Slope(s, k) for s in (0, 1) for k in range(len(axes[s]), shapes[s][0])]
+    new = [PointAxis(s, k) for s in (0, 1) for k in range(len(axes[s]), shapes[s][0])]
     # What a side carries for the other's sake is never read.
     still = [v for v in new if kernel.one_space and (v.axis - len(axes[0]) >= counts[0]) != v.side]
     kernel = dataclasses.replace(
@@ -177,7 +179,7 @@ class _Graph(Graph):
         Among such cuts it is the last, which leaves the least to the nodes.
         """
         own = [v for v, s in self.sides.items() if s == (X, Y)[side] and v in self.tabled]
-        eqns = self.needs(self.jaxpr.outvars)[0]
+        eqns = self.live_eqns
         paired = [v for e in eqns if self.sides[e.outvars[0]] == PAIR for v in e.invars]
         ends = [v for v in own if v in set(variables([*paired, *self.jaxpr.outvars]))]
         if not (ends := [v for v in ends if _width(v) < _UNCUT]):

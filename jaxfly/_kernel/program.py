@@ -1,6 +1,5 @@
 """Splits a kernel into what depends on one point, computed once, and the core for each pair."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .elementary import VECTORISED
 from .exponential import cis
+from .slicing import Slice, propagate_flags, read_atom, slice_backward, variables
 from .unroll import ELEMENTWISE, bind, components, unrolled, whole
 
 # The core runs in the points' own type, in float32, or in float32 with each difference of a
@@ -87,40 +87,35 @@ class Program:
         self._outputs: Entry = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
         invars = self._jaxpr.invars
         self._points = (invars[: dims[0]], invars[dims[0] : n])
-        self._depends = dict.fromkeys([*self._jaxpr.constvars, *invars], 0)
-        self._depends |= dict.fromkeys(self._points[0], X) | dict.fromkeys(self._points[1], Y)
+        flags = dict.fromkeys([*self._jaxpr.constvars, *invars], 0)
+        flags |= dict.fromkeys(self._points[0], X) | dict.fromkeys(self._points[1], Y)
         if linear is not None:
-            self._depends[invars[linear - len(inputs[2])]] = LINEAR
-        for eqn in self._jaxpr.eqns:
-            flags = functools.reduce(int.__or__, map(self._flags, eqn.invars), 0)
-            self._depends |= dict.fromkeys(eqn.outvars, flags)
+            flags[invars[linear - len(inputs[2])]] = LINEAR
+        self._depends = propagate_flags(self._jaxpr.eqns, flags)
         self._number = {var: i for i, var in enumerate(self._depends)}
-        self._vars = list(self._depends)
+        self._vars: list[Any] = list(self._depends)
         self._core = jax.jit(self._paired, static_argnums=(0, 1))  # traced once for like terms
 
     def _flags(self, atom: Any) -> int:
         return 0 if isinstance(atom, core.Literal) else self._depends[atom]
 
-    def _slice(self, outputs: Iterable, keep: Callable[[int], bool]) -> tuple[list, set]:
-        """The equations among those kept that lead to `outputs`, and the variables they need."""
-        needed = {v for v in outputs if not isinstance(v, core.Literal)}
-        eqns = []
-        for eqn in reversed(self._jaxpr.eqns):
-            if needed.intersection(eqn.outvars) and keep(self._flags(eqn.outvars[0]) & PAIR):
-                needed.difference_update(eqn.outvars)
-                needed.update(v for v in eqn.invars if not isinstance(v, core.Literal))
-                eqns.append(eqn)
-        return eqns[::-1], needed
+    def _slice(self, outputs: Iterable, *sides: int) -> Slice:
+        """Among the equations that depend on the points as one of `sides` says."""
 
-    def _core_slice(self, phase_only: bool) -> tuple[list, set]:
+        def select(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
+            return eqn if self._flags(eqn.outvars[0]) & PAIR in sides else None
+
+        return slice_backward(self._jaxpr.eqns, outputs, select)
+
+    def _core_slice(self, phase_only: bool) -> Slice:
         outputs = [self._outputs.phase] if phase_only else jax.tree.leaves(self._outputs)
-        return self._slice(outputs, lambda flags: flags == PAIR)
+        return self._slice(outputs, PAIR)
 
     def _own_slice(self, side: int | None, phase_only: bool) -> tuple[list, list]:
         """The equations that lead to the features of one side, and those features."""
-        flag, needed = 0 if side is None else (X, Y)[side], self._core_slice(phase_only)[1]
+        flag, needed = 0 if side is None else (X, Y)[side], self._core_slice(phase_only).inputs
         wanted = [v for v in self._vars if v in needed and self._flags(v) & PAIR == flag]
-        return self._slice(wanted, lambda flags: flags in (0, flag))[0], wanted
+        return self._slice(wanted, 0, flag).eqns, wanted
 
     def _is_difference(self, eqn: core.JaxprEqn) -> bool:
         real = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
@@ -134,7 +129,7 @@ class Program:
 
     def operations(self, phase_only: bool = False) -> list[str]:
         """Names of the operations that run for every pair."""
-        return [eqn.primitive.name for eqn in self._core_slice(phase_only)[0]]
+        return [eqn.primitive.name for eqn in self._core_slice(phase_only).eqns]
 
     @property
     def channels(self) -> int:
@@ -153,7 +148,9 @@ class Program:
     ) -> Terms:
         """The features of each point of one side, or with `side=None` those that all share."""
         eqns, wanted = self._own_slice(side, how.phase_only)
-        split = {v for e in self._core_slice(False)[0] if self._is_difference(e) for v in e.invars}
+        split = {
+            v for e in self._core_slice(False).eqns if self._is_difference(e) for v in e.invars
+        }
         leaves = jax.tree.leaves(inputs)
         polynomial = how.polynomial and leaves[0].dtype == jnp.float64  # float32 has no spare digit
         given = self._jaxpr.invars[len(self._jaxpr.invars) - len(leaves) :]
@@ -182,20 +179,21 @@ class Program:
             own = self._vars[max(key, ~key)].aval.shape
             given[key] = v[0] if v.shape == (1, *own) else jnp.broadcast_to(v, (*shape, *own))
         env = {self._vars[k]: v for k, v in given.items() if k >= 0}
-        for eqn in self._core_slice(how.phase_only)[0]:
+        for eqn in self._core_slice(how.phase_only).eqns:
             out = self._run(eqn, env, shape, narrow, how.polynomial)
             if how.mode == "split" and self._is_difference(eqn):
-                out = [out[0] + bind(eqn, [given[~self._number[v]] for v in eqn.invars])[0]]
+                lows = [given[~self._number[v]] for v in variables(eqn.invars)]
+                out = [out[0] + bind(eqn, lows)[0]]
             env.update(zip(eqn.outvars, out, strict=True))
         outputs = self._outputs.phase if how.phase_only else self._outputs
-        values = jax.tree.map(lambda v: jnp.broadcast_to(_read(env, v), shape), outputs)
+        values = jax.tree.map(lambda v: jnp.broadcast_to(read_atom(env, v), shape), outputs)
         return jax.tree.map(_narrow, values) if narrow else values
 
     def _run(
         self, eqn: core.JaxprEqn, env: dict, shape: tuple[int, ...], narrow: bool, polynomial: bool
     ) -> list:
         """One equation at all sites, which are the leading axes of what depends on a point."""
-        inputs = [_read(env, v) for v in eqn.invars]
+        inputs = [read_atom(env, v) for v in eqn.invars]
         pairs = zip(inputs, eqn.invars, strict=True)
         axes = [0 if np.ndim(v) > atom.aval.ndim else None for v, atom in pairs]  # type: ignore[attr-defined]
 
@@ -209,10 +207,6 @@ class Program:
         for _ in shape:
             run = jax.vmap(run, axes)
         return run(*inputs)
-
-
-def _read(env: dict, atom: Any) -> Any:
-    return atom.val if isinstance(atom, core.Literal) else env[atom]
 
 
 def _narrow_dtype(dtype: Any) -> Any:

@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._apply.measurement import Measurement
 from .._apply.platform import Platform
-from .._base.sealed import opened, placed
-from .._kernel.kernel import EVERYTHING, Formula, Slope
+from .._base.sealed import seal_on_device, unseal
+from .._kernel.kernel import Formula
 from .._kernel.lift import Given, Lift
+from .._kernel.slopes import Along, PointAxis
 from .backend import DEVICE, HOST
 from .interpolation import estimate_interpolation_error
 from .rounding import Arithmetic, estimate_rounding_error
@@ -138,7 +139,7 @@ def with_survey(tables: CheckTables, survey: Survey) -> CheckTables:
     new = {"tangent": survey.arguments.tangent[:-1], "turns": survey.turns}
     new["mix"] = survey.arguments.mix
     with jax.enable_x64(tables.mix.bits.dtype.itemsize == 8):
-        return dataclasses.replace(tables, **placed(new, wide=tables.mix.low is not None))
+        return dataclasses.replace(tables, **seal_on_device(new, wide=tables.mix.low is not None))
 
 
 def with_formula(tables: CheckTables, old: Formula, new: Formula) -> CheckTables:
@@ -220,7 +221,7 @@ class Check(Measurement):
         factor = max(np.sqrt(1 + 2 * self.levels), 3)
         floor = rounding.phase * (2e-16 if self.wide else 2e-8)  # as the survey has it
         errors = [] if tables is None else self._estimate_interpolation(platform, tables, given)
-        planned = Baseline(*opened(baseline).astype(floor.dtype))
+        planned = Baseline(*unseal(baseline).astype(floor.dtype))
         return combine_errors(jnp, planned, errors, factor * rounding.error, floor).stack(jnp)
 
     def _estimate_interpolation(
@@ -231,10 +232,10 @@ class Check(Measurement):
         points = [own[:n] for own, n in zip(points, self.shape, strict=True)]
 
         def evaluate_channel(order: int, make_lines: Callable[[], LineSet]) -> tuple[Array, Array]:
-            mix = opened(tables.mix).astype(theta.dtype)
+            mix = unseal(tables.mix).astype(theta.dtype)
             arguments = Arguments(theta, fixed, self._tangent(tables).astype(theta.dtype), mix)
             on_lines = OnLines(formula, arguments, *make_lines(), platform.cpu)
-            return on_lines.demodulate(platform, (EVERYTHING,) * order)
+            return on_lines.demodulate(platform, (Along.EVERYTHING,) * order)
 
         def evaluate(make_lines: Callable[[], LineSet]) -> list[tuple[Array, Array]]:
             if not platform.cpu:
@@ -253,7 +254,7 @@ class Check(Measurement):
 
     def _tangent(self, tables: CheckTables) -> Float[Array, " p+dx+dy+1"]:
         """The survey's random direction, in what is differentiated alone."""
-        tangent, turns = opened((tables.tangent, tables.turns))
+        tangent, turns = unseal((tables.tangent, tables.turns))
         if not self.order:
             return jnp.zeros(sum(self.reference.formula.sizes) + sum(tables.dims) + 1)
         is_moving = self._moving_entries()
@@ -266,6 +267,6 @@ class Check(Measurement):
             flags += [inputs[index]] * aval.size * _count_parts(aval)
         for side, points_move in enumerate((x, y)):
             for axis in range(formula.kernel.dims[side]):
-                is_from_table = Slope(side, axis) in formula.kernel.lifted
+                is_from_table = PointAxis(side, axis) in formula.kernel.lifted
                 flags.append(points_move or (is_from_table and any(inputs)))
         return np.array(flags)

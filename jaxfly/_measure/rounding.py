@@ -65,7 +65,9 @@ def estimate_rounding_error(
     error = jnp.zeros_like(size)
     if arithmetic.single:
         rounded = _evaluate(platform, arithmetic.lift, arithmetic.mode, pairs)
-        error = size * jnp.minimum((rounded.phase - exact.phase) ** 2, 4)
+        # A phase that is nearly constant may round well by luck, and otherwise in another loop.
+        least = np.finfo(rounded.phase.dtype).eps / 8 * exact.phase
+        error = size * jnp.clip((rounded.phase - exact.phase) ** 2, least**2, 4)
         for got, part in zip(rounded.real + rounded.imag, parts, strict=True):
             error += (_round_to_float32(got) - part) ** 2
 

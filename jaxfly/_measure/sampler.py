@@ -18,8 +18,9 @@ from .._apply.platform import CPU, Platform
 from .._apply.rows import counted, einsum
 from .._base.host import on_host
 from .._base.programs import compiled
-from .._kernel.kernel import PROBED, Formula, Slope
+from .._kernel.kernel import Formula
 from .._kernel.program import Entry, How, Mode, Terms
+from .._kernel.slopes import Along, Slope
 
 # A line is `start + t * step` in the space of pairs `(x, y)`. Its rows are `start`, `step`, the
 # start of the parallel line whose phase demodulates it, and 1 if that is to happen at all.
@@ -320,7 +321,7 @@ def _sample(
             entry = own.evaluate(own.pairs)
             parts = own.mix_channels(entry) if is_second else (entry.phase, 1.0 * entry.apart)
             if on_lines:
-                slopes = (PROBED,) if is_second and formula.differentiable else ()
+                slopes = (Along.EVERYTHING_TWICE,) if is_second and formula.differentiable else ()
                 real, imag = own.demodulate(CPU, slopes)
                 is_raw = task.raw > 0
                 parts = jnp.where(is_raw, parts[0], real), jnp.where(is_raw, parts[1], imag)

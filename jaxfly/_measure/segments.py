@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._apply.interpolation import Rule
-from .._cluster.ranges import Indices, Pieces
+from .._cluster.ranges import Indices, Intervals
 from .._cluster.tree import expand
-from .._kernel.kernel import Kernel, Slope
+from .._kernel.kernel import Kernel
+from .._kernel.slopes import PointAxis
 from .blocks import Blocks, PackedGroup
 from .tables import HUGE
 
@@ -98,7 +99,7 @@ def bound_segments(
     table[-2, :, :d] = -middle / radius
     table[-1] = HUGE
     if len(blocks.groups) > 1:  # the kernel is rough somewhere, so distances matter
-        spatial = [axis for axis in range(d) if Slope(side, axis) not in kernel.lifted]
+        spatial = [axis for axis in range(d) if PointAxis(side, axis) not in kernel.lifted]
         is_spatial = np.abs(frame[..., spatial]).max(2, initial=0) > 0.5 / d
         # A box around one point says nothing about the distance to its partners.
         diagonal = np.linalg.norm(radius * is_spatial, axis=1)
@@ -117,10 +118,10 @@ class Holders(NamedTuple):
 
 
 def find_blocks_holding(group: PackedGroup, side: int, points: Indices) -> Holders:
-    pieces = Pieces(*group.ranges[side])
-    block, piece = expand(pieces.ends[0], pieces.ends[1] - pieces.ends[0])
-    own = np.searchsorted(pieces.first, points, "right") - 1
-    is_inside = (own >= 0) & (points < (pieces.first + pieces.count)[own])
-    start = (np.cumsum(pieces.uses) - pieces.uses)[own]
-    count = np.where(is_inside, pieces.uses[own], 0)
-    return Holders(start, count, block[np.argsort(piece, kind="stable")])
+    intervals = Intervals(*group.ranges[side])
+    block, interval = expand(intervals.ends[0], intervals.ends[1] - intervals.ends[0])
+    own = np.searchsorted(intervals.first, points, "right") - 1
+    is_inside = (own >= 0) & (points < (intervals.first + intervals.count)[own])
+    start = (np.cumsum(intervals.uses) - intervals.uses)[own]
+    count = np.where(is_inside, intervals.uses[own], 0)
+    return Holders(start, count, block[np.argsort(interval, kind="stable")])

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._kernel.kernel import Slope
 from .._kernel.program import Mode
+from .._kernel.slopes import PointAxis
 from .interpolation import DERIVATIVE_SIZE
 from .sampler import NARROW_MODES, Arguments, Sampler
 
@@ -188,7 +188,7 @@ def _list_directions(
     axes: list[_Direction] = []
     for side, extent in enumerate(extents):
         for axis, width in enumerate(extent):
-            is_from_table = Slope(side, axis) in sampler.formula.kernel.lifted
+            is_from_table = PointAxis(side, axis) in sampler.formula.kernel.lifted
             entries = np.array([len(theta) + len(axes)])
             axes.append(_Direction(entries, width, width / 100 or np.inf, is_from_table))
     return groups, axes

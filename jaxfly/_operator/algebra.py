@@ -163,7 +163,7 @@ class Linear(abc.ABC):
                 "for products with operators and vectors, and `w * (op @ f)` for weights."
             )
         number = checks.numbers(value, "the factor")
-        return checks.placed(number, in_precision(number, self.dtype))
+        return checks.to_device(number, in_precision(number, self.dtype))
 
     def _flat(self, f: ArrayLike) -> tuple[Flat, tuple[int, ...]]:
         """`f` as `_multiply` takes it, and the axes that count its right-hand sides."""

@@ -33,11 +33,13 @@ class Value(NamedTuple):
 
 
 class HostSum:
-    """Attributes:
-    direct: The direct sum at the present values, with the user's options.
-    values: For those, and then for each of `valid_for`.
-    user_points: The points in the user's coordinates.
-    room: How far the values of `valid_for` move the lifted points, along each axis.
+    """A kernel sum as planning sees it: on the host, in float64, and surveyed.
+
+    Attributes:
+        direct: The direct sum at the present values, with the user's options.
+        values: For those, and then for each of `valid_for`.
+        user_points: The points in the user's coordinates.
+        room: How far the values of `valid_for` move the lifted points, along each axis.
     """
 
     def __init__(

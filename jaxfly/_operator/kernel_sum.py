@@ -14,6 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
+from .._apply.common_phase import estimate_common_slope
 from .._apply.exact import ExactEngine
 from .._apply.measurement import measure
 from .._apply.platform import Platform
@@ -26,7 +27,7 @@ from .._base.host import on_host, on_one_device, on_one_host
 from .._base.info import Info
 from .._base.programs import compiled
 from .._base.pytree import nbytes, pytree, static
-from .._base.sealed import Bits, Constant, Frozen, as_numpy, is_key, opened, sealed
+from .._base.sealed import Bits, Constant, Frozen, as_numpy, is_key, seal, unseal
 from .._kernel.kernel import Formula, Kernel, is_inexact
 from .._kernel.lift import Given, Lift, unlifted
 from .._kernel.trace import Traced, trace, with_constants
@@ -81,19 +82,21 @@ class Origin(NamedTuple):
 
     @property
     def figures(self) -> Figures:
-        return Figures(*self.found.thawed()[0].tolist())
+        return Figures(*self.found.thaw()[0].tolist())
 
 
 @pytree
 class KernelSum(Matrix):
-    """Attributes:
-    points: In the user's order. Beside a `Share` they are padded to divide evenly.
-    digits: With x64 off, what float32 has dropped. A `wide` product restores them, and
-        computes its phases in float64.
-    plan: Sealed; or `None` for the direct sum, whose tiles follow from the shape alone.
-    tables, baseline: For the check. A direct sum has no tables, and a baseline only if rounding
-        could matter.
-    origin, options: Only a sum that `butterfly` made has them.
+    """`K[i, j] = kernel(points[0][i], points[1][j], params)`.
+
+    Attributes:
+        points: In the user's order. Beside a `Share` they are padded to divide evenly.
+        digits: With x64 off, what float32 has dropped. A `wide` product restores them, and
+            computes its phases in float64.
+        plan: Sealed; or `None` for the direct sum, whose tiles follow from the shape alone.
+        tables, baseline: For the check. A direct sum has no tables, and a baseline only if rounding
+            could matter.
+        origin, options: Only a sum that `butterfly` made has them.
     """
 
     points: tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
@@ -203,9 +206,10 @@ class KernelSum(Matrix):
         )
         theta, fixed = lift.inputs(self.inputs)
         factors = [f, None] if transpose else [None, f]
-        operands = Operands(
-            plan, fixed, (x, y), theta, factors, self.given() if form.wide else None
-        )
+        given, turn = self.given() if form.wide else None, None
+        if dtype == np.complex64 and (form.wide or self.formula.dtype == np.float64):
+            turn = estimate_common_slope(lift.formula, (x, y), self.shape, theta, fixed)
+        operands = Operands(plan, fixed, (x, y), theta, factors, given, turn)
         return (shared_product if self.mesh else evaluate)(form, operands).reshape(shape)
 
     # The check.
@@ -421,7 +425,7 @@ def direct_sum(kernel: Kernel, points: Sequence[ArrayLike], params: PyTree) -> K
     """In the type of its points throughout, with no check."""
     own = with_constants(kernel, checks.params(params, "params"))
     traced, captured = trace(kernel, own)
-    x, y = (checks.placed(p, real_dtype()) for p in points)
+    x, y = (checks.to_device(p, real_dtype()) for p in points)
     digits = None
     if real_dtype() == np.float32:
         of_params = list(map(split_digits, _leaves(params, own), jax.tree.leaves(own)))
@@ -431,13 +435,13 @@ def direct_sum(kernel: Kernel, points: Sequence[ArrayLike], params: PyTree) -> K
 
 def seal_baseline(baseline: Baseline) -> Bits:
     with jax.core.eval_context():
-        return jax.device_put(sealed(baseline.stack()))
+        return jax.device_put(seal(baseline.stack()))
 
 
 def _leaves(given: PyTree, checked: PyTree) -> list:
     """Those of the user's parameters that have become arrays."""
     kept = jax.tree.leaves(checked, lambda v: isinstance(v, Constant))
-    pairs = zip(jax.tree.leaves(opened(given)), kept, strict=True)
+    pairs = zip(jax.tree.leaves(unseal(given)), kept, strict=True)
     return [value for value, own in pairs if not isinstance(own, Constant)]
 
 

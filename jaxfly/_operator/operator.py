@@ -11,7 +11,7 @@ from .._base import checks
 from .._base.info import Info
 from .._base.modes import own_rules, planning
 from .._base.pytree import pytree, static
-from .._base.sealed import opened
+from .._base.sealed import unseal
 from .._measure.exact_sums import random_input
 from .._shard.mesh import automatic
 from . import guard
@@ -67,7 +67,7 @@ class Operator(Linear):
     @property
     def params(self) -> PyTree:
         """The current parameters."""
-        return opened(self._matrix.params)
+        return unseal(self._matrix.params)
 
     @property
     def info(self) -> Info:
@@ -122,8 +122,8 @@ class Operator(Linear):
     ) -> "Operator":
         """An operator that holds `tol` at these values; those left out stay as they are.
 
-        While the plan holds it is kept, and nothing compiles. A new plan has room in the direction
-        of travel, and forgets `valid_for`. Call this outside `jit` and `grad`.
+        While the plan holds it is kept, and nothing compiles. A new plan also holds a little
+        further along the last move, and forgets `valid_for`. Call this outside `jit` and `grad`.
 
         Example:
             >>> x = np.linspace(0, 1, 2000)

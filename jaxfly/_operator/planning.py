@@ -123,7 +123,7 @@ def _find_move(host: HostSum, previous: KernelSum | None) -> Move | None:
     """Since the `previous` plan."""
     if not (previous and previous.origin and previous.plan) or host.options.degree is not None:
         return None
-    (theta, *points), (old_theta, *old_points) = host.position, previous.origin.position.thawed()
+    (theta, *points), (old_theta, *old_points) = host.position, previous.origin.position.thaw()
     distances = [np.abs(new - old).max(0) for new, old in zip(points, old_points, strict=True)]
     if theta.size != old_theta.size:  # a parameter that has become complex has no direction yet
         return Move(np.zeros_like(theta), distances)

@@ -23,7 +23,7 @@ from .._base.host import on_one_host
 from .._base.modes import planning
 from .._base.programs import compiled
 from .._base.pytree import pytree
-from .._base.sealed import Bits, is_key, opened, sealed
+from .._base.sealed import Bits, is_key, seal, unseal
 from .._kernel.kernel import is_inexact
 from .._measure.check import Accuracy
 from .._shard.mesh import on_users_mesh
@@ -97,7 +97,7 @@ def look_up_accuracy(matrix: Matrix, record: Record, mesh: Mesh) -> Stacked:
 
     if known is None:
         is_current = _checksum(matrix) == record.checksum
-        accuracy = jnp.where(is_current, opened(record.accuracy), UNKNOWN)
+        accuracy = jnp.where(is_current, unseal(record.accuracy), UNKNOWN)
         opted_out = is_current & record.opted_out
     else:
         accuracy, opted_out = known.accuracy, np.False_
@@ -106,7 +106,7 @@ def look_up_accuracy(matrix: Matrix, record: Record, mesh: Mesh) -> Stacked:
 
 
 def _make_record(matrix: Matrix, accuracy: Stacked, opted_out: bool) -> Record:
-    record = Record(_checksum(matrix), sealed(accuracy), np.array(opted_out))  # type: ignore[arg-type]
+    record = Record(_checksum(matrix), seal(accuracy), np.array(opted_out))  # type: ignore[arg-type]
     with jax.core.eval_context():
         record = jax.tree.map(lambda v: v if is_traced(v) else jax.device_put(v), record)
     _known[record] = _Known(matrix, accuracy, opted_out)
@@ -116,7 +116,7 @@ def _make_record(matrix: Matrix, accuracy: Stacked, opted_out: bool) -> Record:
 def _compare_concrete(matrix: Matrix, record: Record, mesh: Mesh) -> _Known:
     record = jax.tree.map(on_one_host, record)
     if _checksum(matrix) == record.checksum:
-        return _Known(matrix, opened(record.accuracy), bool(record.opted_out))
+        return _Known(matrix, unseal(record.accuracy), bool(record.opted_out))
     return _Known(matrix, _check_concrete(matrix, mesh), False)
 
 

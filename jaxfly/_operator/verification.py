@@ -16,7 +16,7 @@ from .._apply.tables import Plan
 from .._base.info import Info
 from .._base.modes import planning
 from .._base.pytree import nbytes
-from .._base.sealed import as_numpy, placed
+from .._base.sealed import as_numpy, seal_on_device
 from .._measure.check import Baseline, estimate_on_host
 from .._measure.exact_sums import COUNT, random_input
 from .._measure.irregular import find_irregular_points
@@ -95,7 +95,10 @@ def make_sum(host: HostSum, scheme: Scheme, estimate: Estimate, verifications: i
 def to_device(
     host: HostSum, estimate: Estimate, summary: Info, wide: bool, verifications: int
 ) -> KernelSum:
-    plan, tables = placed(estimate.plan, wide), placed(estimate.tables, host.direct.can_widen)
+    plan, tables = (
+        seal_on_device(estimate.plan, wide),
+        seal_on_device(estimate.tables, host.direct.can_widen),
+    )
     return dataclasses.replace(
         host.direct,
         summary=dataclasses.replace(summary, nbytes=nbytes((plan, tables, host.direct.points))),

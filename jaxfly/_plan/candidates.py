@@ -34,10 +34,12 @@ FEWEST_POINTS = 4  # in a cluster that is worth interpolating
 
 
 class Candidate(NamedTuple):
-    """Attributes:
-    costs: For each sampled entry, of all that it stands for; infinite if it is not covered.
-    fixed_cost: What the group costs whatever it covers.
-    stages: About how many it adds to the product.
+    """A pair of levels and the sides to interpolate there, with its price.
+
+    Attributes:
+        costs: For each sampled entry, of all that it stands for; infinite if it is not covered.
+        fixed_cost: What the group costs whatever it covers.
+        stages: About how many it adds to the product.
     """
 
     levels: LevelPair

@@ -26,7 +26,7 @@ from .._apply.tables import (
 from .._base.host import both_sides
 from .._cluster.boxes import Boxes
 from .._cluster.cells import CellTree
-from .._cluster.ranges import Indices, Pieces, cut, slots, thinned
+from .._cluster.ranges import Indices, Intervals, cut, slots, thinned
 from .._cluster.tree import expand
 from .basis import Basis, BasisLevel, BlockRows, Rows, make_row_keys
 from .paths import MAX_MERGED
@@ -62,11 +62,11 @@ def _pack_coupling(
     block_of_tile = np.arange(group.pairs.size)
     levels, rows = [0, 0], [block_of_tile, block_of_tile]
     for side in {0, 1} - set(group.sides):
-        pieces = Pieces(*problem.point_ranges(group.pairs)[side])
+        intervals = Intervals(*problem.point_ranges(group.pairs)[side])
         nodes = padded(math.prod(group.orders[1 - side] or ()))
-        width = choose_width_beside_nodes(problem.costs, pieces, side, nodes)
-        block_of_tile, rows[side] = expand(*pieces.rows(width))
-        levels[side] = sides[side].add_points(pieces.first, pieces.count, width)
+        width = choose_width_beside_nodes(problem.costs, intervals, side, nodes)
+        block_of_tile, rows[side] = expand(*intervals.rows(width))
+        levels[side] = sides[side].add_points(intervals.first, intervals.count, width)
     for side, own in enumerate(block_rows):
         if own is not None:
             rows[side] = sides[side].basis.levels[own.level].find_rows(own.keys)[block_of_tile]

@@ -164,7 +164,7 @@ def _confirm_orders(problem: Problem, pairs: ClusterPairs, orders: SideOrders) -
         if own is None:
             return None
         needed = problem.find_orders(side, some, own, lines=32, two_sided=all(orders))
-        usual = np.minimum(np.quantile(needed, 0.97, axis=0, method="lower") - 1, MAX_ORDER)
-        return tuple(np.maximum(own, usual).tolist())
+        typical = np.minimum(np.quantile(needed, 0.97, axis=0, method="lower") - 1, MAX_ORDER)
+        return tuple(np.maximum(own, typical).tolist())
 
     return both_sides(confirm)

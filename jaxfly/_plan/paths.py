@@ -186,8 +186,8 @@ class Paths:
             families[state.split - state.merge, state.split % axes].append(state)
         for (imbalance, _), states in families.items():
             # The last ones may have run out of points or directions, and then need other orders.
-            usual = np.median([math.prod(state.orders) for state in states])
-            states = [state for state in states if math.prod(state.orders) < RUN_FACTOR * usual]
+            typical = np.median([math.prod(state.orders) for state in states])
+            states = [state for state in states if math.prod(state.orders) < RUN_FACTOR * typical]
             common = tuple(np.max([state.orders for state in states], axis=0).tolist())
             with_start = tuple(map(max, common, self.start.orders))
             if not imbalance and math.prod(with_start) < RUN_FACTOR * math.prod(self.start.orders):

@@ -20,7 +20,7 @@ from .._apply.tables import (
     Precision,
     padded,
 )
-from .._cluster.ranges import Indices, Pieces, Ranges, cut, slots, thinned
+from .._cluster.ranges import Indices, Intervals, Ranges, cut, slots, thinned
 from .._cluster.tree import expand
 from .cost import Costs
 
@@ -68,17 +68,17 @@ class _Filling(NamedTuple):
     summed: float
 
 
-def _measure_filling(pieces: Pieces, width: int) -> _Filling:
-    count, uses = thinned(pieces.count[pieces.uses > 0], pieces.uses[pieces.uses > 0])
+def _measure_filling(intervals: Intervals, width: int) -> _Filling:
+    count, uses = thinned(intervals.count[intervals.uses > 0], intervals.uses[intervals.uses > 0])
     rows = np.dot(-(-count // width), uses)
     return _Filling(rows / uses.sum(), UNROLL * np.dot(-(-count // UNROLL), uses) / rows)
 
 
-def choose_width_beside_nodes(costs: Costs, pieces: Pieces, side: int, nodes: int) -> int:
+def choose_width_beside_nodes(costs: Costs, intervals: Intervals, side: int, nodes: int) -> int:
     """For rows of points on `side` that couple to so many nodes."""
 
     def price(width: int) -> float:
-        rows, summed = _measure_filling(pieces, width)
+        rows, summed = _measure_filling(intervals, width)
         to_points = costs.coupling_tile(width, nodes)
         to_nodes = costs.coupling_tile(nodes, width, summed)
         product, adjoint = (to_nodes, to_points) if side else (to_points, to_nodes)
@@ -100,17 +100,21 @@ def make_coupling(
 
 def pack_near_field(sides: Sequence[Levels], ranges: Ranges, costs: Costs) -> Coupling:
     """Sums these blocks directly, in the tiles that cost least."""
-    pieces = [Pieces(*own) for own in ranges]
-    widths = _choose_near_widths(pieces, ranges, costs)
-    (first_x, count_x), (first_y, count_y) = (pieces[s].rows(widths[s]) for s in (0, 1))
+    intervals = [Intervals(*own) for own in ranges]
+    widths = _choose_near_widths(intervals, ranges, costs)
+    (first_x, count_x), (first_y, count_y) = (intervals[s].rows(widths[s]) for s in (0, 1))
     block, rows_x = expand(first_x, count_x)
     strip, rows_y = expand(first_y[block], count_y[block])
-    levels = [sides[s].add_points(pieces[s].first, pieces[s].count, widths[s]) for s in (0, 1)]
+    levels = [
+        sides[s].add_points(intervals[s].first, intervals[s].count, widths[s]) for s in (0, 1)
+    ]
     return make_coupling(sides, levels, (rows_x[strip], rows_y))
 
 
-def _choose_near_widths(pieces: Sequence[Pieces], ranges: Ranges, costs: Costs) -> tuple[int, int]:
-    of_x, of_y = ({width: _measure_filling(own, width) for width in WIDTHS} for own in pieces)
+def _choose_near_widths(
+    intervals: Sequence[Intervals], ranges: Ranges, costs: Costs
+) -> tuple[int, int]:
+    of_x, of_y = ({width: _measure_filling(own, width) for width in WIDTHS} for own in intervals)
 
     def price(widths: tuple[int, int]) -> float:
         m, n = widths

@@ -27,10 +27,12 @@ REFINEMENTS = 2
 
 
 class Selection:
-    """Attributes:
-    cost_so_far: Of the groups that are settled.
-    time_left: For probes.
-    excluded: The kinds of candidate that were tried before.
+    """The search for one step of the partition.
+
+    Attributes:
+        cost_so_far: Of the groups that are settled.
+        time_left: For probes.
+        excluded: The kinds of candidate that were tried before.
     """
 
     def __init__(self, sample: EntrySample, cost_so_far: float, time_left: float, excluded: set):

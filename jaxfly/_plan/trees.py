@@ -11,7 +11,7 @@ from .._cluster.boxes import Boxes
 from .._cluster.cells import CellTree, in_proportion, widest_first
 from .._cluster.tree import Elements, Tree
 from .._cluster.turned import TurnedTree, is_flat
-from .._kernel.kernel import Slope
+from .._kernel.slopes import PointAxis
 from .._measure.probe import NO_ORDER
 from .kernel import SurveyedKernel
 from .options import Options
@@ -71,7 +71,7 @@ def _build_tree(
 ) -> Tree:
     radius, lifted = elements.root.radius[0], kernel.formula.kernel.lifted
     # A value from a table has its own unit, so it takes no part in the geometry.
-    spatial_radius = radius * [Slope(side, axis) not in lifted for axis in range(len(radius))]
+    spatial_radius = radius * [PointAxis(side, axis) not in lifted for axis in range(len(radius))]
     if options.eta is not None:
         return CellTree(elements, widest_first(1.0 * (spatial_radius > 0)), tight=True)
     if options.degree is not None:

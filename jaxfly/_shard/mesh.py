@@ -17,7 +17,7 @@ from .._apply.primitive import Form, Operands, evaluate
 from .._apply.runs import apart
 from .._apply.tables import Plan
 from .._base import checks
-from .._base.sealed import as_numpy, sealed
+from .._base.sealed import as_numpy, seal
 from .._kernel.lift import Given
 from .divide import divide
 from .exchange import Share, SharedEngine
@@ -72,7 +72,7 @@ def spread(mesh: Mesh, array: Array | np.ndarray, fill: int = 0) -> Array:
 
 
 def shared_plan(mesh: Mesh, plan: Plan, wide: bool) -> Share:
-    share = sealed(divide(apart(as_numpy(plan)), mesh), wide)
+    share = seal(divide(apart(as_numpy(plan)), mesh), wide)
     return jax.tree.map(lambda a: spread(mesh, a), share)
 
 
@@ -87,7 +87,7 @@ def shared_product(form: Form, operands: Operands) -> Factor:
     spare = [(0, -share.shape[1 - side] % share.mesh.size), (0, 0), (0, 0)]
     factors = jax.tree.map(lambda f: jnp.pad(f, spare), operands.factors)
     given = operands.given and Given(split, PartitionSpec())  # type: ignore[arg-type]
-    specs = Operands(split, PartitionSpec(), split, PartitionSpec(), split, given)  # type: ignore[arg-type]
+    specs = Operands(split, PartitionSpec(), split, PartitionSpec(), split, given, PartitionSpec())  # type: ignore[arg-type]
     # Unchecked, shard_map sums the gradients of the parameters over the devices by itself.
     run = jax.shard_map(own, mesh=share.mesh, in_specs=(specs,), out_specs=split, check_vma=False)
     return run(operands._replace(factors=factors))[: share.shape[side]]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.sealed import Bits, as_numpy, is_key, opened
+from .._base.sealed import Bits, as_numpy, is_key, unseal
 from .codec import Decoder
 from .recipe import Recipe, of_kernel, of_layer, of_options, of_radon
 
@@ -32,7 +32,7 @@ class OldDecoder(Decoder):
             return old_class(value["function"])
         fields = {name: self(v) for name, v in value["fields"].items()}
         if value["class"] in ("Bits", "Constant"):
-            return opened(Bits(**fields)) if "bits" in fields else fields["value"]
+            return unseal(Bits(**fields)) if "bits" in fields else fields["value"]
         if saved := {name: self(v) for name, v in value.get("kernel", {}).items()}:
             vars(saved["of"]).update(dict.fromkeys(saved["own"], True))
             fields |= {"kernel": saved["of"], "fingerprint": saved["fingerprint"]}
@@ -80,7 +80,7 @@ def old_recipe(whole: Any) -> Recipe:
     found["points"] = [np.asarray(p, float)[:n] for p, n in zip(old.points, shape, strict=True)]
     found |= {"x64": old.points[0].dtype == np.float64, "exact": not hasattr(old, "settings")}
     found |= {name: getattr(old, name, None) for name in ("flat", "fingerprint")}
-    found |= {"params": opened(old.params), "single_fingerprint": not found["x64"]}
+    found |= {"params": unseal(old.params), "single_fingerprint": not found["x64"]}
     leaves = [v for v in jax.tree.leaves(found["params"]) if hasattr(v, "dtype")]
     theta = as_numpy(old.origin.args[0]) if hasattr(old, "origin") else np.zeros(0)
     return found | of_kernel(old.kernel) | {"planned": [_at_planning(leaves, theta)]}
@@ -97,10 +97,10 @@ def _of_pickled_sum(old: Any) -> Recipe:
     points = [_with_digits(*v)[:n] for *v, n in zip(old.points, of_points, shape, strict=True)]
     leaves, tree = jax.tree.flatten(old.params)
     now = [_with_digits(*v) for v in itertools.zip_longest(leaves, of_params)]
-    values = old.origin.args[0].thawed() if old.origin and now else now
+    values = old.origin.args[0].thaw() if old.origin and now else now
     planned = [values[k : k + len(now)] for k in range(0, len(values), len(now) or 1)]
     planned = [[a if is_key(a) else b for a, b in zip(now, v, strict=True)] for v in planned]
-    found = {"points": points, "params": opened(jax.tree.unflatten(tree, now)), "flat": False}
+    found = {"points": points, "params": unseal(jax.tree.unflatten(tree, now)), "flat": False}
     found |= {"planned": planned or [now], "fingerprint": None, "exact": old.settings is None}
     return found | of_kernel(old.kernel) | {"x64": old.points[0].dtype == np.float64}
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.dtypes import real_dtype
-from .._base.sealed import is_key, opened
+from .._base.sealed import is_key, unseal
 from .._bessel import first_kind, plane
 from .._bessel.real_part import RealPart
 from .._kernel.kernel import Kernel
@@ -109,7 +109,7 @@ def _params(recipe: Recipe, template: PyTree) -> PyTree:
             "its parameters hold classes or functions, which a file cannot. Pass `params` of "
             "the same structure; the saved numbers replace theirs."
         )
-    saved, (given, tree) = recipe["params"], jax.tree.flatten(opened(template))
+    saved, (given, tree) = recipe["params"], jax.tree.flatten(unseal(template))
     pairs = list(zip(saved, given, strict=False))
     if len(given) != len(saved) or any(
         v is not None and np.shape(v) != np.shape(a) for v, a in pairs
@@ -148,7 +148,7 @@ def _matrix(
         return dataclasses.replace(direct, summary=summary), {}
     if direct:
         tree, now = jax.tree.structure(direct.params), direct.on_host()[1]
-        *values, params = (opened(jax.tree.unflatten(tree, v)) for v in (*recipe["planned"], now))
+        *values, params = (unseal(jax.tree.unflatten(tree, v)) for v in (*recipe["planned"], now))
         matrix = plan(direct.formula.kernel, recipe["points"], values, options)
         return matrix, {} if _same(recipe["planned"][0], now) else {"params": params}
     if recipe["kind"] == "radon":

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._base.host import on_one_host
-from .._base.sealed import is_key, opened
+from .._base.sealed import is_key, unseal
 from .._operator.kernel_sum import KernelSum
 from ..imaging._radon import Radon
 from .codec import PLAIN
@@ -78,12 +78,12 @@ def of_layer(matrix: Any, is_scatterer: bool, points: list, kappas: list) -> Rec
 
 def _of_sum(matrix: KernelSum) -> Recipe:
     points, now = matrix.on_host()
-    values: list = matrix.origin.values.thawed() if matrix.origin and now else []
+    values: list = matrix.origin.values.thaw() if matrix.origin and now else []
     planned = [values[k : k + len(now)] for k in range(0, len(values), len(now) or 1)]
     for k in (k for k, v in enumerate(now) if is_key(v)):
         for leaves in planned:
             leaves[k] = jax.random.wrap_key_data(leaves[k], impl=jax.random.key_impl(now[k]))
-    params = opened(jax.tree.unflatten(jax.tree.structure(matrix.params), now))
+    params = unseal(jax.tree.unflatten(jax.tree.structure(matrix.params), now))
     if is_flat := not _is_plain(params):
         params = [v if _is_plain(v) else None for v in jax.tree.leaves(params)]
     found = {"points": points, "params": params, "flat": is_flat, "planned": planned or [now]}

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .._toolkit import Bits, compiled, on_platform, opened
+from .._toolkit import Bits, compiled, on_platform, unseal
 from ._close import Quadrature
 from ._cover import Cover
 from ._dense import ragged, rule_means
@@ -41,7 +41,7 @@ def quadrature_error(
 
     `origin` has the local vertices at planning. `covers` are the plan's and the finer one.
     """
-    origin, covers, quadrature = opened((origin, covers, quadrature))
+    origin, covers, quadrature = unseal((origin, covers, quadrature))
     corners, normals, (i, j) = surface.corners, surface.normals, quadrature.pairs.T
     unit = surface.areas.max()  # keeps float32 in range
     areas = surface.areas / unit

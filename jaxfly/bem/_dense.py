@@ -69,7 +69,7 @@ def ragged(add: Callable[..., Array], total: Array, counts: Int[Array, " items"]
     return lax.fori_loop(0, -(-ends[-1] // SLOTS), step, total)
 
 
-class Pieces(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Weighted points, and the row or column to which each piece of them belongs."""
 
     points: Float[Array, "pieces size 4"]
@@ -80,8 +80,8 @@ def summed(
     layer: Layer,
     kappa: Array,
     m: int,
-    own: Pieces,
-    other: Pieces,
+    own: WeightedPoints,
+    other: WeightedPoints,
     normals: Float[Array, "_ 3"],
     close: tuple[Int[Array, " k"], Int[Array, " k"], Complex[Array, " k"]],
     f: Complex[Array, "n r"],

@@ -68,7 +68,7 @@ def _among(
     elements = Elements.supports(p if paper else points, clearance, points)
     options = dataclasses.replace(options, tol=FAR_SHARE * options.tol)
     # A stored entry is read in each apply, and its quadrature serves some 30 of them. That time is
-    # doubled because memory is dearer. The cost model counts one channel, and there may be four.
+    # doubled because memory costs more. The cost model counts one channel, and there may be four.
     price = 2 * (2.5 + 0.05 * rule.size**2) / (2 if layer.double else 1)
     prices = [price * factor for factor in (1, 1.5, 2.25, 6, 48)]
     most = np.inf if paper else min(most, max(AMPLE, AMPLE_ROW * n))

@@ -27,17 +27,17 @@ from .._toolkit import (
     compiled,
     estimate_exact_seconds,
     nbytes,
-    opened,
     planning,
     pytree,
-    sealed,
+    seal,
     spread,
     static,
+    unseal,
 )
 from . import _near
 from ._close import Quadrature
 from ._cover import Cover
-from ._dense import Pieces, summed
+from ._dense import WeightedPoints, summed
 from ._green import Layer
 from ._rules import rule_points, triangle_rule
 from ._surface import Surface
@@ -134,7 +134,7 @@ class Galerkin(Matrix):
     def exact_rows(
         self, rows: Int[Array | np.ndarray, " k"], f: Inexact[Array, "n r"], transpose: bool
     ) -> Complex[Array, "k r"]:
-        close = self.with_near(opened) if self.tiles is None else None
+        close = self.with_near(unseal) if self.tiles is None else None
         if close is None and checks.is_traced((self.params, self.surface)):
             # The loop over only some pairs has no reverse derivative.
             close = _exact_close(self.layer, self.surface, self.params, self.quadrature)
@@ -171,20 +171,20 @@ class Galerkin(Matrix):
             return self
         return dataclasses.replace(self, surface=self.surface.moved(x)).integrated()
 
-    def _integrals(self, seal: bool = False) -> _near.Entries:
+    def _integrals(self, as_bits: bool = False) -> _near.Entries:
         if self.tiles is None:
             return _exact_close(self.layer, self.surface, self.params, self.quadrature)
         dtype = np.dtype(np.float32) if self.single else self.surface.vertices.dtype
         return _near_field(
-            self.layer, dtype, self.devices, seal, self.surface, self.params, self.cover,
+            self.layer, dtype, self.devices, as_bits, self.surface, self.params, self.cover,
             self.quadrature, self.tiles,
         )  # fmt: skip
 
     def integrated(self) -> Self:
         """With the near field for the current wavenumber and vertices."""
         values = self.params, self.surface
-        near = self._integrals(seal=not checks.is_traced(values))
-        stored = near if isinstance(near, Bits) else sealed(lax.stop_gradient(near))
+        near = self._integrals(as_bits=not checks.is_traced(values))
+        stored = near if isinstance(near, Bits) else seal(lax.stop_gradient(near))
         new = dataclasses.replace(self, near=stored, stamp=_stamp(*values))
         return new.with_known_near(near if checks.is_traced(values) else stored)
 
@@ -244,7 +244,7 @@ class Galerkin(Matrix):
             ("cells", q.cells[:, :2], 0, len(q.triangle)),
             ("cells", q.cells[:, 2], 0, len(q.pairs) + 1),
         ]
-        for rules in map(opened, (q.schedule, q.finer)):
+        for rules in map(unseal, (q.schedule, q.finer)):
             found += [
                 ("chunks", rules.chunks, 0, len(rules.nodes)),
                 ("spans", rules.spans, 0, len(rules.chunks) + 1),
@@ -263,13 +263,13 @@ def _state(kappa: Inexact[Array, ""], vertices: Float[Array, "v 3"]) -> Float[Ar
 
 @compiled()
 def _stamp(kappa: Array, surface: Surface) -> Bits:
-    return sealed(lax.stop_gradient(_state(kappa, surface.local)))
+    return seal(lax.stop_gradient(_state(kappa, surface.local)))
 
 
 @jax.custom_jvp
 def _matches(kappa: Array, vertices: Array, stamp: Bits) -> Bool[Array, ""]:
     """But for rounding, since XLA may compute one value in two ways."""
-    states = (jnp.split(v, [2]) for v in (_state(kappa, vertices), opened(stamp)))
+    states = (jnp.split(v, [2]) for v in (_state(kappa, vertices), unseal(stamp)))
     same = [
         jnp.abs(a - b).max() <= 8 * jnp.finfo(vertices.dtype).eps * jnp.abs(b).max()
         for a, b in zip(*states, strict=True)
@@ -298,7 +298,7 @@ def _near_field(
     layer: Layer,
     dtype: np.dtype,
     devices: jax.sharding.Mesh | None,
-    seal: bool,
+    as_bits: bool,
     surface: Surface,
     kappa: Array,
     cover: Cover,
@@ -308,18 +308,18 @@ def _near_field(
     corners, normals, (cover, quadrature) = (
         surface.corners,
         surface.normals,
-        opened((cover, quadrature)),
+        unseal((cover, quadrature)),
     )
     close = quadrature.means(layer, kappa, corners, normals, dtype)
     shared = kappa, cover, corners, normals, close
-    return _near.assembled(devices, layer, dtype, seal, tiles, *shared)
+    return _near.assembled(devices, layer, dtype, as_bits, tiles, *shared)
 
 
 @compiled(1)
 def _exact_close(
     layer: Layer, surface: Surface, kappa: Array, quadrature: Quadrature
 ) -> Float[Array, "2 sides k"]:
-    corners, rules = surface.corners, opened(quadrature).exact()
+    corners, rules = surface.corners, unseal(quadrature).exact()
     return _near.split(rules.means(layer, kappa, corners, surface.normals, corners.dtype), 0)
 
 
@@ -341,7 +341,7 @@ def _exact_rows(
     if close is None:
         k = len(pairs)
         wanted = jnp.where((place[pairs] < m).any(1), jnp.arange(k), k)
-        means = opened(quadrature).some_means(layer, kappa, surface.corners, normals, wanted, k)[1]
+        means = unseal(quadrature).some_means(layer, kappa, surface.corners, normals, wanted, k)[1]
     else:
         means = lax.complex(*close)
     own, other = (pairs.T[::-1], pairs.T) if transpose else (pairs.T, pairs.T[::-1])
@@ -349,11 +349,14 @@ def _exact_rows(
     entries = row.ravel(), other.ravel(), jnp.broadcast_to(means, own.shape).ravel()
 
     # The pieces of the rows, and padding up to the most that so many rows can have.
-    points, counts = opened(cover).points(surface.corners), jnp.diff(cover.first)[rows]
+    points, counts = unseal(cover).points(surface.corners), jnp.diff(cover.first)[rows]
     ends, slot = jnp.cumsum(counts), jnp.arange(len(points) - len(f) + m)
     owner = jnp.searchsorted(ends, slot, "right")
     piece = slot + (cover.first[rows] - (ends - counts)).at[owner].get(mode="clip")
-    sides = Pieces(points.at[piece].get(mode="clip"), owner), Pieces(points, cover.triangle)
+    sides = (
+        WeightedPoints(points.at[piece].get(mode="clip"), owner),
+        WeightedPoints(points, cover.triangle),
+    )
     normals = normals[rows] if transpose else normals
     u = summed(layer, kappa, m, *sides, normals, entries, areas * f, transpose)
     return areas[rows] * u[place[rows]]

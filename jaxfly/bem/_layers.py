@@ -24,16 +24,16 @@ from .._toolkit import (
     nbytes,
     off_mesh,
     on_one_host,
-    opened,
-    placed,
     planning,
     progress,
     pytree,
     real_dtype,
     relative_error,
-    sealed,
+    seal,
+    seal_on_device,
     spread,
     static,
+    unseal,
     warn,
     wavenumbers,
 )
@@ -78,7 +78,7 @@ class PlannedGalerkin(Galerkin):
 
     def recipe(self) -> tuple[Mesh, Layer, Any, list, Options]:
         """The arguments that `planned` had."""
-        parts, vertices = opened(jax.device_get((self.origin.wavenumbers, self.origin.vertices)))
+        parts, vertices = unseal(jax.device_get((self.origin.wavenumbers, self.origin.vertices)))
         kappa, *others = (complex(*v) if len(v) == 2 else v[0] for v in parts.tolist())
         mesh = Mesh(vertices + self.surface.on_host()[1], self.surface.triangles)
         return mesh, self.layer, kappa, others, self.options
@@ -125,7 +125,7 @@ def _combine_errors(
     tol: float, error: Bits, start: Bits, now: Float[Array, "2"], of_far: Array | None
 ) -> Float[Array, " fields"]:
     """Adds what the quadrature and the far field have lost since planning to the `error` then."""
-    verified, (then, share) = opened((error, start))
+    verified, (then, share) = unseal((error, start))
     far = Accuracy(derivative_limit=0.0) if of_far is None else Accuracy.unstack(of_far)
     gain = jnp.maximum(now[0] ** 2 - then**2, 0)
     gain += share**2 * jnp.maximum(far.values**2 - far.verified**2, 0)
@@ -278,7 +278,7 @@ def _measured(matrix: PlannedGalerkin) -> tuple[float, float, float]:
 
 
 def _numbers(values: Any) -> Bits:
-    return jax.device_put(sealed(np.asarray(values, real_dtype())))
+    return jax.device_put(seal(np.asarray(values, real_dtype())))
 
 
 def _floor() -> float:
@@ -324,7 +324,7 @@ def _built(
     quadrature, unresolved = close.result()
     pairs = np.asarray(quadrature.pairs, int)
     tiles = tiling.tiles(pairs, np.diff(rules.cover.first))
-    tables = placed((rules.narrow.astype(np.int32), rules.cover, rules.finer, quadrature))
+    tables = seal_on_device((rules.narrow.astype(np.int32), rules.cover, rules.finer, quadrature))
     narrow, cover, finer, quadrature = tables
 
     progress.stage("integrating")

@@ -17,10 +17,10 @@ from .._toolkit import (
     expand,
     on_each,
     on_platform,
-    opened,
     pytree,
-    sealed,
+    seal,
     spread,
+    unseal,
 )
 from ._cover import Cover
 from ._dense import relative, rule_means
@@ -102,7 +102,7 @@ class Tiling:
 def _means(
     layer: Layer,
     dtype: np.dtype,
-    seal: bool,
+    as_bits: bool,
     tiles: Tiles,
     kappa: Array,
     cover: Cover,
@@ -147,10 +147,10 @@ def _means(
         return lax.cond(jnp.any(passes[0] < count), values, zeros, passes)
 
     # Sealing at the end takes a copy. If each tile has one pass, bits can be added to zero instead.
-    early = seal and total == count
+    early = as_bits and total == count
 
     def stored(z: Array) -> Array:
-        return sealed(split(z, 2)).bits if early else split(z, 2)
+        return seal(split(z, 2)).bits if early else split(z, 2)
 
     def add(out: Array, passes: Array) -> tuple[Array, None]:
         return out.at[passes[0]].add(stored(slab(passes)), mode="drop"), None
@@ -163,7 +163,7 @@ def _means(
     out = lax.scan(add, out, passes.reshape(3, slabs, steps, each).swapaxes(0, 1))[0]
     close, (tile, row, column) = jnp.broadcast_to(close, tiles.close.shape[1:]), tiles.close
     out = out.at[tile, :, row, column].set(stored(close.astype(kind)), mode="drop")
-    return Bits(out) if early else sealed(out) if seal else out
+    return Bits(out) if early else seal(out) if as_bits else out
 
 
 def split(z: Complex[Array, "..."], axis: int) -> Float[Array, "..."]:
@@ -180,7 +180,7 @@ def assembled(
     devices: jax.sharding.Mesh | None,
     layer: Layer,
     dtype: np.dtype,
-    seal: bool,
+    as_bits: bool,
     tiles: Tiles,
     *shared: Any,
 ) -> Entries:
@@ -201,7 +201,7 @@ def product(
 ) -> Complex[Array, "n r"]:
     def own(_: Array, stored: tuple[Array, Array, Entries], f: Array) -> Array:
         (to, of), entries = stored[1::-1] if transpose else stored[:2], stored[2]
-        g = f.astype(jnp.result_type(opened(entries), 1j)).at[of].get(mode="fill", fill_value=0)
+        g = f.astype(jnp.result_type(unseal(entries), 1j)).at[of].get(mode="fill", fill_value=0)
         u = _tile_products(transpose, entries, g)
         return jnp.zeros_like(f).at[to].add(u.astype(f.dtype), mode="drop")[None]
 
@@ -210,7 +210,7 @@ def product(
 
 def _matmul(transpose: bool, entries: Entries, g: Array) -> Complex[Array, "tiles _ r"]:
     def some(entries: Entries, g: Array) -> Array:
-        parts, formula = opened(entries), "tab,tar->tbr" if transpose else "tab,tbr->tar"
+        parts, formula = unseal(entries), "tab,tar->tbr" if transpose else "tab,tbr->tar"
         return jnp.einsum(formula, lax.complex(parts[:, 0], parts[:, 1]), g, precision="highest")
 
     if not isinstance(entries, Bits) or len(g) <= OPENED:
@@ -231,7 +231,7 @@ def _tile_products(
     def partial_sums(_: Array, entries: Entries, g: Array) -> Array:
         def part(index: tuple) -> Array:
             # Opened as a whole, the entries would be copied.
-            return opened(jax.tree.map(lambda v: v[:, *index], entries))
+            return unseal(jax.tree.map(lambda v: v[:, *index], entries))
 
         terms: list[tuple[tuple, Array]]
         if transpose:
@@ -249,7 +249,7 @@ def _tile_products(
     def products(platform: Platform, entries: Entries, g: Array) -> Array:
         if not platform.cpu or g.shape[-1] > 1:
             return _matmul(transpose, entries, g)
-        first = opened(jax.tree.map(lambda v: v[0, 0, 0, :1], entries))  # the guard tests a float
+        first = unseal(jax.tree.map(lambda v: v[0, 0, 0, :1], entries))  # the guard tests a float
         u = platform.guarded(partial_sums, first, entries, g)
         return u[..., None] if transpose else u.sum(-1, keepdims=True)
 

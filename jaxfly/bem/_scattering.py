@@ -32,19 +32,19 @@ from .._toolkit import (
     direct,
     matrix_of,
     multiply,
-    opened,
     operator_of,
     own_rules,
     progress,
     pytree,
     static,
+    unseal,
     warn,
 )
 from . import _repair
 from ._cells import Patches, Refiner, point_cells
 from ._close import Quadrature, packed
 from ._cover import Cover
-from ._dense import Pieces, summed
+from ._dense import WeightedPoints, summed
 from ._extras import required
 from ._green import SINGLE, Layer
 from ._layers import PlannedGalerkin, checked_wavenumbers, layer_options, planned
@@ -185,7 +185,7 @@ class Scatterer:
         """
         tol = checks.positive(self._planned.tol if tol is None else tol, "tol", "1e-4")
         cycles = math.ceil(checks.positive(max_iterations, "max_iterations", "500") / RESTART)
-        load = -_means(incident, self._matrix.surface, opened(self._matrix.finer))
+        load = -_means(incident, self._matrix.surface, unseal(self._matrix.finer))
         required("lineax", "Solving")
         solve = required("equinox", "Solving").filter_jit(_solve)
         m = self._matrix
@@ -199,7 +199,7 @@ class Scatterer:
             density = density.astype(np.result_type(m.options.precision, np.complex64))
         return Solution(
             density, converged, iterations,
-            m.surface, m.params, opened(m.finer), m.layer, m.single, self._planned,
+            m.surface, m.params, unseal(m.finer), m.layer, m.single, self._planned,
         )  # fmt: skip
 
     def __repr__(self) -> str:
@@ -243,7 +243,7 @@ def _solve(
     import lineax as lx
 
     # The steps of the solver share the present near field.
-    matrix = matrix.with_known_near(matrix.with_near(opened) if near is None else near)
+    matrix = matrix.with_known_near(matrix.with_near(unseal) if near is None else near)
     # In an orthonormal basis, GMRES minimises the residual in L2 of the surface.
     root = jnp.sqrt(matrix.surface.areas)
 
@@ -390,8 +390,8 @@ def _field(
         normals = jnp.concatenate([surface.normals, 0 * x])
         close = (*quadrature.pairs.T, quadrature.means(layer, kappa, every, normals, x.dtype)[0])
     f = (solution.density * surface.areas)[:, None]
-    own = Pieces(jnp.hstack([x, jnp.ones_like(x[:, :1])])[:, None], jnp.arange(len(x)))
-    other = Pieces(rule.points(surface.corners), rule.triangle)
+    own = WeightedPoints(jnp.hstack([x, jnp.ones_like(x[:, :1])])[:, None], jnp.arange(len(x)))
+    other = WeightedPoints(rule.points(surface.corners), rule.triangle)
     return summed(layer, kappa, len(x), own, other, surface.normals, close, f, dtype=dtype).astype(
         solution.density.dtype
     )

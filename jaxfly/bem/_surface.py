@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._toolkit import Bits, as_numpy, checks, on_one_host, opened, placed, pytree, real_dtype
+from .._toolkit import (
+    Bits,
+    as_numpy,
+    checks,
+    on_one_host,
+    pytree,
+    real_dtype,
+    seal_on_device,
+    unseal,
+)
 from ._mesh import Mesh, area_vectors
 
 
@@ -27,11 +36,11 @@ class Surface:
 
     @staticmethod
     def of(mesh: Mesh) -> "Surface":
-        own = checks.placed(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles)
+        own = checks.to_device(mesh.vertices, real_dtype()), jnp.asarray(mesh.triangles)
         lo, hi = mesh.vertices.min(0), mesh.vertices.max(0)
         if real_dtype() == np.float64 or np.abs(lo + hi).max() <= (hi - lo).max():
             return Surface(*own)
-        return Surface(*own, placed((lo + hi) / 2), _dropped(mesh.vertices))
+        return Surface(*own, seal_on_device((lo + hi) / 2), _dropped(mesh.vertices))
 
     def moved(self, given: Any) -> "Surface":
         """A vertex that rounds to the old one keeps its digits, which `jit` has cut off."""
@@ -47,14 +56,14 @@ class Surface:
     @property
     def offset(self) -> Float[Array, "1 3"] | float:
         """What leads from `local` coordinates to the user's."""
-        return opened(self.anchor)[None] if self.anchor else 0.0
+        return unseal(self.anchor)[None] if self.anchor else 0.0
 
     @property
     def local(self) -> Float[Array, "v 3"]:
         if not self.low:
             return self.vertices
         # The barrier keeps XLA from adding the two small terms to the large one first.
-        return jax.lax.optimization_barrier(self.vertices - self.offset) + opened(self.low)
+        return jax.lax.optimization_barrier(self.vertices - self.offset) + unseal(self.low)
 
     def on_host(self) -> tuple[Mesh, Float[np.ndarray, " 3"]]:
         """The user's mesh, and the anchor."""
@@ -78,4 +87,4 @@ class Surface:
 
 
 def _dropped(vertices: Float[np.ndarray, "v 3"]) -> Bits:
-    return placed((vertices - vertices.astype(np.float32)).astype(np.float32))
+    return seal_on_device((vertices - vertices.astype(np.float32)).astype(np.float32))

@@ -23,7 +23,7 @@ from .._toolkit import (
     Matrix,
     Operator,
     Options,
-    Slope,
+    PointAxis,
     Structure,
     View,
     check_options,
@@ -32,15 +32,15 @@ from .._toolkit import (
     direct_sum,
     estimate_exact_seconds,
     on_one_host,
-    opened,
     operator_of,
     plan_sum,
     product,
     pytree,
     restore_digits,
-    sealed,
+    seal,
     split_digits,
     static,
+    unseal,
     update_digits,
 )
 from ._inputs import table
@@ -128,7 +128,7 @@ def planned(
 ) -> "Radon":
     band, fade = _padded(band, spare * _moveout(offsets, slownesses), options.tol)
     # Frequencies and times are no parameters, and each axis would cost a gradient one product.
-    still = (Slope(0, 1), Slope(1, 1))
+    still = (PointAxis(0, 1), PointAxis(1, 1))
     kernel = Kernel(_phase, None if fade is None else _fading, ((2,), (2,)), False, still)
     share = dataclasses.replace(options, tol=SPECTRA_SHARE * options.tol)
     points = _grid(np, abs(offsets), band.frequencies()), _grid(np, abs(slownesses), band.times())
@@ -138,12 +138,12 @@ def planned(
     wrapped = _wrapped(band, offsets, slownesses)
     info = dataclasses.replace(spectra.info, tol=options.tol)
     return Radon(
-        params, low, spectra.without_values(), sealed(spectra.params), wrapped, band, options, info
+        params, low, spectra.without_values(), seal(spectra.params), wrapped, band, options, info
     )
 
 
 def _wrapped(band: "Band", offsets: np.ndarray, slownesses: np.ndarray) -> Bits:
-    return jax.device_put(sealed(np.asarray(band.wrapped(np, offsets, slownesses), np.float32)))
+    return jax.device_put(seal(np.asarray(band.wrapped(np, offsets, slownesses), np.float32)))
 
 
 def _moveout(offsets: np.ndarray, slownesses: np.ndarray) -> float:
@@ -158,10 +158,10 @@ def _points(band: "Band", in_spectra: bool, params: dict, low: dict | None) -> t
     for name, axis in zip(NAMES, fast, strict=True):
         points.append(own := _grid(jnp, abs(params[name]), axis))
         if low:
-            slow = opened(low[name]) * jnp.where(params[name] < 0, -1, 1)[:, None]
-            rest = opened(split_digits(axis, axis.astype(own.dtype)))
+            slow = unseal(low[name]) * jnp.where(params[name] < 0, -1, 1)[:, None]
+            rest = unseal(split_digits(axis, axis.astype(own.dtype)))
             grids = [_grid(jnp, a, b) for a, b in zip(slow.T, rest.T, strict=True)]
-            digits.append(sealed(jnp.stack(grids, 2)))
+            digits.append(seal(jnp.stack(grids, 2)))
     return tuple(points), tuple(digits) or (None, None)
 
 
@@ -388,7 +388,7 @@ class Radon(Matrix):
         if self.spectra is None:
             raise TypeError(f"The exact Radon sum has no plan. Call `{method}` without `exact()`.")
         (x, y), low = _points(self.band, True, self.params, self.low)
-        return self.spectra.at(x, y, opened(self.fade), low)
+        return self.spectra.at(x, y, unseal(self.fade), low)
 
 
 def _add_wrap_around(
@@ -396,7 +396,7 @@ def _add_wrap_around(
 ) -> Accuracy:
     """Unless late arrivals fade, a larger moveout `wraps` more of them around the period."""
     now = band.wrapped(xp, params["offsets"], params["slownesses"])
-    gain = wraps * xp.maximum(now - opened(wrapped), 0)
+    gain = wraps * xp.maximum(now - unseal(wrapped), 0)
     values = xp.sqrt(of_spectra.values**2 + gain)
     return of_spectra._replace(values=values, limit=xp.maximum(of_spectra.limit, tol))
 

@@ -1,7 +1,6 @@
-"""Whatever moves, a result is right or warned of, and no warning is idle. NumPy has the truth."""
+"""Whatever moves, a result is right, and the plan is not given up idly. NumPy has the truth."""
 
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,8 @@ from reference import assert_fast, gaussian, heard, relative, uniform, with_slow
 from scipy import special
 
 import jaxfly
+
+pytestmark = pytest.mark.accuracy
 
 N, TOL = 1500, 1e-5
 X, Y, F = uniform(N), uniform(N, seed=1), gaussian(N)
@@ -45,24 +46,25 @@ def expected(kind, a, x=X):
     return (amplitude * np.exp(1j * phase)) @ F
 
 
-def verdicts(op, kind, a, shift=0.0, scale=1.0):
-    """The error in units of `tol`, and whether there was a warning."""
-    moved = op.with_points(X + shift, check=False)
+def errors_after(op, kind, a, shift, scale):
+    """In units of `tol`: of the product, and of the plan alone. And whether there was a warning."""
+    moved = op.with_points(X + shift, check=False).with_params((a, scale), check=False)
     u, said = heard(lambda: moved.with_params((a, scale)) @ F)
-    return relative(u / scale, expected(kind, a, X + shift)) / TOL, bool(said)
+    truth = scale * expected(kind, a, X + shift)
+    return relative(u, truth) / TOL, relative(moved @ F, truth) / TOL, bool(said)
 
 
 @pytest.mark.parametrize("kind", with_slow(KINDS, "smooth", "stepped", "zero"))
-def test_any_move_is_right_or_warned(kind):
+def test_any_move_is_right(kind):
     op, outcomes = planned(kind), []
 
     @settings(derandomize=True, deadline=None, database=None, max_examples=25)
     @given(st.floats(-9, -0.7), st.booleans(), st.integers(-40, 40))
     def move(size, of_points, decades):
         a, shift = (0.0, 10**size) if of_points else (10**size, 0.0)
-        error, warned = verdicts(op, kind, a, shift, 10.0**decades)
-        assert warned or error < 3
-        outcomes.append((error, warned))
+        error, of_plan, warned = errors_after(op, kind, a, shift, 10.0**decades)
+        assert error < 3
+        outcomes.append((of_plan, warned))
 
     move()
     assert any(error > 3 for error, _ in outcomes)
@@ -89,9 +91,10 @@ def test_a_derivative_that_outgrows_the_plan_while_values_stay():
     def slope(op):
         return heard(lambda: jax.jvp(lambda a: op.with_params((a, 400.0)) @ F, (0.0,), (1.0,))[1])
 
-    assert slope(op)[1]
-    got, said = slope(op.replan((0.0, 400.0)))
-    assert not said and relative(got, (1j * np.cos(400 * z) * np.exp(200j * z)) @ F) < 10 * TOL
+    for own, is_slow in (op, True), (op.replan((0.0, 400.0)), False):
+        got, said = slope(own)
+        assert bool(said) == is_slow
+        assert relative(got, (1j * np.cos(400 * z) * np.exp(200j * z)) @ F) < 10 * TOL
 
 
 @pytest.mark.slow
@@ -100,8 +103,8 @@ def test_a_second_derivative_at_a_double_zero():
         op = jaxfly.butterfly(lambda x, y, a: ripple(x, y, (a * a, 300)), X, Y, 0.0, tol=TOL)
         return jax.jacfwd(jax.jacfwd(lambda a: op.with_params(a) @ F))(0.0)
 
-    (got, said), z = heard(curvature), np.outer(X, Y)
-    assert said or relative(got, (2j * np.cos(300 * z) * np.exp(200j * z)) @ F) < 100 * TOL
+    (got, _), z = heard(curvature), np.outer(X, Y)
+    assert relative(got, (2j * np.cos(300 * z) * np.exp(200j * z)) @ F) < 100 * TOL
 
 
 def test_points_that_meet_after_planning():
@@ -109,14 +112,6 @@ def test_points_that_meet_after_planning():
     y[:100] = X[np.abs(X - Y[:100, None]).argmin(1)]
     u, said = heard(lambda: op.replan(y=y) @ F)
     assert not said and relative(u, (np.exp(70j * np.outer(X, y)) * (X[:, None] != y)) @ F) < 1e-6
-
-
-def test_each_new_operator_warns_under_default_filters():
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("default")
-        for _ in range(2):
-            planned("kinked").with_params((0.1, 1.0))
-    assert [w.category for w in seen] == [jaxfly.AccuracyWarning] * 2
 
 
 def test_a_pickle_names_the_precision_that_it_needs():
