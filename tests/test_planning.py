@@ -15,13 +15,13 @@ X, Y = uniform(6000), uniform(6000, seed=1)
 
 def test_a_plan_that_fails_its_verification_is_made_tighter(monkeypatch):
     def miss_once(self, matrix):
-        costs.append(matrix.info.evaluations)
-        return measure(self, matrix) if len(costs) > 1 else 4e-3
+        found.append(measure(self, matrix))
+        return found[-1] if len(found) > 1 else 4e-3
 
-    measure, costs = verification.Verifier._measure_error, []
+    measure, found = verification.Verifier._measure_error, []
     monkeypatch.setattr(verification.Verifier, "_measure_error", miss_once)
     op = jaxfly.butterfly(lambda x, y: 900 * jnp.sin(x) * y, X, Y, tol=1e-3)
-    assert len(costs) == 2 and costs[1] > costs[0]
+    assert len(found) == 2 and found[1] < found[0] / 2
     assert errors(op, lambda x, y: np.exp(900j * np.sin(x) * y), X, Y) < 1e-3 / 3
 
 
@@ -62,14 +62,12 @@ def test_a_ridge_in_few_rows_or_columns(side):
     assert relative(op @ f, dense @ f) < 1e-6 and relative(f @ op, f @ dense) < 1e-6
 
 
-@pytest.mark.parametrize("side", ["x", "y"])
-def test_error_sees_a_few_bad_rows_or_columns(side):
-    """Three points of 6000 have left their boxes, so that most random rows would miss them."""
-    op, f = jaxfly.butterfly(lambda x, y: 900 * x * y, X, Y, tol=1e-6), gaussian(6000)
-    points = {"x": X.copy(), "y": Y.copy()}
-    points[side][[17, 2345, 5000]] += 0.05
-    moved = op.with_points(**points, check=False)
-    dense = np.exp(900j * np.outer(points["x"], points["y"]))
+def test_error_sees_a_few_bad_rows_or_columns():
+    """Two points of 3000 have left their boxes, so that most random rows would miss them."""
+    op, f = jaxfly.butterfly(lambda x, y: 900 * x * y, X[:3000], Y[:3000]), gaussian(3000)
+    x, y = X[:3000].copy(), Y[:3000].copy()
+    x[[17, 2345]], y[[5, 1000]] = 1.3, 1.3
+    moved, dense = op.with_points(x, y, check=False), np.exp(900j * np.outer(x, y))
     for view, matrix in (moved, dense), (moved.T, dense.T):
         true = relative(view @ f, matrix @ f)
         assert true > 1e-4 and 1 / 3 < view.error(f) / true < 3

@@ -44,7 +44,7 @@ PROBLEMS = {
         {"tol": 1e-3},
     ),
     "paper": (
-        lambda xp, x, y: 40 * length(xp, x - y),
+        lambda xp, x, y: 40 * length(xp, x - y) + 30 * (x * y).sum(-1),
         one,
         (uniform(700, 1), uniform(600, 1, seed=1)),
         {"degree": 3, "eta": 1.0, "depth": 4},

@@ -190,7 +190,7 @@ def assembled(
         close, passes = (
             a.at[0].set(jnp.where(a[0] < first, len(indices[0]), a[0] - first)) for a in lists
         )
-        return _means(layer, dtype, seal, Tiles(*indices, close, passes), *shared)
+        return _means(layer, dtype, as_bits, Tiles(*indices, close, passes), *shared)
 
     lists = tiles.close, tiles.passes
     return on_each(devices, own, (tiles.rows, tiles.columns), lists, *shared)
