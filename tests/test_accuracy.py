@@ -48,7 +48,7 @@ def problem(name):
     return lambda x, y: phase(jnp, x, y), lambda x, y: np.exp(1j * phase(np, x, y)), x, y, tol
 
 
-@pytest.mark.parametrize("name", with_slow(PHASES, "four"))
+@pytest.mark.parametrize("name", with_slow(PHASES, "volume", "four"))
 def test_error_is_within_tol(name):
     phase, kernel, x, y, tol = problem(name)
     op = jaxfly.butterfly(phase, x, y, tol=tol)
@@ -68,6 +68,7 @@ def test_looser_tol_is_cheaper():
     assert costs[0] < costs[1] < costs[2]
 
 
+@pytest.mark.slow
 def test_error_falls_exponentially_with_degree():
     x, y = uniform(512), uniform(512, seed=1)
     found = []

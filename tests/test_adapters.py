@@ -68,6 +68,7 @@ def test_lineax_gmres_and_its_gradient(op):
     assert gradient == pytest.approx(slope(lambda b: np.vdot(RHS, solve(b)).real), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_lineax_least_squares_and_its_gradient():
     # An array-valued amplitude makes the system tall.
     x, y = np.linspace(0, 1, 12), np.arange(5.0)

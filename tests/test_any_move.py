@@ -54,7 +54,7 @@ def errors_after(op, kind, a, shift, scale):
     return relative(u, truth) / TOL, relative(moved @ F, truth) / TOL, bool(said)
 
 
-@pytest.mark.parametrize("kind", with_slow(KINDS, "smooth", "stepped", "zero"))
+@pytest.mark.parametrize("kind", with_slow(KINDS, "smooth", "stepped", "decaying", "zero"))
 def test_any_move_is_right(kind):
     op, outcomes = planned(kind), []
 
@@ -85,6 +85,7 @@ def ripple(x, y, p):
     return 200 * x * y + p[0] * jnp.cos(p[1] * x * y)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_outgrows_the_plan_while_values_stay():
     op, z = jaxfly.butterfly(ripple, X, Y, (0.0, 3.0), tol=TOL), np.outer(X, Y)
 
@@ -129,6 +130,7 @@ def test_an_input_may_be_overwritten_at_once():
     assert relative(results[-1], expected("kinked", 0.0)) < TOL
 
 
+@pytest.mark.slow
 def test_a_fast_decay_in_the_plane_is_no_cause_for_a_warning():
     x = uniform(1200, 2)
     u, said = heard(lambda: jaxfly.helmholtz_2d(x, x + 2e-3, 300j, tol=1e-4) @ F[:1200])

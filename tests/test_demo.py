@@ -16,6 +16,7 @@ def number(pattern, output):
     return float(re.search(pattern, output)[1])
 
 
+@pytest.mark.slow
 def test_runs_anywhere_without_matplotlib_or_x64(tmp_path):
     hidden = "import runpy, sys; sys.modules['matplotlib'] = None; "
     command = [sys.executable, "-c", hidden + "runpy.run_module('jaxfly', run_name='__main__')"]

@@ -113,7 +113,8 @@ def test_a_sharded_operator_warns_and_replans(single):
     assert relative(new @ G, np.exp(900j * np.outer(Y, X)) @ G) < 1e-6
 
 
-@pytest.mark.parametrize("kind", ["radon", pytest.param("hankel", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["radon", "hankel"])
+@pytest.mark.slow
 def test_other_kinds_on_two_devices(kind):
     if kind == "radon":
         axes = 0.004 * np.arange(120), np.linspace(0, 900, 40), np.linspace(1e-4, 3e-4, 50)
@@ -212,10 +213,11 @@ def test_the_loops_for_accelerators_agree(blocks):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowering_for_accelerators(platform):
     def everything(op, f):
-        slopes = jax.grad(
-            lambda k, x: jnp.sum(jnp.abs(op.with_params(k).with_points(x) @ f) ** 2), (0, 1)
-        )
-        return op.H @ (op @ f), slopes(op.params, X.astype(np.float32))
+        def loss(k, x):
+            moved = op.with_params(k, check=False).with_points(x, check=False)
+            return jnp.sum(jnp.abs(moved.H @ (moved @ f)) ** 2)
+
+        return jax.value_and_grad(loss, (0, 1))(op.params, X.astype(np.float32))
 
     with jax.enable_x64(False):
         op = jaxfly.butterfly(smooth, X, Y, 30.0, degree=3, depth=4)

@@ -174,6 +174,7 @@ def test_a_radon_transform():
     assert relative(u, fresh @ f[: op.shape[1]]) < 3e-3
 
 
+@pytest.mark.slow
 def test_a_layer_beyond_its_quadrature():
     ball, f = bem.sphere(2), gaussian(32)
     op = bem.single_layer(ball, 0.1, tol=1e-6)

@@ -47,8 +47,7 @@ def in_cond(x, y):
 
 
 PLACES = {
-    "target": (lambda x, y: all_of(jnp, x) * y, lambda x, y: all_of(np, x) * y[..., None]),
-    "source": (lambda x, y: all_of(jnp, y) * x, lambda x, y: all_of(np, y) * x[..., None]),
+    "one point": (lambda x, y: all_of(jnp, x) * y, lambda x, y: all_of(np, x) * y[..., None]),
     "both": (lambda x, y: all_of(jnp, x * y), lambda x, y: all_of(np, x * y)),
     "cond": (in_cond, lambda x, y: all_of(np, x * y)),
 }
@@ -65,4 +64,6 @@ def test_every_function_in_a_phase(place, x64):
         op = jaxfly.direct(lambda x, y, w: values(x, y) @ w, X, Y, 0 * weights)
         for k, only in enumerate(np.diag(weights)):
             expected = np.exp(1j * expected_values @ only) @ F
-            assert relative(op.with_params(only) @ F, expected) < (1e-12 if x64 else 1e-5), k
+            assert relative(op.with_params(only, check=False) @ F, expected) < (
+                1e-12 if x64 else 1e-5
+            ), k

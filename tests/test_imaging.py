@@ -82,7 +82,7 @@ def test_sar_sums_along_the_recorded_track(flaw):
     op, pixels = sar(track, FREQUENCIES, PIXELS), np.pad(PIXELS[::20], ((0, 0), (0, 1)))
     ranges = np.linalg.norm(track - pixels[:, None], axis=2) - np.linalg.norm(track, axis=1)
     matrix = np.exp(1j * ranges[:, :, None] * WAVENUMBERS).reshape(len(pixels), -1)
-    f = gaussian(op.shape[1])
+    f = noise(0, op.shape[1])
     assert op.info.blocks and relative((op @ f)[::20], matrix @ f) < 1.5e-4
 
 
@@ -245,9 +245,10 @@ def test_radon_gradient_is_finite_at_zero_and_matches_differences(tiny):
 def test_radon_error_sees_wrap_around_after_a_long_move(tiny):
     period = tiny._matrix.band.period * DT
     assert tiny.error() < 1e-5
-    with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
-        moved = tiny.with_params({**tiny.params, "slownesses": np.array([0, period / 100])})
+    moved = tiny.with_params({**tiny.params, "slownesses": np.array([0, period / 100])})
     assert moved.error() > 0.1
+    with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
+        moved @ np.ones(80)
 
 
 def test_radon_takes_complex_input_and_pickles(tiny):

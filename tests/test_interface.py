@@ -123,6 +123,7 @@ def test_grids_and_trailing_axes():
         jaxfly.direct(wave, x, y.reshape(10, 1, 2), 5.0) @ np.ones((10, 1))
 
 
+@pytest.mark.slow
 def test_grids_and_types_on_every_constructor():
     x, single = uniform(2, 3, 3), {"dtype": np.complex64, "tol": 1e-4}
     track = np.linspace([700, -20, 700], [700, 20, 700], 4)

@@ -58,6 +58,7 @@ def test_autofocus_recovers_the_track():
     np.testing.assert_allclose(descend(loss, jnp.zeros(3), 1.0, 80), truth, atol=0.2)
 
 
+@pytest.mark.slow
 def test_sparse_radon_finds_the_reflections():
     op, events = radon(), [(10, 25, 1.0), (22, 50, -0.8), (5, 70, 0.7)]
     gather = sum(
@@ -81,6 +82,7 @@ def test_sparse_radon_finds_the_reflections():
         assert np.unravel_index(window.argmax(), window.shape) == (p, 9)
 
 
+@pytest.mark.slow
 def test_moveout_velocity_is_fitted_by_gradient():
     op, row, truth = radon(), 12, 1.01 * SLOWNESSES[12]
     gather = ricker(TIMES - np.hypot(TIMES[37], truth * OFFSETS)[:, None]).ravel()

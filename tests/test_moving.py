@@ -94,7 +94,7 @@ WALKS = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(WALKS, "line", "flat", "singular"))
+@pytest.mark.parametrize("name", with_slow(WALKS, "plane", "flat", "singular"))
 def test_random_walks_have_no_miss_and_few_false_alarms(name):
     phase, x, y, k, tol = WALKS[name]
     power = float(name == "singular")
@@ -189,11 +189,11 @@ def test_replan_keeps_no_plan_whose_error_sits_in_a_few_rows():
     x, f = np.linspace(-1, 1, 1500), gaussian(1500, 16)
     op = jaxfly.butterfly(screen, x, x, 2.0, tol=1e-4).replan(1.19).replan(0.817)
     first = op.info.orders
-    for z in np.arange(0.53, 0.5, -0.004):
+    for z in np.arange(0.62, 0.5, -0.006):
         if (op := op.replan(z)).info.orders != first:
             break
         assert relative(op @ f, np.exp(1j * screen(x[:, None], x[None], z, np)) @ f) < 1e-4
-    assert op.info.orders != first and z < 0.53
+    assert op.info.orders != first and z < 0.62
 
 
 def test_a_new_plan_looks_ahead(op):

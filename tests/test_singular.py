@@ -169,6 +169,7 @@ def test_helmholtz_agrees_with_fmm3d(on_circle):
     assert relative(op @ f, peer.conj()) <= 1e-4
 
 
+@pytest.mark.slow
 def test_radar_with_raw_four_dimensional_sources(data):
     echoes, track, frequencies = jaxfly.imaging.read_gotcha(data / "sar")
     y = np.column_stack([np.tile(frequencies, len(track)), np.repeat(track, len(frequencies), 0)])

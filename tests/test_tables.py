@@ -108,7 +108,7 @@ def test_a_table_grows_from_zero_through_replan():
     phase, _, b = KERNELS["zeros on the sources"]
     op, plans = jaxfly.butterfly(phase, X, Y, b, tol=TOL), set()
     with pytest.warns(jaxfly.AccuracyWarning, match="replan"):
-        op.with_params(b + 300 * uniform(N))
+        op.with_params(b + 300 * uniform(N)) @ F
     for step in range(1, 13):
         b = 0.02 * step * (uniform(N, seed=5) - 0.5)
         op = op.replan(b)

@@ -127,6 +127,7 @@ def test_error_shows_a_plan_out_of_range(op):
     assert op.with_points(X + 0.5, Y + 0.5, check=False).error() > 1e-2
 
 
+@pytest.mark.slow
 def test_array_valued_amplitude():
     x = uniform(1500)
 

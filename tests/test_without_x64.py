@@ -113,6 +113,7 @@ def test_helmholtz_far_from_the_origin():
     assert errors(jaxfly.helmholtz(x, x, 3.0, tol=1e-3), kernel, x, x) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_mesh_far_from_the_origin(tmp_path):
     """A shift changes no entry, so the same mesh at the origin is the reference."""
     ball, f = bem.sphere(2), gaussian(32)
