@@ -35,8 +35,8 @@ MODE_FACTORS = {"single": 1.0, "split": 1.3, "full": 1.2 * DOUBLE_ARITHMETIC}
 # this, fio-1d and fourier-1d interpolate the other side and take 30 to 45% longer.
 SIDE_FACTORS = 1.0, 1.25
 # A further stage must save so much time, and this share of a product up to the third number, to be
-# worth compiling.
-STAGE_TIME, STAGE_SHARE, MAX_STAGE_TIME = 6e5, 0.1, 2.5e7
+# worth compiling. With a share of 0.1, sar saves two stages and its product takes 35% longer.
+STAGE_TIME, STAGE_SHARE, MAX_STAGE_TIME = 6e5, 0.08, 2.5e7
 # An entry of the exact sums, and each addition's worth of its kernel.
 EXACT_ENTRY, EXACT_OPERATION = 2.0, 0.03
 
