@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from .._measure.check import FIRST_TARGET
 from .matrix import Matrix
-from .verification import PASS, UNDERESTIMATE
+from .verification import LEAST_SHARE, PASS, UNDERESTIMATE
 
 
 def keep_plan(matrix: Matrix, measure_error: Callable[[], float]) -> Matrix | None:
@@ -30,5 +30,5 @@ def keep_plan(matrix: Matrix, measure_error: Callable[[], float]) -> Matrix | No
     if math.hypot(accuracy.verified, UNDERESTIMATE * gain) <= limit:
         return matrix
     # The estimate leaves a doubt, so exact sums must agree.
-    holds = accuracy.values <= PASS * limit and measure_error() <= PASS * limit
+    holds = LEAST_SHARE * accuracy.values <= PASS * limit and measure_error() <= PASS * limit
     return matrix if holds else None

@@ -34,6 +34,9 @@ T = TypeVar("T")
 # of rows. One from `GROSS` on means that the probes have missed a feature of the kernel.
 PASS, GROSS = 0.9, 10
 UNDERESTIMATE = 2  # the true error may be so many times the estimate of the check
+# A feature in few rows and few columns at once may escape the exact sums. So the error is taken to
+# be at least this share of the estimate.
+LEAST_SHARE = 0.75
 # A plan that follows another is accepted on an estimate up to this, in units of `tol`. That spares
 # compiling a product outside `jit`, which would make an optimiser's `replan` half as long again.
 TRUSTED = 0.6
@@ -146,8 +149,7 @@ class Verifier:
         # What is not finite must be traced to its pair, but any other gross miss needs no product.
         is_gross = GROSS * host.limit < error < HUGE / 2 and host.options.degree is None
         if not (is_gross or (is_trusted and not any(map(np.any, search.result())))):
-            # A feature in few rows and few columns at once may escape the exact sums.
-            error = max(0.75 * estimate.values, self._measure_error(matrix))
+            error = max(LEAST_SHARE * estimate.values, self._measure_error(matrix))
 
         irregular = search.result()
         if max(own.mean() for own in irregular) > MOST_IRREGULAR:
