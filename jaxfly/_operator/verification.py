@@ -38,7 +38,7 @@ UNDERESTIMATE = 2  # the true error may be so many times the estimate of the che
 # be at least this share of the estimate.
 LEAST_SHARE = 0.75
 # A plan that follows another is accepted on an estimate up to this, in units of `tol`. That spares
-# compiling a product outside `jit`, which would make an optimiser's `replan` half as long again.
+# compiling a product outside `jit`, which is about a third of the time of a plan.
 TRUSTED = 0.6
 # A point is irregular if it is off by so many times `tol`. More than this share are a feature.
 IRREGULAR, MOST_IRREGULAR = 100, 0.02

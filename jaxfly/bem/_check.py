@@ -25,7 +25,9 @@ LANDMARKS = 24  # triangles from which all distances are followed
 STILL = 0.01  # a smaller relative change draws no attention
 # The double layer of a plane is zero, so it is judged against this part of the mass matrix.
 JUMP = 1e-3
-FINER_GAIN = 0.4  # the finer rules have about so much more than the order of the plan's
+# The finer rules have the error `e ** (1 + FINER_GAIN)` where the plan's have `e`. On a sphere, for
+# both layers and `tol` from 1e-6 to 1e-3, the measured gains are 0.5 to 0.8.
+FINER_GAIN = 0.4
 
 
 @compiled(1)
