@@ -77,7 +77,7 @@ def test_a_partly_manual_shard_map_warns_without_a_cpu_backend(op, monkeypatch):
 
     specs = {"in_specs": P("a"), "out_specs": P("a"), "axis_names": {"a"}}
     run = jax.jit(jax.shard_map(step, mesh=mesh_of(AxisType.Auto), **specs))
-    for module in jax, inspect.getmodule(jax.local_devices):
+    for module in jax, inspect.getmodule(inspect.unwrap(jax.local_devices)):
         monkeypatch.setattr(module, "local_devices", devices)
     assert relative(run(np.array([K, K - 1]))[1], dense(K - 1) @ F[0]) < 1e-5
     assert warned(run, np.array([K, FAR]))

@@ -181,19 +181,17 @@ def test_replan_follows_a_long_way_with_few_plans(op):
 
 
 def test_replan_keeps_no_plan_whose_error_sits_in_a_few_rows():
-    """Random rows underrate it by a quarter. Each step here adds a tenth to the error."""
+    """Small steps take each plan to its limit, which random rows would underrate."""
 
     def screen(x, y, z, xp=jnp):
         return 600 * (xp.sqrt((x - y) ** 2 + z**2) - z)
 
     x, f = np.linspace(-1, 1, 1500), gaussian(1500, 16)
-    op = jaxfly.butterfly(screen, x, x, 2.0, tol=1e-4).replan(1.19).replan(0.817)
-    first = op.info.orders
-    for z in np.arange(0.62, 0.5, -0.006):
-        if (op := op.replan(z)).info.orders != first:
-            break
+    op, plans = jaxfly.butterfly(screen, x, x, 0.8, tol=1e-4), set()
+    for z in np.arange(0.8, 0.6, -0.008):
+        plans.add((op := op.replan(z)).info.error)
         assert relative(op @ f, np.exp(1j * screen(x[:, None], x[None], z, np)) @ f) < 1e-4
-    assert op.info.orders != first and z < 0.62
+    assert 1 < len(plans) < 8
 
 
 def test_a_new_plan_looks_ahead(op):
