@@ -79,6 +79,7 @@ def test_error_falls_exponentially_with_degree():
     assert found[1] < found[0] / 100 and found[2] < found[1] / 100
 
 
+@pytest.mark.slow
 def test_error_stays_bounded_as_depth_grows():
     found = []
     for depth in (2, 10):
@@ -143,6 +144,7 @@ def test_units_of_the_two_sides_do_not_change_the_plan():
     assert scaled.info.orders == plain.info.orders
 
 
+@pytest.mark.slow
 def test_a_bright_outermost_row_does_not_flatter_the_verification():
     x, y = np.append(uniform(8000), 30.0), uniform(2000, seed=1)
     op = jaxfly.butterfly(

@@ -247,6 +247,7 @@ def test_points_cannot_be_moved_below_zero():
 
 
 @pytest.mark.parametrize("shape", with_slow(["curve", "cloud", "lossy"], "cloud", "lossy"))
+@pytest.mark.slow
 def test_fast_helmholtz(shape):
     x = uniform(12000, 2) if shape == "cloud" else ellipse(4000)
     kappa = {"curve": 100.0, "cloud": 30.0, "lossy": -100 + 2j}[shape]

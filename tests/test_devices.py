@@ -69,6 +69,7 @@ def test_block_partition_on_three_devices(blocks):
     assert_equal(results(blocks.shard(mesh(3))), results(blocks))
 
 
+@pytest.mark.slow
 def test_an_exchange_between_two_stages_of_one_basis(monkeypatch):
     monkeypatch.setattr(cost, "STAGE_TIME", 2e4)  # so that a small problem has transfers
     op = jaxfly.butterfly(smooth, X, Y, 12000.0)

@@ -95,6 +95,7 @@ def test_moveout_velocity_is_fitted_by_gradient():
     assert descend(loss, jnp.zeros(()), 0.1, 50) == pytest.approx(1.0, abs=0.03)
 
 
+@pytest.mark.slow
 def test_optics_recovers_distance_tilt_and_curvature():
     x, y = np.linspace(-140, 140, 900), np.linspace(-80, 80, 1100)
 

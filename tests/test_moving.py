@@ -94,7 +94,8 @@ WALKS = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(WALKS, "plane", "flat", "singular"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WALKS)
 def test_random_walks_have_no_miss_and_few_false_alarms(name):
     phase, x, y, k, tol = WALKS[name]
     power = float(name == "singular")

@@ -36,6 +36,7 @@ def test_a_band_that_widens_sharply_at_the_diagonal():
     assert errors(op, lambda x, y: np.exp(1j * phase(x, y, np)), x, y) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_rows_that_meet_a_cone_hold_tol_by_themselves():
     def phase(x, y, xp=jnp):
         return 2e5 * x * y + 300 * xp.sqrt((x - 0.37) ** 2 + (y - 0.61) ** 2)

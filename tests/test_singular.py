@@ -93,6 +93,7 @@ def test_helmholtz_with_complex_wavenumber(on_circle):
     assert errors(op, green(-12 + 0.5j), x, x) <= 1e-4
 
 
+@pytest.mark.slow
 def test_helmholtz_derivatives_are_accurate_and_finite(on_circle):
     x, op = on_circle
     f, g = gaussian(len(x)), gaussian(len(x), seed=1) * (np.arange(len(x)) < 200)

@@ -107,6 +107,7 @@ def test_the_tag_follows_the_fields_of_the_classes(whole, monkeypatch):
     assert cache.tag(saved["classes"]) != saved["tag"]
 
 
+@pytest.mark.slow
 def test_planning_again_keeps_the_options_and_the_range(path):
     at = [{"k": k, "bend": 0.0} for k in (100.0, 400.0, 150.0)]
     options = dict(tol=1e-4, memory_limit=np.inf, dtype=np.complex64, columns=3, progress=False)
