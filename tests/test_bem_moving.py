@@ -8,16 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from reference import gaussian, relative
+from reference import gaussian, heard, relative
 
 import jaxfly
 from jaxfly import bem
 
 
-def warnings_of(function, *args):
+def warnings_of(move, *args):
+    """What a product says after the move, as a warning or as an error."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        jax.block_until_ready(function(*args))
+        moved = move(*args)
+        try:
+            jax.block_until_ready(moved @ np.ones(moved.shape[1]))
+        except RuntimeError as error:
+            return [str(error)]
     return [str(w.message) for w in seen if w.category is jaxfly.AccuracyWarning]
 
 
@@ -48,8 +53,11 @@ def test_a_galerkin_operator_in_a_model(layer):
     f, shrink = gaussian(128), 1 - 1e-4
     moved = layer.with_params(0.5 * shrink).with_points(bem.sphere(4).vertices * shrink)
     assert relative(decayed(layer) @ f, moved @ f) < 1e-12
-    assert relative(jax.jit(lambda op: op @ f)(decayed(layer)), moved @ f) < 1e-12
-    assert relative(eqx.filter_jit(lambda op: decayed(op) @ f)(layer), moved @ f) < 1e-12
+    for u, said in (
+        heard(jax.jit(lambda op: op @ f), decayed(layer)),
+        heard(eqx.filter_jit(lambda op: decayed(op) @ f), layer),
+    ):
+        assert said and relative(u, moved @ f) < 3 * layer.info.tol
     slope = eqx.filter_jit(eqx.filter_grad(lambda op: jnp.sum(op @ f).real))(layer).params
     ahead, behind = (np.sum(layer.with_params(0.5 + h) @ f).real for h in (1e-5, -1e-5))
     assert relative(slope, (ahead - behind) / 2e-5) < 1e-6
@@ -102,7 +110,8 @@ def test_a_scatterer_in_a_model():
 
     moved = ball.with_params(0.5 * shrink).with_points(mesh.vertices * shrink)
     assert relative(total(decayed(ball)), total(moved)) < 1e-10
-    assert relative(jax.jit(total)(decayed(ball)), total(moved)) < 1e-10
+    exactly, said = heard(jax.jit(total), decayed(ball))
+    assert said and relative(exactly, total(moved)) < 3 * ball.info.tol
     slope = eqx.filter_jit(eqx.filter_grad(total))(ball)._operator.params
     ahead, behind = (total(ball.with_params(0.5 + h)) for h in (1e-5, -1e-5))
     assert relative(slope, (ahead - behind) / 2e-5) < 1e-6
