@@ -1,4 +1,4 @@
-"""The part of the phase's derivative that all entries share.
+"""The part of the phase's derivative that all entries share, which other modules call `turn`.
 
 In optics, `dphase` is typically `c + small`, where `c` is 1e5 times as large as the rest. Its term
 `i c K f` cancels in an intensity, but only up to the rounding of the product that computed it. So

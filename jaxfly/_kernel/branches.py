@@ -51,13 +51,9 @@ class Branches:
         fixed = {v: k for v, k in zip(self.choices, cases, strict=False) if k is not None}
         relied: dict[Var, int] = {}
 
-        def fixed_index(eqn: JaxprEqn) -> Var | None:
-            return next(
-                (v for v in variables(eqn.invars[:1]) if _chooses(eqn) and v in fixed), None
-            )
-
         def select(eqn: JaxprEqn) -> JaxprEqn:
-            if (index := fixed_index(eqn)) is None:
+            index = eqn.invars[0] if _chooses(eqn) else None
+            if not isinstance(index, Var) or index not in fixed:
                 return eqn
             relied[index] = fixed[index]
             return _case(eqn, fixed[index])

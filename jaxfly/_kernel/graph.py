@@ -40,9 +40,8 @@ class Graph:
     ) -> list[Array]:
         """From the values in `env`, by the kernel's own equations or by `eqns`."""
         env = self.consts | env
-        for eqn in slice_backward(
-            self.jaxpr.eqns if eqns is None else eqns, outputs, known=env
-        ).eqns:
+        eqns = self.jaxpr.eqns if eqns is None else eqns
+        for eqn in slice_backward(eqns, outputs, known=env).eqns:
             results = bind(eqn, [read_atom(env, v) for v in eqn.invars])
             env = dict(zip(eqn.outvars, results, strict=True)) | env
         return [read_atom(env, v) for v in outputs]

@@ -34,9 +34,7 @@ class Kernel:
     amplitude: Callable | None
     point_shapes: tuple[tuple[int, ...], tuple[int, ...]]
     skip_coincident: bool
-    still: tuple[
-        PointAxis, ...
-    ] = ()  # axes of the points that never move, so derivatives skip them
+    still: tuple[PointAxis, ...] = ()  # axes that never move, so derivatives skip them
     lifted: tuple[PointAxis, ...] = ()  # axes that hold values from tables: see `lift`
     geometric: bool = False  # blocks are found by the distance between boxes
 

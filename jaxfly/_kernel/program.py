@@ -173,6 +173,19 @@ class Program:
         """An `Entry`, or the phase alone, for terms whose leading axes broadcast to `shape`."""
         return self._core(shape, how, terms)
 
+    def evaluate_pairs(
+        self,
+        shape: tuple[int, ...],
+        x: Sequence[Array],
+        y: Sequence[Array],
+        inputs: Inputs,
+        how: How,
+    ) -> Entry:
+        """Between each target and the source in the same place, given by their coordinates."""
+        terms = self.terms(None, [], inputs, how)
+        terms |= self.terms(0, x, inputs, how) | self.terms(1, y, inputs, how)
+        return self.entries(shape, terms, how)
+
     def _paired(self, shape: tuple[int, ...], how: How, terms: Terms) -> Any:
         narrow, given = how.mode != "full", {}
         for key, v in terms.items():

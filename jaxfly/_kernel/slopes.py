@@ -46,6 +46,7 @@ class Along(enum.Enum):
 
 
 Slope = PointAxis | Along
+THETA = 0  # its number among the variables
 
 
 def differentiate_entry(
@@ -62,22 +63,19 @@ def differentiate_entry(
     tangent = None
     if isinstance(slope, Along) and slope.takes_tangent:
         *tangents, tangent = tangents
-    moves, left_out = _list_moves(slope, tangent, (len(x), len(y)), theta)
-    if has_turn and "theta" in moves:
-        left_out = jnp.sum(fixed[-1] * moves["theta"])
+    # The variables are numbered: `theta`, the coordinates of `x`, and then those of `y`.
+    variables = [theta, *x, *y]
+    moves, left_out = _list_moves(slope, tangent, len(x), theta)
+    if has_turn and THETA in moves:
+        left_out = jnp.sum(fixed[-1] * moves[THETA])
 
-    def moved(values: dict) -> tuple[tuple, Any]:
-        points = [
-            [values.get(f"{side} {axis}", v) for axis, v in enumerate(own)]
-            for side, own in enumerate((x, y))
-        ]
-        out = entry(*points, values.get("theta", theta), fixed, tangents)
+    def moved(values: dict[int, Array]) -> tuple[tuple, Any]:
+        theta, *axes = (values.get(k, v) for k, v in enumerate(variables))
+        out = entry(axes[: len(x)], axes[len(x) :], theta, fixed, tangents)
         return (out.phase, out.real, out.imag), out.apart
 
-    values = {f"{side} {axis}": v for side, own in enumerate((x, y)) for axis, v in enumerate(own)}
-    values = {key: v for key, v in (values | {"theta": theta}).items() if key in moves}
     (phase, real, imag), (dphase, dreal, dimag), apart = jax.jvp(
-        moved, (values,), (moves,), has_aux=True
+        moved, ({k: variables[k] for k in moves},), (moves,), has_aux=True
     )
     if left_out is not None:
         dphase -= left_out
@@ -97,15 +95,13 @@ def differentiate_entry(
 
 
 def _list_moves(
-    slope: Slope, tangent: Any, dims: tuple[int, int], theta: Float[Array, " p"]
-) -> tuple[dict[str, Array], Array | None]:
-    """The tangents of `theta` and of each coordinate that moves, and what `dphase` leaves out."""
+    slope: Slope, tangent: Any, dx: int, theta: Float[Array, " p"]
+) -> tuple[dict[int, Array], Array | None]:
+    """The tangent of each variable that moves, by its number, and what `dphase` leaves out."""
     if isinstance(slope, PointAxis):
-        return {f"{slope.side} {slope.axis}": jnp.ones((), theta.dtype)}, None
+        return {1 + slope.side * dx + slope.axis: jnp.ones((), theta.dtype)}, None
     if slope is Along.PARAMS:
-        return {"theta": tangent}, None
+        return {THETA: tangent}, None
     if not slope.takes_tangent:
-        return {"theta": jnp.ones_like(theta)}, None
-    axes = [f"{side} {axis}" for side in (0, 1) for axis in range(dims[side])]
-    moves = dict(zip(axes, tangent[theta.size : -1], strict=True))
-    return moves | {"theta": tangent[: theta.size]}, tangent[-1]
+        return {THETA: jnp.ones_like(theta)}, None
+    return dict(enumerate([tangent[: theta.size], *tangent[theta.size : -1]])), tangent[-1]

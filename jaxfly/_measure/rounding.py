@@ -107,13 +107,10 @@ def _put_beside(x: Float[Array, "n d"], y: Float[Array, "m d"]) -> Float[Array, 
 
 
 def _evaluate(platform: Platform, lift: Lift, mode: Mode, pairs: Given) -> Entry:
-    """The kernel between each target and the source of the same number."""
     (x, y), (theta, fixed) = lift.of(pairs)
-    program, how = lift.formula.program(), How(mode, platform.cpu)
-    terms = program.terms(None, [], (theta, fixed, []), how)
-    for side, points in enumerate((x, y)):
-        terms |= program.terms(side, jnp.unstack(points, axis=1), (theta, fixed, []), how)
-    return program.entries((len(x),), terms, how)
+    axes = jnp.unstack(x, axis=1), jnp.unstack(y, axis=1)
+    how = How(mode, platform.cpu)
+    return lift.formula.program().evaluate_pairs((len(x),), *axes, (theta, fixed, []), how)
 
 
 def _round_to_float32(value: Array) -> Array:

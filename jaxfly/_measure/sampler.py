@@ -19,7 +19,7 @@ from .._apply.rows import counted, einsum
 from .._base.host import on_host
 from .._base.programs import compiled
 from .._kernel.kernel import Formula
-from .._kernel.program import Entry, How, Mode, Terms
+from .._kernel.program import Entry, How, Mode
 from .._kernel.slopes import Along, Slope
 
 # A line is `start + t * step` in the space of pairs `(x, y)`. Its rows are `start`, `step`, the
@@ -88,10 +88,8 @@ class OnLines:
         program, how = self.formula.program(slopes), How(mode, self.cpu)
         theta, fixed, tangent, _ = self.arguments
         dx = self.formula.kernel.dims[0]
-        terms: Terms = {}
-        for side, axes in [(None, []), (0, pairs[:dx]), (1, pairs[dx:])]:
-            terms |= program.terms(side, axes, (theta, fixed, [tangent] * len(slopes)), how)
-        return program.entries(self.shape, terms, how)
+        inputs = theta, fixed, [tangent] * len(slopes)
+        return program.evaluate_pairs(self.shape, pairs[:dx], pairs[dx:], inputs, how)
 
     def mix_channels(self, entry: Entry) -> tuple[Array, Array]:
         """The real and the imaginary part of one amplitude."""

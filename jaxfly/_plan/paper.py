@@ -19,7 +19,7 @@ from .problem import ROOT, BlockGroup, ClusterPairs, Partition, Problem
 LEAF_SIZE = 64  # the mean number of elements in a leaf, at most
 PARABOLIC = 8  # the paper's eta_2 over eta_1; its own experiment has 6.4
 
-Blocks = tuple[list[ClusterPairs], list[ClusterPairs]]  # those that couple, and the near field
+FarAndNear = tuple[list[ClusterPairs], list[ClusterPairs]]  # those that couple, and the near field
 
 
 def partition_as_in_paper(problem: Problem, options: Options, wavenumber: float) -> Partition:
@@ -85,7 +85,9 @@ def _uniform_orders(tree: Tree, order: int) -> tuple[int, ...]:
     return tuple(order if radius > 0 else 1 for radius in tree.root.radius[0])
 
 
-def _find_blocks_by_distance(problem: Problem, eta: float, depth: int, wavenumber: float) -> Blocks:
+def _find_blocks_by_distance(
+    problem: Problem, eta: float, depth: int, wavenumber: float
+) -> FarAndNear:
     """Section 1.3.4.
 
     A block is admissible if `max(diam) <= eta * dist`. It couples half way down to the leaves,
@@ -127,7 +129,7 @@ def _multiply_diameters(
     return product
 
 
-def _find_blocks_by_probing(problem: Problem, depth: int | None) -> Blocks:
+def _find_blocks_by_probing(problem: Problem, depth: int | None) -> FarAndNear:
     """Without a geometric rule, pairs couple on the first tier on which most are smooth."""
     if depth is None:
         # Stragglers on a smooth kernel are let in, so that it is one butterfly.

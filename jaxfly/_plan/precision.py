@@ -26,29 +26,29 @@ HEADROOM, HEADROOM_WITHOUT_X64 = 10, 4
 TOL_WITH_DEGREE = 4e-5  # stands for `tol` in this rule
 
 
-class Arithmetic(NamedTuple):
+class FloatTypes(NamedTuple):
     """The `mode` of the kernel's core, and whether the levels are in float32."""
 
     mode: Mode
     single: bool
 
 
-def choose_arithmetic(kernel: SurveyedKernel, options: Options, attempt: Attempt) -> Arithmetic:
+def choose_arithmetic(kernel: SurveyedKernel, options: Options, attempt: Attempt) -> FloatTypes:
     tol = options.tol if options.degree is None else TOL_WITH_DEGREE
     if not options.has_single_data:
-        return Arithmetic("full", single=False)
+        return FloatTypes("full", single=False)
     if options.x64:
         can_be_single = tol >= LEAST_SINGLE_TOL and fits_float32(kernel)
         if attempt.in_float64 is InFloat64.EVERYTHING or not can_be_single:
-            return Arithmetic("full", single=False)
+            return FloatTypes("full", single=False)
     elif not kernel.can_widen:
-        return Arithmetic("single", single=True)
+        return FloatTypes("single", single=True)
     if attempt.in_float64 is InFloat64.AS_NEEDED:
         if (HEADROOM if options.x64 else HEADROOM_WITHOUT_X64) * kernel.noise("single") <= tol:
-            return Arithmetic("single", single=True)
+            return FloatTypes("single", single=True)
         if HEADROOM * kernel.noise("split") <= tol:
-            return Arithmetic("split", single=True)
-    return Arithmetic("full", single=True)
+            return FloatTypes("split", single=True)
+    return FloatTypes("full", single=True)
 
 
 def fits_float32(kernel: SurveyedKernel) -> bool:
