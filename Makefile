@@ -4,10 +4,18 @@ TESTS ?= not slow
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-all notebooks benchmarks accelerators compile-for-tpu compile-for-cuda
+# Where $(PYTHON) has JAX, if it does. That may be built for a GPU, so the environment uses it.
+USERS_PACKAGES ?= $(shell $(PYTHON) -c "import jax; print(jax.__path__[0] + '/..')" 2>/dev/null)
+
+.PHONY: demo selfcheck test test-all notebooks benchmarks accelerators compile-for-tpu compile-for-cuda
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m jaxfly
+
+# With jaxfly's dependencies at hand, it installs nothing.
+selfcheck:
+	@if $(PYTHON) -c "import jaxfly" 2>/dev/null; then $(PYTHON) -m benchmarks.selfcheck; \
+	else $(MAKE) $(VENV)/.plot && $(BIN)/python -m benchmarks.selfcheck; fi
 
 test: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -27,17 +35,18 @@ benchmarks: $(VENV)/.benchmarks
 
 # The compilers get an environment of their own, since JAX would look for their devices.
 accelerators:
-	$(MAKE) --keep-going VENV=$(VENV)/accelerators compile-for-tpu compile-for-cuda
+	$(MAKE) --keep-going VENV=$(VENV)/accelerators USERS_PACKAGES= compile-for-tpu compile-for-cuda
 
-compile-for-tpu: $(VENV)/.accelerators
+compile-for-tpu: $(VENV)/.compile-for-tpu
 	$(BIN)/python -m benchmarks.accelerators tpu
 
-compile-for-cuda: $(VENV)/.accelerators
+compile-for-cuda: $(VENV)/.compile-for-cuda
 	PATH="$$(dirname "$$(find $(abspath $(VENV)) -name ptxas | head -n 1)"):$$PATH" \
 		$(BIN)/python -m benchmarks.accelerators cuda
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+	echo "$(USERS_PACKAGES)" > "$$($@ -c "import site; print(site.getsitepackages()[0])")/users.pth"
 
 # One stamp for each extra in pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python

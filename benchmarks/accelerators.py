@@ -23,10 +23,9 @@ import numpy as np  # noqa: E402
 from jax.experimental.topologies import get_topology_desc  # noqa: E402
 
 import jaxfly  # noqa: E402
+from jaxfly import bem  # noqa: E402
 
-# What float32 can hold, and one phase that it cannot.
-TOLS = {"small": 1e-4, "plane": 2e-3, "singular": 1e-4, "large phase": 1e-4}
-LIMITS = 500, 60, 500  # serial steps, CPU seconds, megabytes
+LIMITS = 500, 60, 500, 0  # serial steps, CPU seconds, megabytes, complex scatters
 H100 = """gpu_device_info {
   cuda_compute_capability: { major: 9 } core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
   threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
@@ -59,62 +58,77 @@ def serial_steps(text):
     return sum(map(of, lines["entry"][1:]))
 
 
-def problem(name):
-    """The arguments of `butterfly`, and its keywords."""
+def distance(x, y, gap=0):
+    return jnp.sqrt(jnp.sum((x - y) ** 2) + gap)
 
-    def distance(x, y, gap=0):
-        return jnp.sqrt(jnp.sum((x - y) ** 2) + gap)
 
-    rng = np.random.default_rng(0)
-    if name == "line":
-        return (lambda x, y, k: k * jnp.sin(x) * y, *rng.random((2, 200_000)), 5e5), {"tol": 1e-7}
-    if name == "singular":
-        x = rng.normal(size=(50_000, 3))
-        x /= np.linalg.norm(x, axis=1, keepdims=True)
-        options = {"amplitude": lambda x, y, k: 1 / distance(x, y), "skip_coincident": True}
-        return (lambda x, y, k: k * distance(x, y), x, x, 20.0), options | {"tol": 1e-4}
-    n, k, tol = (5000, 60.0, 1e-6) if name == "small" else (512**2, 2500.0, 1e-5)
-    return (lambda x, y, k: k * distance(x, y, 1), *rng.random((2, n, 2)), k), {"tol": tol}
+def screen(n, k, tol):
+    x, y = np.random.default_rng(0).random((2, n, 2))
+    return jaxfly.butterfly(lambda x, y, k: k * distance(x, y, 1), x, y, k, tol=tol)
+
+
+def singular():
+    x = np.random.default_rng(0).normal(size=(50_000, 3))
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    return jaxfly.helmholtz(x, x, 20.0, tol=1e-4)
 
 
 def large_phase():
     """Green light over 3 cm, which is 4e5 rad."""
+    x, y = np.random.default_rng(0).uniform(-6e-4, 6e-4, (2, 256**2, 2))
+    return jaxfly.butterfly(
+        lambda x, y, z: 2 * np.pi / 0.5e-6 * distance(x, y, z**2), x, y, 0.03, tol=1e-4
+    )
 
-    def path(x, y, z):
-        return 2 * np.pi / 0.5e-6 * (((x - y) ** 2).sum() + z**2) ** 0.5
 
-    return (path, *np.random.default_rng(0).uniform(-6e-4, 6e-4, (2, 256**2, 2)), 0.03), {}
+PROBLEMS = {
+    "small": lambda: screen(5000, 60.0, 1e-4),
+    "plane": lambda: screen(512**2, 2500.0, 2e-3),
+    "singular": singular,
+    "large-phase": large_phase,
+    "complex128": lambda: screen(512**2, 2500.0, 1e-7),
+    "galerkin": lambda: bem.single_layer(bem.sphere(12), 2.0),
+}
+ONLY_ON_GPU = {"complex128", "galerkin"}
+
+
+def count_complex_scatters(text):
+    return len(re.findall(r"= c(?:64|128)\[\S* scatter\(", text))
 
 
 def gradient(op, f):
     return jax.grad(lambda k: (abs(op.with_params(k) @ f) ** 2).sum())(op.params)
 
 
+def measure(function, op, device):
+    """Serial steps, CPU seconds of compiling, megabytes of temporaries, and complex scatters."""
+    place = jax.sharding.SingleDeviceSharding(device)
+    given = op, np.ones(op.shape[1], op.dtype)
+    given = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=place), given)
+    start, traced = time.process_time(), jax.jit(function).trace(*given)
+    program = traced.lower().compile()
+    seconds, size = time.process_time() - start, program.memory_analysis().temp_size_in_bytes
+    # For a GPU, JAX hides a scatter in complex128 behind two real ones and copies of the operand.
+    as_written = traced.lower(lowering_platforms=("tpu",)).as_text("hlo")
+    steps = serial_steps(program.as_text())
+    return steps, round(seconds), round(size / 1e6), count_complex_scatters(as_written)
+
+
 def main(platform, *names):
     if platform == "tpu":
         topology = get_topology_desc("v5e:2x2", "tpu")
+        names = names or [name for name in PROBLEMS if name not in ONLY_ON_GPU]
     else:
         topology = get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
-    place, met = jax.sharding.SingleDeviceSharding(topology.devices[0]), True
-    for name in names or TOLS:
-        arguments, options = large_phase() if name == "large phase" else problem(name)
-        op = jaxfly.butterfly(*arguments, **options | {"tol": TOLS[name]})
-        given = op, np.ones(op.shape[1], op.dtype)
-        given = jax.tree.map(
-            lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=place), given
-        )
-        for call, function in (("apply", lambda op, f: op @ f), ("gradient", gradient)):
-            start = time.process_time()
-            program = jax.jit(function).lower(*given).compile()
-            seconds, size = (
-                time.process_time() - start,
-                program.memory_analysis().temp_size_in_bytes,
-            )
-            found = serial_steps(program.as_text()), round(seconds), round(size / 1e6)
-            met &= all(a <= b for a, b in zip(found, LIMITS, strict=True))
-            print(
-                platform, name, call, "{} serial steps, {} CPU s, {} MB".format(*found), flush=True
-            )
+    met = True
+    for name in names or PROBLEMS:
+        with jax.enable_x64(name == "complex128"):
+            op = PROBLEMS[name]()
+            for call, function in (("apply", lambda op, f: op @ f), ("gradient", gradient)):
+                found = measure(function, op, topology.devices[0])
+                met &= all(a <= b for a, b in zip(found, LIMITS, strict=True))
+                figures = "{} serial steps, {} CPU s, {} MB, {} complex scatters".format(*found)
+                print(platform, name, call, figures, flush=True)
     return 0 if met else f"A program exceeds the limits {LIMITS}."
 
 

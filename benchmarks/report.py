@@ -1,13 +1,12 @@
 """Turns measured rows into docs/performance.md."""
 
 import importlib.metadata
-import os
 import pathlib
-import platform
 
 import jax
 
 from .measure import STEPS
+from .timing import describe_device
 from .workloads import GROWING, WORKLOADS
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
@@ -15,13 +14,8 @@ PAGE = (pathlib.Path(__file__).parent / "page.md").read_text(encoding="utf-8")
 
 
 def describe_machine():
-    info = pathlib.Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    cpu = f"{os.cpu_count()} cores of {[*names, platform.machine()][0]}"
-    cpu += " with AVX-512" * any("avx512f" in line for line in lines)
     software = f"jaxfly {importlib.metadata.version('jaxfly')}, JAX {jax.__version__}"
-    return f"{cpu}, {software} on its `{jax.default_backend()}` backend"
+    return f"{describe_device()}, {software} on its `{jax.default_backend()}` backend"
 
 
 def format_table(header, rows):

@@ -1,6 +1,9 @@
 """Clocks, inputs and errors, as every row uses them."""
 
 import functools
+import os
+import pathlib
+import platform
 import resource
 import statistics
 import sys
@@ -8,6 +11,17 @@ import time
 
 import jax
 import numpy as np
+
+
+def describe_device():
+    """JAX's default device."""
+    if jax.default_backend() != "cpu":
+        return f"one {jax.devices()[0].device_kind}"
+    info = pathlib.Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    cpu = f"{os.cpu_count()} cores of {[*names, platform.machine()][0]}"
+    return cpu + " with AVX-512" * any("avx512f" in line for line in lines)
 
 
 def timed(function):

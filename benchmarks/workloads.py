@@ -30,10 +30,10 @@ class Workload:
     columns: tuple[int, ...] = ()
     complex_input: bool = False  # also for a real operator
 
-    def plan(self):
+    def plan(self, **options):
         """With data in single precision where that meets `tol`, like the peers."""
         is_single = self.tol is not None and self.tol >= 1e-6
-        return self.make(dtype=np.complex64 if is_single else None)
+        return self.make(dtype=np.complex64 if is_single else None, **options)
 
 
 def grid(*axes):

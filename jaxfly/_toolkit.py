@@ -7,6 +7,7 @@ its kernel sums from `plan_sum`, or from `plan_far_field` if it has a near field
 import dataclasses
 from collections.abc import Callable
 
+from ._apply.indexing import add_at, as_complex, as_pairs, take_at
 from ._apply.platform import Platform, on_platform
 from ._base import checks, progress
 from ._base.digits import restore_digits, split_digits, update_digits
@@ -63,7 +64,10 @@ __all__ = [
     "PointAxis",
     "Structure",
     "View",
+    "add_at",
+    "as_complex",
     "as_numpy",
+    "as_pairs",
     "butterfly",
     "check_options",
     "checks",
@@ -101,6 +105,7 @@ __all__ = [
     "split_digits",
     "spread",
     "static",
+    "take_at",
     "update_digits",
     "warn",
     "wavenumbers",

@@ -5,6 +5,8 @@ import pathlib
 import jax
 import pytest
 
+# Each worker would otherwise claim most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes millions of objects, and each full collection visits all that JAX has cached.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)

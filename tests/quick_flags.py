@@ -2,7 +2,7 @@
 
 import jax
 
-flags = ["--xla_backend_optimization_level=0"]
+flags = ["--xla_backend_optimization_level=0", "--xla_gpu_autotune_level=0"]
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
     flags.append("--xla_cpu_use_fusion_emitters=false")
 print(*flags)

@@ -57,6 +57,18 @@ def assert_fast(op, share=0.6):
     assert op.info.evaluations < share * op.shape[0] * op.shape[1]
 
 
+def devices(count):
+    """So many of JAX's default kind if it has them, and otherwise CPU devices."""
+    return (jax.devices() if jax.device_count() >= count else jax.devices("cpu"))[:count]
+
+
+def assert_same(got, expected):
+    """Bit for bit on a CPU. A GPU adds in an order that changes from run to run."""
+    if jax.default_backend() == "cpu":
+        np.testing.assert_array_equal(got, expected)
+    assert relative(got, expected) <= 20 * np.finfo(expected.dtype).eps
+
+
 def heard(function, *args):
     """The result, and the texts of the `AccuracyWarning`s that came with it."""
     with warnings.catch_warnings(record=True) as seen:

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from reference import assert_fast, gaussian, relative
+from reference import assert_fast, devices, gaussian, relative
 
 import jaxfly
 
@@ -26,7 +26,7 @@ def dense(k=K):
 
 
 def mesh_of(kind):
-    return jax.make_mesh((2, 2), ("a", "b"), (kind, kind), devices=jax.devices()[:4])
+    return jax.make_mesh((2, 2), ("a", "b"), (kind, kind), devices=devices(4))
 
 
 def warned(function, *args):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import gaussian, relative
+from reference import assert_same, gaussian, relative
 
 import jaxfly
 from jaxfly import bem
@@ -144,7 +144,7 @@ def test_an_apply_is_linear_and_does_no_quadrature(small):
     near = small._matrix.near.bits
     blank = jax.tree.map(lambda v: 0 * v if v is near else v, small)
     assert not jax.jit(lambda op: op @ f)(blank).any()
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(small)) @ f, small @ f)
+    assert_same(pickle.loads(pickle.dumps(small)) @ f, small @ f)
 
 
 def test_error_shows_a_wavenumber_far_from_the_plan(small):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import assert_fast, gaussian, relative, uniform, with_slow
+from reference import assert_fast, devices, gaussian, relative, uniform, with_slow
 from scipy import special
 
 import jaxfly
@@ -71,7 +71,7 @@ def test_nan_in_the_input_spreads(op):
 
 @pytest.mark.slow
 def test_a_sharded_plan_keeps_the_branch(op):
-    sharded = op.shard(jax.sharding.Mesh(jax.devices()[:3], ("d",)))
+    sharded = op.shard(jax.sharding.Mesh(devices(3), ("d",)))
     assert relative(sharded @ F, matrix(0.004) @ F) < TOL
 
 

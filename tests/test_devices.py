@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
-from reference import assert_fast, gaussian, relative, uniform
+from reference import assert_fast, devices, gaussian, relative, uniform
 
 import jaxfly
 from jaxfly._apply.engine import scratch_bytes
@@ -28,7 +28,7 @@ EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "two_processes.py"
 
 
 def mesh(*shape):
-    return jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=jax.devices()[: np.prod(shape)])
+    return jax.make_mesh(shape, ("a", "b")[: len(shape)], devices=devices(np.prod(shape)))
 
 
 def smooth(x, y, k):
@@ -185,7 +185,7 @@ def test_memory_and_exchange_fall_with_the_devices():
 @pytest.mark.parametrize("check", [True, False])
 def test_inside_a_users_shard_map_with_a_psum_loss(single, check):
     fs = gaussian(2, N)
-    grid = jax.sharding.Mesh(jax.devices()[:2], ("batch",))
+    grid = jax.sharding.Mesh(devices(2), ("batch",))
 
     def local(k, f):
         return jax.lax.psum(jnp.sum(jnp.abs(single.with_params(k) @ f[0]) ** 2), "batch")

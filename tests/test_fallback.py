@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, gaussian, heard, relative, uniform, with_slow
+from reference import assert_fast, devices, gaussian, heard, relative, uniform, with_slow
 from scipy import special
 
 import jaxfly
@@ -93,7 +93,7 @@ def test_a_failed_check_outlasts_files_pickles_and_shards(op, tmp_path):
     copies = [
         jaxfly.load(tmp_path / "moved.npz", wave),
         pickle.loads(pickle.dumps(moved)),
-        moved.shard(jax.sharding.Mesh(jax.devices()[:2], ("d",))),
+        moved.shard(jax.sharding.Mesh(devices(2), ("d",))),
     ]
     for copy in copies:
         assert relative(heard(lambda op: op @ F, copy)[0], dense(FAR) @ F) < 3 * TOL

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from reference import assert_fast, gaussian, relative, uniform, with_slow
+from reference import assert_fast, assert_same, gaussian, relative, uniform, with_slow
 
 import jaxfly
 from jaxfly import bem
@@ -229,13 +229,14 @@ def test_parameters_with_code_need_a_template(path):
 
 
 def test_a_sharded_operator(op, path, monkeypatch):
-    jaxfly.save(path, op.shard(jax.make_mesh((3,), ("a",), devices=jax.devices()[:3])))
+    count = min(3, jax.device_count())
+    jaxfly.save(path, op.shard(jax.make_mesh((count,), ("a",), devices=jax.devices()[:count])))
     assert relative(jaxfly.load(path, wave) @ F, op @ F) < 1e-12
     again = jaxfly.load(rewritten(path, path, another_tag), wave)
-    assert again._matrix.mesh.shape == {"a": 3}
+    assert again._matrix.mesh.shape == {"a": count}
     assert relative(again @ F, np.exp(200j * np.outer(X, Y)) @ F) < 1e-6
-    monkeypatch.setattr(jax, "device_count", lambda: 2)
-    with pytest.raises(ValueError, match="3 devices, and JAX has 2"):
+    monkeypatch.setattr(jax, "device_count", lambda: count - 1)
+    with pytest.raises(ValueError, match=f"{count} devices, and JAX has {count - 1}"):
         jaxfly.load(path, wave)
 
 
@@ -364,7 +365,7 @@ def test_every_index_that_a_product_reads_is_checked(op, whole, path):
     for name in [k for k, v in np.load(whole).items() if v.dtype == np.int32 and v.ndim]:
         rewritten(whole, path, lambda _, members, name=name: members[name].fill(10**9))
         try:
-            assert np.array_equal(jaxfly.load(path, wave) @ F, op @ F)
+            assert_same(jaxfly.load(path, wave) @ F, op @ F)
         except ValueError as error:
             refused += "out of range" in str(error)
     assert refused > 8
@@ -414,7 +415,7 @@ def test_a_pickle_needs_consent(op, path):
     path.write_bytes(pickle.dumps(op))
     with pytest.raises(ValueError, match="run any code.*allow_pickle=True"):
         jaxfly.load(path)
-    assert np.array_equal(jaxfly.load(path, allow_pickle=True) @ F, op @ F)
+    assert_same(jaxfly.load(path, allow_pickle=True) @ F, op @ F)
 
 
 RELEASED = "amplitude butterfly degree double_layer helmholtz radon sar single_layer".split()

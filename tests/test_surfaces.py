@@ -4,7 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, distance, errors, gaussian, green, relative, sphere, uniform
+from reference import (
+    assert_fast,
+    devices,
+    distance,
+    errors,
+    gaussian,
+    green,
+    relative,
+    sphere,
+    uniform,
+)
 
 import jaxfly
 from jaxfly._apply.tables import Leaf, NodeLevel
@@ -64,8 +74,8 @@ def test_blocks_reproduce_the_product(op):
 
 
 def test_sharding(op):
-    f, devices = gaussian(len(CURVE)), jax.sharding.Mesh(jax.devices()[:3], ("devices",))
-    assert relative(op.shard(devices) @ f, op @ f) < 1e-11
+    f, mesh = gaussian(len(CURVE)), jax.sharding.Mesh(devices(3), ("devices",))
+    assert relative(op.shard(mesh) @ f, op @ f) < 1e-11
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_fast, errors, gaussian, heard, relative, sphere, uniform
+from reference import assert_fast, devices, errors, gaussian, heard, relative, sphere, uniform
 from scipy import special
 
 import jaxfly
@@ -65,7 +65,7 @@ def test_saved_exported_and_sharded(op, tmp_path):
     assert relative(jaxfly.load(tmp_path / "orbit.npz", echo) @ F, matrix() @ F) < TOL
     f = jnp.asarray(F)
     assert relative(jax.export.export(jax.jit(lambda f: op @ f))(f).call(f), matrix() @ F) < TOL
-    assert relative(op.shard(jax.sharding.Mesh(jax.devices()[:2], ("d",))) @ F, matrix() @ F) < TOL
+    assert relative(op.shard(jax.sharding.Mesh(devices(2), ("d",))) @ F, matrix() @ F) < TOL
 
 
 def test_a_direct_sum_is_wide_only_if_it_must_be():

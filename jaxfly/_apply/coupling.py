@@ -25,6 +25,7 @@ from .rows import (
     Tiles,
     Values,
     add,
+    copy_apart,
     counted,
     einsum,
     lean,
@@ -65,18 +66,17 @@ class CouplingStage:
 
     def across(self, side: int, values: Values, out: Values) -> Values:
         """Adds to `out`, a level of `side`, from the `values` of the other side."""
-        (m, n), rows = (self.levels[s].width for s in (side, 1 - side)), self.stage.rows[side]
-        cpu, columns = self.sites.platform.cpu, max(out.shape[1], values.shape[1])
+        rows, cpu = self.stage.rows[side], self.sites.platform.cpu
         # A matrix that serves one column is not worth writing down: docs/internals.md.
         streamed = cpu and (values, out)[side].shape[1] == 1
-        size = 4 * max(m * n * self.channels, columns * max(m, n))
-        size = max(STREAMED * m, 4 * n) if streamed else size
+        columns = values.shape[1], out.shape[1]
+        most = self._count_tiles_per_step(side, min(columns), max(columns))
 
         def step(out: Values, values: Values, tiles: Tiles | Picked) -> Values:
             return add(out, tiles.once(rows), self._sums(side, values, tiles, streamed), cpu)
 
         if not (cpu and self.sites.plan.common_branch):
-            return self._over_tiles(step, out, values, size)
+            return self._over_tiles(step, out, values, most)
         common = CouplingStage(self.sites.common_branch, self.stage, self.channels)
 
         def tried(carry: tuple, values: Values, tiles: Tiles) -> tuple:
@@ -86,8 +86,20 @@ class CouplingStage:
             out = add(carry[0], jnp.where(left, -1, tiles.once(rows)), u, cpu)
             return out, tiles.put(carry[1], left)
 
-        out, left = self._over_tiles(tried, (out, jnp.zeros(len(rows), bool)), values, size)
-        return over_picked(step, out, values, left, self.sites.step // size // SELDOM)
+        out, left = self._over_tiles(tried, (out, jnp.zeros(len(rows), bool)), values, most)
+        return over_picked(step, out, values, left, most // SELDOM)
+
+    def _count_tiles_per_step(self, side: int, inputs: int, columns: int) -> int:
+        """For so many right-hand sides as `inputs`, and so many `columns` with the channels."""
+        m, n = (self.levels[s].width for s in (side, 1 - side))
+        platform, step = self.sites.platform, self.sites.step
+        if platform.cpu and inputs == 1:
+            return step // max(STREAMED * m, 4 * n)
+        vectors = 4 * columns * max(m, n)
+        if_written = step // max(4 * m * n * self.channels, vectors)
+        if inputs == 1 and platform.fuses(self.sites.program):
+            return platform.size_fused_step(len(self.places[0]), if_written, step // vectors)
+        return if_written
 
     def _sums(self, side: int, values: Values, tiles: Tiles | Picked, streamed: bool) -> Block:
         own, other = self._on_sites(side, tiles), self._on_sites(1 - side, tiles)
@@ -105,9 +117,8 @@ class CouplingStage:
             return u
         return self.isolated(functools.partial(self._demodulated, side, tiles, own, u))
 
-    def _over_tiles(self, step: Callable[..., T], carry: T, given: PyTree, size: int) -> T:
-        most, cpu = self.sites.step // size, self.sites.platform.cpu
-        return over_tiles(step, carry, given, len(self.places[0]), most, cpu)
+    def _over_tiles(self, step: Callable[..., T], carry: T, given: PyTree, most: int) -> T:
+        return over_tiles(step, carry, given, len(self.places[0]), most, self.sites.platform.cpu)
 
     def _on_sites(self, side: int, tiles: Tiles | Picked) -> Features:
         return look_up(self.features[side](), tiles.of(self.places[side]))
@@ -150,7 +161,7 @@ class CouplingStage:
         """The sum as matrix products, so that all columns share the kernel's values."""
         tiles, _, n = g.shape
 
-        def kernels() -> list[Parts]:
+        def kernels(own: Features = own, other: Features = other) -> list[Parts]:
             across = each(own, lambda v: v[:, :, None]), each(other, lambda v: v[:, :, :, None])
             return self._kernel((tiles, n, m), unbundled(*across, self.shared))
 
@@ -164,7 +175,10 @@ class CouplingStage:
 
         inputs = jnp.split(g, self.channels, 1) if side else [g] * self.channels
         columns, cpu = inputs[0].shape[1], self.sites.platform.cpu
-        if columns == 1 and not cpu:
+        if columns == 1 and self.sites.platform.fuses(self.sites.program):
+            copies = copy_apart((own, other), self.channels)
+            results = [fused(kernels(*copies[k])[k], f) for k, f in enumerate(inputs)]
+        elif columns == 1 and not cpu:
             results = list(map(fused, kernels(), inputs))
         elif columns <= FEW and cpu:
             matrices = self.isolated(lambda: [lax.complex(*kernel) for kernel in kernels()])
@@ -252,7 +266,7 @@ class CouplingStage:
             default=1,
         )
         size = 4 * max(m * n * max(self.channels, largest), values[0].shape[1] * max(m, n))
-        sums = self._over_tiles(step, start, list(values), size)
+        sums = self._over_tiles(step, start, list(values), self.sites.step // size)
         return total | dict(zip(keys, sums, strict=True))
 
     def _gradients(

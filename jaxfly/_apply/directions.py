@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._kernel.program import Features
-from .rows import Parts, parts, planes, sum_of_products
+from .rows import Parts, multiply_parts, parts, planes, sum_of_products
 from .sites import Sites, each
 
 Apart = Float[Array, "a 2 R columns b c"]
@@ -66,8 +66,7 @@ def split(sites: Sites, change: Change, values: Merged, shape: tuple[int, ...]) 
     z = _stored(sites, (len(values), shape[0], 1, shape[1], values.shape[3]), change)
 
     def products() -> Apart:
-        (a, b), (c, d) = parts(z), parts(values[:, None])
-        return planes(a * c - b * d, a * d + b * c, 1)
+        return planes(*multiply_parts(parts(z), parts(values[:, None])), 1)
 
     return sites.platform.isolated(products)
 

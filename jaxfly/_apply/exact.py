@@ -14,10 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._kernel.program import Entry, How, Inputs, Terms
-from .._kernel.unroll import ELEMENTWISE
 from .engine import Engine, Factor
 from .platform import Platform
-from .rows import Parts, einsum
+from .rows import Parts, copy_apart, einsum, multiply_parts, parts
 from .sites import Derivative, Points
 
 # An accelerator never writes down a block that it sums in one fused loop, so that can be large.
@@ -40,15 +39,21 @@ class ExactEngine(Engine):
         shared = self._terms(None, self.inputs)
         n, _, columns = f.shape
         is_fused = self._fuses(columns)
-        rows = self._rows_per_block(side, FUSED_ENTRIES if is_fused else None)
-        parts = f.real.astype(self.real), f.imag.astype(self.real)
+        rows = self._rows_per_block(side, is_fused)
+        # Each channel of the kernel meets that channel of `f`, or its only one.
+        channels = [f[:, k % f.shape[1]] for k in range(self.program.channels)]
+        inputs = [(v.real.astype(self.real), v.imag.astype(self.real)) for v in channels]
 
         def sum_block(block: Terms) -> Factor:
-            def kernels() -> list[Parts]:
+            def kernels(block: Terms = block, other: Terms = other) -> list[Parts]:
                 terms = _as_rows(block) | _as_columns(other) | shared
                 return self._kernels(self.program.entries((rows, n), terms, self.how))
 
-            sums = self._multiply_block(kernels, parts, is_fused)
+            if is_fused:
+                copies = copy_apart((block, other), 2 * len(inputs))
+                sums = _sum_fused([kernels(*copy) for copy in copies], inputs)
+            else:
+                sums = self._multiply_block(kernels, inputs)
             if side == 1:  # the transpose sums over the channels
                 sums = [functools.reduce(lambda u, v: (u[0] + v[0], u[1] + v[1]), sums)]
             real, imag = (jnp.stack(v, 1).astype(f.real.dtype) for v in zip(*sums, strict=True))
@@ -71,12 +76,21 @@ class ExactEngine(Engine):
         targets, sources, shared = (self._terms(side, self.inputs) for side in (0, 1, None))
         shapes = {key: v.shape[1:] for terms in linear for key, v in terms.items()}
         numbers = sum(map(math.prod, shapes.values()))
-        is_fused = self._fuses(f.shape[2])
-        rows = self._rows_per_block(0, FUSED_ENTRIES if is_fused else None, numbers)
+        is_fused = self._fuses(f.shape[2]) and not any(shapes.values())
+        rows = self._rows_per_block(0, is_fused, numbers)
+
+        def find_gradients(block: Terms, g: Factor) -> Terms:
+            if not is_fused:
+                terms = _as_rows(block) | _as_columns(sources) | shared
+                return self._gradients_by_entry(terms, shapes, g, f)
+            found: Terms = {}
+            for key, copy in zip(shapes, copy_apart((block, sources), len(shapes)), strict=True):
+                terms = _as_rows(copy[0]) | _as_columns(copy[1]) | shared
+                found |= self._gradients_by_entry(terms, {key: ()}, g, f)
+            return found
 
         def add_block(totals: list[Terms], block: tuple[Terms, Factor]) -> tuple[list, Terms]:
-            terms = _as_rows(block[0]) | _as_columns(sources) | shared
-            found = self._gradients_by_entry(terms, shapes, block[1], f)
+            found = find_gradients(*block)
             of_sources = {k: v + found[k].sum(0) for k, v in totals[0].items()}
             of_shared = {k: v + found[k].sum((0, 1))[None] for k, v in totals[1].items()}
             return [of_sources, of_shared], {k: found[k].sum(1) for k in linear[0]}
@@ -92,15 +106,16 @@ class ExactEngine(Engine):
         return self.program.terms(side, axes, inputs, self.how)
 
     def _fuses(self, columns: int) -> bool:
-        is_elementwise = ELEMENTWISE.issuperset(self.program.operations())
-        return not self.platform.cpu and columns == 1 and is_elementwise
+        return columns == 1 and self.platform.fuses(self.program)
 
-    def _rows_per_block(self, side: int, entries: int | None, numbers: int = 0) -> int:
-        """Without `entries`, a block and `numbers` more for each entry fill one step of a loop."""
-        if entries is None:
-            per_entry = self.real.itemsize * (2 * self.program.channels + numbers)
-            entries = self.platform.step // per_entry
-        return min(max(entries // len(self.points[1 - side]), 1), len(self.points[side]))
+    def _rows_per_block(self, side: int, is_fused: bool, numbers: int = 0) -> int:
+        """A block that is written down, with `numbers` more for each entry, fills one step."""
+        m, n = len(self.points[side]), len(self.points[1 - side])
+        per_entry = self.real.itemsize * (2 * self.program.channels + numbers)
+        rows = self.platform.step // per_entry // n
+        if is_fused:
+            rows = self.platform.size_fused_step(m, rows, FUSED_ENTRIES // n)
+        return min(max(rows, 1), m)
 
     def _kernels(self, entry: Entry) -> list[Parts]:
         """The kernel in each channel, with zeros for the pairs that are skipped."""
@@ -113,23 +128,13 @@ class ExactEngine(Engine):
             kernels.append((jnp.where(entry.apart, real, 0), jnp.where(entry.apart, imag, 0)))
         return kernels
 
-    def _multiply_block(
-        self, kernels: Callable[[], list[Parts]], f: Parts, is_fused: bool
-    ) -> list[Parts]:
-        """The product of each channel's block with that channel of `f`, or with its only one."""
-        count = self.program.channels
-        inputs = [[part[:, k % part.shape[1]] for part in f] for k in range(count)]
+    def _multiply_block(self, kernels: Callable[[], list[Parts]], f: list[Parts]) -> list[Parts]:
+        """The product in each channel, with the block written down."""
+        dot = functools.partial(einsum, "mn,nr->mr")
         if self.platform.cpu:
             blocks = self.platform.isolated(lambda: [lax.complex(*z) for z in kernels()])
-            sums = [einsum("mn,nr->mr", blocks[k], lax.complex(*inputs[k])) for k in range(count)]
-            return [(u.real, u.imag) for u in sums]
-
-        def dot(block: Array, v: Array) -> Array:
-            if is_fused:
-                return (block * v.T).sum(1, keepdims=True)
-            return einsum("mn,nr->mr", block, v)
-
-        pairs = zip(kernels(), inputs, strict=True)
+            return [parts(dot(z, lax.complex(*v))) for z, v in zip(blocks, f, strict=True)]
+        pairs = zip(kernels(), f, strict=True)
         return [(dot(a, c) - dot(b, d), dot(a, d) + dot(b, c)) for (a, b), (c, d) in pairs]
 
     def _gradients_by_entry(
@@ -160,6 +165,16 @@ class ExactEngine(Engine):
             return {k: jnp.where(keep[k], v, 0) for k, v in found.items()}
 
         return self.platform.isolated(gradients)
+
+
+def _sum_fused(kernels: list[list[Parts]], f: list[Parts]) -> list[Parts]:
+    """The product in each channel. Each of its parts takes its own copy of the `kernels`."""
+    sums = []
+    for k, (c, d) in enumerate(f):
+        real = multiply_parts(kernels[2 * k][k], (c.T, d.T))[0]
+        imag = multiply_parts(kernels[2 * k + 1][k], (c.T, d.T))[1]
+        sums.append((real.sum(1, keepdims=True), imag.sum(1, keepdims=True)))
+    return sums
 
 
 def _as_rows(terms: Terms) -> Terms:

@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.programs import compiled
 from .._kernel.exponential import cis
+from .._kernel.program import Program
+from .._kernel.unroll import ELEMENTWISE
 
 T = TypeVar("T")
 
@@ -41,6 +43,18 @@ class Platform:
         if self.cpu or phase.dtype == jnp.float64:  # a TPU's wide sine is a serial loop
             return cis(phase, dtype, terms)
         return jnp.cos(phase).astype(dtype), jnp.sin(phase).astype(dtype)
+
+    def fuses(self, program: Program) -> bool:
+        """Whether a sum over the kernel's entries is one loop that writes none of them down."""
+        return not self.cpu and ELEMENTWISE.issuperset(program.operations())
+
+    def size_fused_step(self, items: int, if_written: int, if_fused: int) -> int:
+        """How many `items` a step of a fused sum takes, given how many would fit either way.
+
+        A large sum stays in a loop. Outside one, XLA would find the entries that it shares with
+        another, such as its derivative, and write them all down.
+        """
+        return min(if_fused, max(if_written, items // 3))
 
     def isolated(self, function: Callable[[], T]) -> T:
         """`function()`, compiled apart from the code that makes what it reads or uses its result.

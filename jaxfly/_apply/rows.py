@@ -1,7 +1,7 @@
 """Moving whole rows, and loops over tiles. Every compiler does these well."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,14 +39,37 @@ def look_up(table: T, rows: Int[Array, "*s"]) -> T:
     return unseal(jax.tree.map(found, table))
 
 
-def add(
-    values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array, windows: bool = False
-) -> Array:
+class Planes(NamedTuple):
+    """Complex rows as real ones: each has its real parts, and then its imaginary parts.
+
+    Accelerators add to rows in this form. A GPU adds real numbers atomically, but complex64 ones in
+    a loop of compare-and-swap, and for complex128 it copies the whole array in every scatter.
+    """
+
+    array: Float[Array, "n 2*columns width"]
+
+    @staticmethod
+    def of(z: Values) -> "Planes":
+        return Planes(jnp.concatenate(parts(z), -2))
+
+    def as_complex(self) -> Values:
+        return lax.complex(*jnp.split(self.array, 2, -2))
+
+
+def add(values: T, rows: Int[Array, "*s"], more: Array, windows: bool = False) -> T:
     """The transpose of `take`, added to `values`. Rows of `more` may lack their padding.
 
     With `windows`, all rows are windows of one vector. That saves XLA:CPU a copy, but a TPU would
     make a serial loop of it.
     """
+    if isinstance(values, Planes):
+        return cast(T, Planes(_add_rows(values.array, rows, Planes.of(more).array, windows)))
+    return cast(T, _add_rows(cast(Array, values), rows, more, windows))
+
+
+def _add_rows(
+    values: Shaped[Array, "n *rest"], rows: Int[Array, "*s"], more: Array, windows: bool
+) -> Shaped[Array, "n *rest"]:
     spare, flat = values.shape[-1] - more.shape[-1], values.reshape(len(values), -1)
     if spare and not (windows and flat.shape[1] == values.shape[-1]):
         more = jnp.pad(more, [(0, 0)] * (more.ndim - 1) + [(0, spare)])
@@ -141,7 +164,13 @@ def over_tiles(
     cpu: bool,
     start: Int[Array, ""] | None = None,
 ) -> T:
-    """Folds `step(carry, given, some)` over so many `tiles` from `start`, about `most` at once."""
+    """Folds `step(carry, given, some)` over so many `tiles` from `start`, about `most` at once.
+
+    On an accelerator, `step` gets a complex level as `Planes`, and may only `add` to it.
+    """
+    if not cpu and isinstance(carry, jax.Array) and jnp.iscomplexobj(carry):
+        planar = over_tiles(cast(Any, step), Planes.of(carry), given, tiles, most, cpu, start)
+        return cast(T, planar.as_complex())
     offset = 0 if start is None else start
     if tiles <= 2 * most:  # a loop would take longer to compile than it saves
         return step(carry, given, Tiles(tiles, start, offset, tiles))
@@ -201,6 +230,23 @@ def sum_of_products(
     for (a, b), (c, d) in terms:
         real, imag = real + a * c - b * d, imag + a * d + b * c
     return lax.complex(*jnp.broadcast_arrays(real, imag))
+
+
+def copy_apart(inputs: T, count: int) -> list[T]:
+    """Copies that XLA takes for different, so that it computes anew from each what it could share.
+
+    A GPU fuses arithmetic into a sum only if nothing else uses it, and otherwise writes it down.
+    """
+    copies = []
+    for _ in range(count):
+        inputs = lax.optimization_barrier(inputs)
+        copies.append(inputs)
+    return copies
+
+
+def multiply_parts(left: Parts, right: Parts) -> Parts:
+    (a, b), (c, d) = left, right
+    return a * c - b * d, a * d + b * c
 
 
 def parts(z: Complex[Array, "*s"]) -> Parts:

@@ -54,3 +54,8 @@ class Info:
     blocks: int = 0
     direct_blocks: int = 1
     precision: str = "float64"
+
+    @property
+    def method(self) -> str:
+        """`"butterfly"` or `"direct"`."""
+        return "butterfly" if self.blocks else "direct"

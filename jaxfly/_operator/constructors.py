@@ -16,7 +16,7 @@ from .._base.modes import planning
 from .._kernel.kernel import Kernel
 from .._kernel.lift import unlifted
 from .._measure.sampler import Sampler
-from .._plan.options import Options
+from .._plan.options import METHODS, Options
 from .algebra import MEMORY_LIMIT
 from .direct import choose_direct_precision
 from .finite import find_coincidences
@@ -46,6 +46,7 @@ def butterfly(
     memory_limit: float = MEMORY_LIMIT,
     dtype: DTypeLike | None = None,
     columns: int = 1,
+    method: str = "auto",
     progress: bool = True,
 ) -> Operator:
     """Plans `u[i] = sum_j amplitude(x[i], y[j]) * exp(1j * phase(x[i], y[j])) * f[j]`.
@@ -76,6 +77,9 @@ def butterfly(
             is in float64. With `complex64`, phases are computed in float64 where they need it.
         columns: The number of right-hand sides, or the size of a `vmap`, that the plan is to be
             fastest for. Any number works on any plan.
+        method: `"auto"` takes a butterfly or the direct sum, whichever is quicker on JAX's default
+            device. `"butterfly"` takes a butterfly wherever one saves work. `op.info.method` tells
+            what was taken.
         progress: If planning takes more than 3 seconds, say so in a terminal or in Jupyter.
 
     Raises:
@@ -95,7 +99,9 @@ def butterfly(
     checks.concrete(x=x, y=y, params=params, valid_for=valid_for)
     if isinstance(valid_for, dict) or not hasattr(valid_for, "__iter__"):
         raise TypeError(f"`valid_for` must be a list of values of `params`: `[{valid_for!r}]`.")
-    options = check_options(tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns)
+    options = check_options(
+        tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns, method=method
+    )
     with planning():
         kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident, eta is not None)
         if eta is not None and kernel.dims[0] != kernel.dims[1]:
@@ -227,8 +233,11 @@ def check_options(
     progress: Any = False,
     real: bool = False,
     columns: Any = 1,
+    method: Any = "auto",
 ) -> Options:
     """A `real` operator may have a real `dtype`."""
+    if not (isinstance(method, str) and method in METHODS):
+        raise ValueError(f"`method` must be one of {METHODS}, but is {method!r:.80}.")
     if depth is not None and degree is None and eta is None:
         raise ValueError(
             f"`depth={depth}` needs `degree` or `eta`; with `tol` alone, leave it out."
@@ -249,6 +258,7 @@ def check_options(
         x64=real_dtype().itemsize == 8,
         precision=precision,
         columns=checks.columns(columns),
+        method=method,
         progress=bool(progress),
     )
 

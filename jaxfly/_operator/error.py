@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
+from .._apply.indexing import add_at
 from .._base.checks import is_traced
 from .._base.programs import compiled
 from .._measure.exact_sums import COUNT, choose_columns, draw_rows, random_input, relative_error
@@ -52,7 +53,7 @@ def sum_columns(
     values = values.astype(like.dtype)
     exact: Any = matrix.exact_columns(columns, as_vectors(view, matrix, values), view.transposed)
     if is_traced(exact):
-        f: Any = jnp.zeros(like.shape, like.dtype).at[columns].set(values)
+        f: Any = add_at(jnp.zeros(like.shape, like.dtype), columns, jnp.asarray(values))
     else:
         f, exact = np.zeros(like.shape, like.dtype), np.asarray(exact)
         f[columns] = values

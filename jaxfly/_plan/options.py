@@ -6,6 +6,7 @@ import enum
 import numpy as np
 from jaxtyping import Bool
 
+METHODS = "auto", "butterfly"
 LevelPair = tuple[int, int]  # a level of each tree
 
 
@@ -21,6 +22,7 @@ class Options:
     x64: bool
     precision: np.dtype | None = None
     columns: int = 1
+    method: str = "auto"
     progress: bool = dataclasses.field(default=False, compare=False)
 
     @property

@@ -16,8 +16,9 @@ from jaxtyping import Array, Int
 
 from .._apply.chain import Chain, Vectors
 from .._apply.engine import Engine
+from .._apply.indexing import add_at
 from .._apply.platform import Platform
-from .._apply.rows import add, take
+from .._apply.rows import take
 from .._apply.sites import Derivative, Key, Points, Sites
 from .._apply.tables import Plan
 from .._base.pytree import pytree, static
@@ -120,8 +121,8 @@ class SharedEngine(Engine):
         for route, source, target, like, values in zip(
             routes, sources, targets, sent, received, strict=True
         ):
-            target = add(target, route.near[end], take(source, route.near[1 - end]))
-            out.append(add(target, route.far[end], values.reshape(like.shape)))
+            target = add_at(target, route.near[end], take(source, route.near[1 - end]))
+            out.append(add_at(target, route.far[end], values.reshape(like.shape)))
         return out
 
     def _all_to_all(self, message: Array) -> Array:

@@ -14,7 +14,7 @@ from .fingerprint import PAIRS, take_fingerprint
 
 Recipe = dict[str, Any]
 ROLES = ("phase", "amplitude")
-OPTIONS = ("tol", "degree", "eta", "depth", "memory_limit", "columns", "progress")
+OPTIONS = ("tol", "degree", "eta", "depth", "memory_limit", "columns", "method", "progress")
 _KINDS = {
     "helmholtz_amplitude": "helmholtz",
     "PlaneAmplitude": "helmholtz_2d",

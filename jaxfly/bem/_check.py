@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .._toolkit import Bits, compiled, on_platform, unseal
+from .._toolkit import Bits, Platform, add_at, as_complex, as_pairs, compiled, on_platform, unseal
 from ._close import Quadrature
 from ._cover import Cover
 from ._dense import ragged, rule_means
@@ -75,7 +75,7 @@ def quadrature_error(
     columns = jax.vmap(lambda p: _drawn(p, COLUMNS))(odds)
     odds = jnp.take_along_axis(odds, columns, 1).ravel()
     a, b = jnp.repeat(rows, COLUMNS), columns.ravel()
-    apart = _entries(layer, kappa, covers, surface, a, b)
+    apart = on_platform(functools.partial(_entries, layer), kappa, covers, surface, a, b)
     # An entry and its mirror image are alike, and can be found from either of their rows.
     draws = ROWS * COLUMNS * odds * (chance[a] + chance[b]) / 2
     far = jnp.where(odds > 0, (areas[a] * areas[b]) ** 2 / draws, 0)
@@ -152,6 +152,7 @@ def _row_chances(old: Surface, new: Surface) -> Float[Array, " n"]:
 
 def _entries(
     layer: Layer,
+    platform: Platform,
     kappa: Inexact[Array, ""],
     covers: tuple[Cover, Cover],
     surface: Surface,
@@ -172,8 +173,10 @@ def _entries(
         sides = zip((a, b), jnp.divmod(k, pieces[b]), strict=True)
         x, y = (jnp.moveaxis(points[first[t] + piece], 0, -1) for t, piece in sides)
         n = normals[b % len(normals)].T
-        means = on_platform(functools.partial(rule_means, layer), kappa, x, y, n)
-        return total.at[pair].add(jnp.where(valid, means, 0))
+        means = rule_means(layer, platform, kappa, x, y, n)
+        return add_at(total, pair, as_pairs(jnp.where(valid, means, 0)))
 
-    start = jnp.zeros_like(points, jnp.result_type(points, 1j), i.shape)
-    return ragged(add, start, pieces[i] * pieces[j]).reshape(2, -1)
+    most_pieces = len(points) - 2 * len(normals) + 1  # of any one triangle
+    start = jnp.zeros_like(points, shape=(len(i), 2))
+    total = ragged(platform, add, start, pieces[i] * pieces[j], len(i) * most_pieces**2)
+    return as_complex(total).reshape(2, -1)

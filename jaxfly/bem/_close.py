@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from .._toolkit import Platform, expand, on_platform, pytree
+from .._toolkit import Platform, add_at, as_complex, as_pairs, expand, on_platform, pytree
 from ._cells import APART, CONES, Patches, Refined
 from ._dense import ragged
 from ._green import Layer
@@ -64,21 +64,8 @@ class Quadrature:
         dtype: Any,
     ) -> Complex[Array, "sides k"]:
         """With `x` on the first of each pair; then, if that differs, with `x` on the second."""
-        table = self._patches(corners, normals, slice(None))
-        step = functools.partial(on_platform, functools.partial(_step, layer), kappa)
-
-        def slab(work: Array) -> Array:
-            x, y = (jnp.swapaxes(table[self.cells[work[:, 0], k]], 2, 3) for k in (0, 1))
-            inputs = *_geometry(layer, x, y), self.schedule.terms(work[:, 1])
-            inputs = jax.tree.map(lambda a: a.astype(dtype), inputs)
-            return lax.map(jax.checkpoint(lambda a: step(*a)), inputs)
-
-        def add(total: Array, work: Array) -> tuple[Array, None]:
-            values = jnp.moveaxis(jax.checkpoint(slab)(work), 1, 0).astype(total.dtype)
-            return total.at[:, self.cells[work[:, 0], 2]].add(values, mode="drop"), None
-
-        start = jnp.zeros((1 + layer.double, len(self.pairs)), jnp.result_type(corners, 1j))
-        return lax.scan(add, start, self.schedule.work)[0]
+        integrate = functools.partial(_integrate_all, layer, dtype)
+        return on_platform(integrate, self, kappa, corners, normals)
 
     def some_means(
         self,
@@ -89,31 +76,11 @@ class Quadrature:
         place: Int[Array, " k"],
         size: int,
     ) -> Complex[Array, "2 sides size"]:
-        """`means` by both schedules, cell by cell, of the pairs whose `place` is below `size`."""
-        own, finer = self.schedule, self.finer
-        chunks = jnp.concatenate([own.chunks, finer.chunks.astype(np.int32) + len(own.nodes)])
-        both = dataclasses.replace(own, nodes=jnp.vstack([own.nodes, finer.nodes]), chunks=chunks)
-        (first, count), (second, more) = own.spans, finer.spans
-        is_wanted = place.at[self.cells[:, 2]].get(mode="fill", fill_value=size) < size
+        """`means` by both schedules, of the pairs whose `place` is below `size`."""
+        integrate = functools.partial(_integrate_some, layer, size)
+        return on_platform(integrate, self, kappa, corners, normals, place)
 
-        def add(total: Array, batch: Array, k: Array, valid: Array) -> Array:
-            rank, k = jnp.divmod(k, (count + more)[batch])
-            seen = jnp.dot(
-                is_wanted[batch].astype("f4"), np.tri(BATCH, dtype="f4").T, precision="highest"
-            )
-            lane = jnp.argmax(seen > rank[:, None].astype("f4"), 1)
-            cell, is_finer = self.cells[batch, :, lane], k >= count[batch]
-            chunk = k + jnp.where(is_finer, (second + len(own.chunks) - count)[batch], first[batch])
-            x, y = self._patches(corners, normals, cell[:, :2].T)[..., None]
-            step = functools.partial(_step, layer)
-            values = on_platform(step, kappa, *_geometry(layer, x, y), both.terms(chunk))
-            pair = jnp.where(valid, place[cell[:, 2]], size)
-            return total.at[is_finer.astype(int), :, pair].add(values[..., 0].T, mode="drop")
-
-        shape, kind = (2, 1 + layer.double, size), jnp.result_type(corners, 1j)
-        return ragged(add, jnp.zeros_like(corners, kind, shape), is_wanted.sum(1) * (count + more))
-
-    def _patches(self, corners: Array, normals: Array, some: Any) -> Float[Array, "... 20"]:
+    def gather_patches(self, corners: Array, normals: Array, some: Any) -> Float[Array, "... 20"]:
         triangle, shape = self.triangle[some], self.shape[some].astype(corners.dtype)
         p = corners[triangle][..., None, :]
         edges = p[..., 1:, :, :] - p[..., :1, :, :]
@@ -121,6 +88,90 @@ class Quadrature:
         # Corners are subtracted first: they are equal where triangles touch.
         parts = c.reshape(*triangle.shape, 12), shape[..., 4, :], p[..., 0, 0, :], normals[triangle]
         return jnp.concatenate(parts, -1)
+
+
+def _integrate_all(
+    layer: Layer,
+    dtype: Any,
+    platform: Platform,
+    quadrature: Quadrature,
+    kappa: Array,
+    corners: Float[Array, "n 3 3"],
+    normals: Float[Array, "n 3"],
+) -> Complex[Array, "sides k"]:
+    cells, schedule = quadrature.cells, quadrature.schedule
+    table = quadrature.gather_patches(corners, normals, slice(None))
+    step = functools.partial(_step, layer, platform, kappa)
+
+    def slab(work: Array) -> Array:
+        x, y = (jnp.swapaxes(table[cells[work[:, 0], k]], 2, 3) for k in (0, 1))
+        inputs = *_geometry(layer, x, y), schedule.terms(work[:, 1])
+        inputs = jax.tree.map(lambda a: a.astype(dtype), inputs)
+        return lax.map(jax.checkpoint(lambda a: step(*a)), inputs)
+
+    def add(total: Array, work: Array) -> tuple[Array, None]:
+        values = as_pairs(jnp.moveaxis(jax.checkpoint(slab)(work), 1, -1))
+        return add_at(total, cells[work[:, 0], 2], values.astype(total.dtype)), None
+
+    work = schedule.work
+    if not platform.cpu:
+        most = platform.step // (BATCH * CHUNK * np.dtype(dtype).itemsize)
+        work = _regroup_work(work, most, empty_batch=len(cells) - 1)
+    start = jnp.zeros((len(quadrature.pairs), 1 + layer.double, 2), corners.dtype)
+    return as_complex(lax.scan(add, start, work)[0]).T
+
+
+def _regroup_work(
+    work: Int[Array, "slabs steps 2 STEP"], most: int, empty_batch: int
+) -> Int[Array, "_ 1 2 _"]:
+    """As slabs of one step, which takes at `most` so many batches."""
+    work = jnp.moveaxis(work, 2, 0).reshape(2, -1)
+    slabs = -(-work.shape[1] // most)
+    filling = np.tile(np.array([[empty_batch], [0]], np.int32), -work.shape[1] % slabs)
+    return jnp.hstack([work, filling]).reshape(2, slabs, 1, -1).transpose(1, 2, 0, 3)
+
+
+def _integrate_some(
+    layer: Layer,
+    size: int,
+    platform: Platform,
+    quadrature: Quadrature,
+    kappa: Array,
+    corners: Float[Array, "n 3 3"],
+    normals: Float[Array, "n 3"],
+    place: Int[Array, " k"],
+) -> Complex[Array, "2 sides size"]:
+    """A CPU goes cell by cell. An accelerator does all pairs, which takes it fewer steps."""
+    if not platform.cpu:
+        means = [
+            _integrate_all(layer, corners.dtype, platform, own, kappa, corners, normals).T
+            for own in (quadrature, quadrature.exact())
+        ]
+        zeros = jnp.zeros_like(means[0], shape=(size, 2, 1 + layer.double))
+        return jnp.moveaxis(add_at(zeros, place, jnp.stack(means, 1)), 0, -1)
+
+    own, finer, cells = quadrature.schedule, quadrature.finer, quadrature.cells
+    chunks = jnp.concatenate([own.chunks, finer.chunks.astype(np.int32) + len(own.nodes)])
+    both = dataclasses.replace(own, nodes=jnp.vstack([own.nodes, finer.nodes]), chunks=chunks)
+    (first, count), (second, more) = own.spans, finer.spans
+    is_wanted = place.at[cells[:, 2]].get(mode="fill", fill_value=size) < size
+
+    def add(total: Array, batch: Array, k: Array, valid: Array) -> Array:
+        rank, k = jnp.divmod(k, (count + more)[batch])
+        seen = jnp.dot(
+            is_wanted[batch].astype("f4"), np.tri(BATCH, dtype="f4").T, precision="highest"
+        )
+        lane = jnp.argmax(seen > rank[:, None].astype("f4"), 1)
+        cell, is_finer = cells[batch, :, lane], k >= count[batch]
+        chunk = k + jnp.where(is_finer, (second + len(own.chunks) - count)[batch], first[batch])
+        x, y = quadrature.gather_patches(corners, normals, cell[:, :2].T)[..., None]
+        values = _step(layer, platform, kappa, *_geometry(layer, x, y), both.terms(chunk))
+        pair = jnp.where(valid, place[cell[:, 2]], size)
+        return total.at[is_finer.astype(int), :, pair].add(values[..., 0].T, mode="drop")
+
+    shape, kind = (2, 1 + layer.double, size), jnp.result_type(corners, 1j)
+    start = jnp.zeros_like(corners, kind, shape)
+    return ragged(platform, add, start, is_wanted.sum(1) * (count + more))
 
 
 def _geometry(
@@ -151,7 +202,7 @@ def _step(
         return [layer.values(kappa, squared, h, weight, platform) for h in z[3:] or [None]]
 
     def product(a: Array, b: Array) -> Array:
-        if b.shape[-1] > 1:
+        if platform.cpu and b.shape[-1] > 1:
             return jnp.matmul(a, b, precision="highest")
         return functools.reduce(
             jnp.add, (a[..., k, None] * b[:, None, k] for k in range(b.shape[1]))

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from .._toolkit import Platform, on_platform
+from .._toolkit import Platform, add_at, on_platform, take_at
 from ._green import Layer
 
 UNROLL = 16
-ROWS = 8  # in one step of a direct sum
-SLOTS = 256  # in one step of `ragged`
+ROWS = 8  # in one step of a direct sum on a CPU
+SLOTS, ACCELERATOR_SLOTS = 256, 1 << 14  # in one step of `ragged`
 MASK = 1 << 24  # entries that are marked as close or not at once
 
 
@@ -37,6 +37,9 @@ def rule_means(
         squared, weight = jnp.asarray(sum(c * c for c in z)), point[3][None] * y[:, 3]
         return layer.values(kappa, squared, height, weight, platform)
 
+    if not platform.cpu:
+        return jax.vmap(values, (None, 0))(y, x).sum((0, 1))
+
     @jax.checkpoint
     def term(point: Array) -> Array:
         # Guarded, or the loop's slicing of `x` would fuse into the kernel and make it scalar.
@@ -56,17 +59,29 @@ def _total(values: Complex[Array, "q ..."]) -> Complex[Array, "..."]:
     return sum(values[1:], values[0]) if len(values) <= UNROLL else values.sum(0)
 
 
-def ragged(add: Callable[..., Array], total: Array, counts: Int[Array, " items"]) -> Array:
-    """`total = add(total, item, k, valid)` for all `k < counts[item]`, many at a time."""
-    ends = jnp.cumsum(counts)
+def ragged(
+    platform: Platform,
+    add: Callable[..., Array],
+    total: Array,
+    counts: Int[Array, " items"],
+    most: float = np.inf,
+) -> Array:
+    """`total = add(total, item, k, valid)` for all `k < counts[item]`, many at a time.
 
-    def step(number: Array, total: Array) -> Array:
-        slot = number * SLOTS + jnp.arange(SLOTS)
+    If `most`, a bound on the sum of the counts, fits one step, there is no loop.
+    """
+    ends = jnp.cumsum(counts)
+    slots = int(min(most, SLOTS if platform.cpu else ACCELERATOR_SLOTS))
+
+    def step(number: Array | int, total: Array) -> Array:
+        slot = number * slots + jnp.arange(slots)
         held = jnp.minimum(slot, ends[-1] - 1)
         item = jnp.searchsorted(ends, held, "right")
         return add(total, item, ends[item] - 1 - held, slot == held)
 
-    return lax.fori_loop(0, -(-ends[-1] // SLOTS), step, total)
+    if most <= slots:
+        return step(0, total)
+    return lax.fori_loop(0, -(-ends[-1] // slots), step, total)
 
 
 class WeightedPoints(NamedTuple):
@@ -93,11 +108,37 @@ def summed(
     The rows of `own` ascend, and what has the row `m` is skipped. `normals` belong to the
     columns, or with `transpose` to the rows.
     """
-    dtype, (row, column, entries) = dtype or own.points.dtype, close
+    row, column, entries = close
+    apart = functools.partial(_sum_apart, layer, m, transpose, dtype or own.points.dtype)
+    u = on_platform(apart, kappa, own, other, normals, (row, column), f)
+
+    def add(u: Array, g: Array) -> Array:
+        return add_at(u, row, entries.astype(f.dtype) * take_at(g, column))
+
+    # One column at a time, as there are far more close pairs than rows.
+    return lax.map(lambda a: add(*a), (u.T, f.T)).T
+
+
+def _sum_apart(
+    layer: Layer,
+    m: int,
+    transpose: bool,
+    dtype: Any,
+    platform: Platform,
+    kappa: Array,
+    own: WeightedPoints,
+    other: WeightedPoints,
+    normals: Float[Array, "_ 3"],
+    close: tuple[Int[Array, " k"], Int[Array, " k"]],
+    f: Complex[Array, "n r"],
+) -> Complex[Array, "m r"]:
+    """`summed`, with zeros for the `close` entries."""
     count, origin = len(own.owner), lax.stop_gradient(other.points[:1, :1])
     x, y = (jnp.moveaxis(relative(p.points, origin), 0, -1).astype(dtype) for p in (own, other))
     normals = normals.at[(own if transpose else other).owner].get(mode="clip").T.astype(dtype)
-    size, g = min(ROWS, count), f[other.owner]
+    row_bytes = len(x) * len(y) * len(other.owner) * x.dtype.itemsize
+    size = min(ROWS if platform.cpu else max(platform.step // row_bytes, 1), count)
+    (row, column), g = close, take_at(f, other.owner)
     slabs = -(-count * len(f) // MASK)
     steps = -(-count // (slabs * size))
     pieces = np.arange(slabs * steps * size, dtype=np.int32).reshape(slabs, steps, size)
@@ -107,7 +148,7 @@ def summed(
         some = jnp.minimum(some, count - 1)
         a, b = x[:, :, some, None], y[:, :, None]
         inputs = (b, a, normals[:, some, None]) if transpose else (a, b, normals[:, None])
-        means = on_platform(functools.partial(rule_means, layer), kappa, *inputs)
+        means = rule_means(layer, platform, kappa, *inputs)
         means = jnp.where(is_close[:, other.owner], 0, means)
         return jnp.dot(means.astype(f.dtype), g, precision="highest")
 
@@ -126,10 +167,4 @@ def summed(
         return lax.map(step, indices)
 
     u = jnp.zeros_like(f, shape=(m, f.shape[1]))
-    u = u.at[rows].add(lax.map(slab, (jnp.asarray(pieces), rows)), mode="drop")
-
-    def add(u: Array, g: Array) -> Array:
-        return u.at[row].add(entries.astype(f.dtype) * g[column], mode="drop")
-
-    # One column at a time, as there are far more close pairs than rows.
-    return lax.map(lambda a: add(*a), (u.T, f.T)).T
+    return add_at(u, rows, lax.map(slab, (jnp.asarray(pieces), rows)))

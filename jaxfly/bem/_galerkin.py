@@ -22,6 +22,7 @@ from .._toolkit import (
     KernelSum,
     Matrix,
     Structure,
+    add_at,
     as_numpy,
     checks,
     compiled,
@@ -32,6 +33,7 @@ from .._toolkit import (
     seal,
     spread,
     static,
+    take_at,
     unseal,
 )
 from . import _near
@@ -109,7 +111,7 @@ class Galerkin(Matrix):
 
         u = self.with_near(stored) if near is None else stored(near)
         if self.far is not None:
-            u = u.at[self.narrow].add(self._far_product(f[self.narrow], transpose))
+            u = add_at(u, self.narrow, self._far_product(take_at(f, self.narrow), transpose))
         return u * (areas * areas.mean())
 
     def _far(self) -> KernelSum:
@@ -359,4 +361,4 @@ def _exact_rows(
     )
     normals = normals[rows] if transpose else normals
     u = summed(layer, kappa, m, *sides, normals, entries, areas * f, transpose)
-    return areas[rows] * u[place[rows]]
+    return areas[rows] * take_at(u, place[rows])

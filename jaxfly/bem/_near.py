@@ -14,12 +14,14 @@ from .._toolkit import (
     Bits,
     FarField,
     Platform,
+    add_at,
     expand,
     on_each,
     on_platform,
     pytree,
     seal,
     spread,
+    take_at,
     unseal,
 )
 from ._cover import Cover
@@ -27,9 +29,9 @@ from ._dense import relative, rule_means
 from ._green import Layer
 
 HEIGHTS, WIDTH = (2, 4, 8, 12, 16, 24, 32), 64
-OPENED = 128  # tiles that a matrix product opens at once, so that they stay in cache
+OPENED = 128  # tiles that a CPU's matrix product opens at once, so that they stay in cache
 LANES = 8  # partial sums of a row
-STEP = 1 << 16  # kernel values in one step of the assembly
+STEP = 1 << 16  # kernel values in one step of the assembly on a CPU
 SLAB = 1 << 22  # entries whose points are gathered at once, times the points of a triangle
 
 # Real and imaginary parts lie apart, since only a real array can be sealed.
@@ -103,6 +105,7 @@ def _means(
     layer: Layer,
     dtype: np.dtype,
     as_bits: bool,
+    platform: Platform,
     tiles: Tiles,
     kappa: Array,
     cover: Cover,
@@ -113,8 +116,12 @@ def _means(
     """The mean of the kernel over each pair of triangles. Passes of other tiles are skipped."""
     points, total = cover.points(corners), tiles.passes.shape[1]
     (count, height), size = tiles.rows.shape, points.shape[1]
-    each = max(min(STEP // (size * height * WIDTH), total // 2), 1)
-    slabs = -(-total * size * height * WIDTH // SLAB)
+    if platform.cpu:
+        each = max(min(STEP // (size * height * WIDTH), total // 2), 1)
+        slabs = -(-total * size * height * WIDTH // SLAB)
+    else:  # one step to a slab, which takes all points of both triangles at once
+        slabs = -(-total * size**2 * height * WIDTH * dtype.itemsize // platform.step)
+        each = -(-total // slabs)
     steps = -(-total // (slabs * each))
     # Points are rounded relative to their piece, so float32 resolves distances on any scale.
     anchors = points[:, :1]
@@ -124,8 +131,8 @@ def _means(
     def step(inputs: tuple) -> Array:
         (x, a), (y, b), n = inputs
         shift = (a[0, :3, ..., None] - b[0, :3, ..., None, :]).astype(dtype)
-        means = functools.partial(rule_means, layer)
-        return on_platform(means, kappa, x[..., None], y[..., None, :], n[..., None, :], shift)
+        sides = x[..., None], y[..., None, :], n[..., None, :]
+        return rule_means(layer, platform, kappa, *sides, shift)
 
     def gathered(triangle: Array, k: Array) -> tuple[Array, ...]:
         first, end = (cover.first.at[triangle + d].get(mode="clip") for d in (0, 1))
@@ -190,7 +197,8 @@ def assembled(
         close, passes = (
             a.at[0].set(jnp.where(a[0] < first, len(indices[0]), a[0] - first)) for a in lists
         )
-        return _means(layer, dtype, as_bits, Tiles(*indices, close, passes), *shared)
+        means = functools.partial(_means, layer, dtype, as_bits)
+        return on_platform(means, Tiles(*indices, close, passes), *shared)
 
     lists = tiles.close, tiles.passes
     return on_each(devices, own, (tiles.rows, tiles.columns), lists, *shared)
@@ -201,19 +209,21 @@ def product(
 ) -> Complex[Array, "n r"]:
     def own(_: Array, stored: tuple[Array, Array, Entries], f: Array) -> Array:
         (to, of), entries = stored[1::-1] if transpose else stored[:2], stored[2]
-        g = f.astype(jnp.result_type(unseal(entries), 1j)).at[of].get(mode="fill", fill_value=0)
+        g = take_at(f.astype(jnp.result_type(unseal(entries), 1j)), of)
         u = _tile_products(transpose, entries, g)
-        return jnp.zeros_like(f).at[to].add(u.astype(f.dtype), mode="drop")[None]
+        return add_at(jnp.zeros_like(f), to, u)[None]
 
     return on_each(devices, own, (tiles.rows, tiles.columns, entries), f).sum(0)
 
 
-def _matmul(transpose: bool, entries: Entries, g: Array) -> Complex[Array, "tiles _ r"]:
+def _matmul(
+    transpose: bool, platform: Platform, entries: Entries, g: Array
+) -> Complex[Array, "tiles _ r"]:
     def some(entries: Entries, g: Array) -> Array:
         parts, formula = unseal(entries), "tab,tar->tbr" if transpose else "tab,tbr->tar"
         return jnp.einsum(formula, lax.complex(parts[:, 0], parts[:, 1]), g, precision="highest")
 
-    if not isinstance(entries, Bits) or len(g) <= OPENED:
+    if not (platform.cpu and isinstance(entries, Bits) and len(g) > OPENED):
         return some(entries, g)
     index = np.arange(-(-len(g) // OPENED) * OPENED).reshape(-1, OPENED).clip(max=len(g) - 1)
     padded = jnp.pad(g, [(0, index.size - len(g)), (0, 0), (0, 0)])
@@ -248,7 +258,7 @@ def _tile_products(
 
     def products(platform: Platform, entries: Entries, g: Array) -> Array:
         if not platform.cpu or g.shape[-1] > 1:
-            return _matmul(transpose, entries, g)
+            return _matmul(transpose, platform, entries, g)
         first = unseal(jax.tree.map(lambda v: v[0, 0, 0, :1], entries))  # the guard tests a float
         u = platform.guarded(partial_sums, first, entries, g)
         return u[..., None] if transpose else u.sum(-1, keepdims=True)
@@ -260,7 +270,7 @@ def _tile_products(
 def _tile_products_jvp(transpose: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     moved = [(tangents[0], primals[1]), (primals[0], tangents[1])]
     terms = [
-        _matmul(transpose, *pair)
+        on_platform(functools.partial(_matmul, transpose), *pair)
         for pair, tangent in zip(moved, tangents, strict=True)
         if not isinstance(tangent, SymbolicZero | Bits)
     ]

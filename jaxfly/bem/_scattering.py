@@ -27,6 +27,7 @@ from .._toolkit import (
     Info,
     Operator,
     View,
+    add_at,
     checks,
     decide_for,
     direct,
@@ -37,6 +38,7 @@ from .._toolkit import (
     progress,
     pytree,
     static,
+    take_at,
     unseal,
     warn,
 )
@@ -226,7 +228,7 @@ def _means(incident: Callable, surface: Surface, rule: Cover) -> Complex[Array, 
             "Use `jax.vmap` over `solve` for several fields."
         )
     sums = (values * weights).sum(1).astype(jnp.result_type(points, 1j))
-    means = jax.ops.segment_sum(sums, rule.triangle, len(surface.triangles))
+    means = add_at(jnp.zeros_like(sums, shape=len(surface.triangles)), rule.triangle, sums)
     return checks.numbers(means, "incident")
 
 
@@ -412,7 +414,7 @@ def _far_field(solution: Solution, x: Array) -> Array:
     y = solution._cover.points(surface.vertices[surface.triangles])
     amplitude = _plane_amplitude if jnp.iscomplexobj(kappa) else None
     f = (solution.density * surface.areas)[:, None] * layer.channels(surface.normals)
-    f = (f[solution._cover.triangle, None] * y[..., 3:]).reshape(-1, f.shape[1])
+    f = (take_at(f, solution._cover.triangle)[:, None] * y[..., 3:]).reshape(-1, f.shape[1])
     u = direct(_plane_phase, x, y[..., :3].reshape(-1, 3), kappa, amplitude=amplitude) @ f
     dipoles = -1j * kappa * (x * u[:, :3]).sum(1) if layer.double else 0
     return ((layer.single * u[:, -1] + dipoles) / (4 * np.pi)).astype(solution.density.dtype)

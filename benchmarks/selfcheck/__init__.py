@@ -1,0 +1,1 @@
+"""Checks jaxfly against NumPy on JAX's default device, and times it there."""
