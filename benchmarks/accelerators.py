@@ -25,6 +25,8 @@ from jax.experimental.topologies import get_topology_desc  # noqa: E402
 import jaxfly  # noqa: E402
 from jaxfly import bem  # noqa: E402
 
+from . import mri  # noqa: E402
+
 LIMITS = 500, 60, 500, 0  # serial steps, CPU seconds, megabytes, complex scatters
 H100 = """gpu_device_info {
   cuda_compute_capability: { major: 9 } core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
@@ -45,13 +47,17 @@ def serial_steps(text):
             name = "entry" if head[1] else head[2]
         lines.setdefault(name, []).append(line)
 
+    def with_fusions(name):
+        own = "".join(lines[name])
+        return own + "".join(map(with_fusions, re.findall(r"calls=(%[\w.-]+)", own)))
+
     def of(line):
         called = re.findall(r"%[\w.-]+", line.partition("), ")[2])
         inside = sum(of(inner) for name in called for inner in lines.get(name, [])[1:])
         if not (loop := re.search(r" while\(.*condition=(%[\w.-]+)", line)):
             return inside
         bounds = re.findall(r"known_trip_count\D+(\d+)", line) or re.findall(
-            r"s32\[\]\S* constant\((\d+)\)", "".join(lines[loop[1]])
+            r"s32\[\]\S* constant\((\d+)\)", with_fusions(loop[1])
         )
         return max(map(int, bounds), default=1000) * (1 + inside)
 
@@ -81,15 +87,21 @@ def large_phase():
     )
 
 
+def field_map():
+    x, y = mri.geometry()
+    return jaxfly.butterfly(mri.phase, x, y, 2 * np.pi, tol=mri.TOL, method="fft")
+
+
 PROBLEMS = {
     "small": lambda: screen(5000, 60.0, 1e-4),
     "plane": lambda: screen(512**2, 2500.0, 2e-3),
     "singular": singular,
     "large-phase": large_phase,
+    "fft": field_map,
     "complex128": lambda: screen(512**2, 2500.0, 1e-7),
     "galerkin": lambda: bem.single_layer(bem.sphere(12), 2.0),
 }
-ONLY_ON_GPU = {"complex128", "galerkin"}
+ONLY_ON_GPU = {"fft", "complex128", "galerkin"}
 
 
 def count_complex_scatters(text):

@@ -38,7 +38,8 @@ def workload(name):
     w = WORKLOADS[name]()
     plan_time, op = timed(w.plan)
     f = vector(op, w.complex_input, w.columns)
-    row = {"plan_time": plan_time, "tol": w.tol, "peer": w.peer_name} | solution(op, f)
+    row = {"plan_time": plan_time, "tol": w.tol, "peer": w.peer_name, "method": op.info.method}
+    row |= solution(op, f)
     compile_time, (apply, size) = timed(lambda: compiled(lambda op, f: op @ f, op, f))
     row |= {"compile_time": compile_time, "error": error(op, f, apply())}
     row["peak_bytes"], calls = peak_bytes(), {"time": apply}
@@ -46,7 +47,9 @@ def workload(name):
         calls["gradient_time"], gradient_size = compiled(value_and_grad, op, f)
         row["gradient_memory"] = gradient_size / size
     if w.adjoint:
-        calls["adjoint_time"] = compiled(lambda op, g: op.T @ g, op, g := vector(op.T))[0]
+        calls["adjoint_time"] = compiled(
+            lambda op, g: op.T @ g, op, g := vector(op.T, False, w.columns)
+        )[0]
         row["error"] = max(row["error"], error(op.T, g, calls["adjoint_time"]()))
     try:
         peer = w.peer(op, f.astype(np.result_type(f, float)))

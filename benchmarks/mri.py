@@ -1,14 +1,9 @@
 """Spiral MRI with a field map, beside time segmentation with FINUFFT."""
 
-import timeit
-from functools import partial
-
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from .peers import Peer
-from .timing import error
+from .fourier import nufft_peer
 
 TOL, FIELD_OF_VIEW, READOUT = 1e-4, 0.24, 0.01
 
@@ -39,51 +34,8 @@ def geometry(scale=1):
     return x, np.column_stack([r, field_map(r)])
 
 
-def segmentation(x, y, op, f):
-    """In single precision, with the least rank and the quickest settings that meet `TOL`."""
-    import finufft
-
-    n, columns = round(len(y) ** 0.5), np.reshape(np.array(f, np.complex64), (len(y), -1)).T.copy()
-    angles = np.ascontiguousarray(2 * np.pi * FIELD_OF_VIEW / n * x[:, :2].T, np.float32)
-
-    def factors():
-        """The time basis from a histogram of the map, and the pixels' coefficients."""
-        times, which = np.unique(x[:, 2], return_inverse=True)
-        counts, edges = np.histogram(y[:, 2], 400)
-        waves = np.exp(-2j * np.pi * np.outer(times, edges))
-        left = np.linalg.svd(waves[:, 1:] * counts**0.5, full_matrices=False)[0][:, :16]
-        right = CubicSpline(edges, left.conj().T @ waves, axis=1)(y[:, 2])
-        return [np.ascontiguousarray(v, np.complex64) for v in (left[which].T, right)]
-
-    def product(found, rank, eps, upsampling):
-        in_time, in_space = (v[:rank] for v in found)
-        plan = finufft.Plan(2, (n, n), rank, eps, -1, "complex64", upsampfac=upsampling)
-        plan.setpts(*angles)
-
-        def one(column):
-            segments = plan.execute((in_space * column).reshape(-1, n, n))
-            return np.einsum("lm,lm->m", in_time, segments.reshape(in_time.shape))
-
-        return one
-
-    found, good = factors(), []
-    for rank in range(4, 17):
-        for upsampling in (1.25, 2.0):
-            for eps in (3e-4, 1e-4, 5e-5, 2e-5):
-                try:
-                    one = product(found, rank, eps, upsampling)
-                except RuntimeError:  # float32 cannot reach this `eps`
-                    break
-                if error(op, f, one(columns[0])) <= TOL:
-                    seconds = min(timeit.repeat(partial(one, columns[0]), number=1, repeat=5))
-                    good.append((seconds, rank, eps, upsampling))
-                    break
-        if good and rank > good[0][1]:
-            break
-    _, *setting = min(good)
-
-    def set_up():
-        one = product(factors(), *setting)
-        return [lambda: [one(column) for column in columns]]
-
-    return Peer(set_up, "float32, rank {}, eps {:.0e}, upsampling {}".format(*setting))
+def segmentation(x, y):
+    """A truncated SVD for the field map's term, and a batched NUFFT."""
+    n = round(len(y) ** 0.5)
+    angles = -2 * np.pi * FIELD_OF_VIEW / n * x[:, :2]
+    return nufft_peer(angles, (n, n), TOL, (-2 * np.pi * x[:, 2], y[:, 2]))

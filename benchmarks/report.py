@@ -50,6 +50,7 @@ def speed_cells(name, r):
 def cost_cells(name, r):
     has_gradient = "gradient_time" in r
     return [
+        r.get("method", ""),
         f"{r['tol']:.0e}" if r["tol"] else "",
         f"{r['error']:.1e}",
         f"{r['plan_time'] + r['compile_time']:.1f} s",
@@ -87,7 +88,16 @@ def write_page(results):
             list_rows(speed_cells, names),
         ),
         cost=format_table(
-            ["Workload", "`tol`", "Error", "Set-up", "Peak memory", "Gradient", "Its memory"],
+            [
+                "Workload",
+                "Plan",
+                "`tol`",
+                "Error",
+                "Set-up",
+                "Peak memory",
+                "Gradient",
+                "Its memory",
+            ],
             list_rows(cost_cells, names),
         ),
         growth=format_table(

@@ -11,7 +11,7 @@ import numpy as np
 import jaxfly
 from jaxfly import imaging
 
-from . import bessel, peers
+from . import bessel, fourier, peers
 from . import mri as spiral
 from . import radio as array
 from . import radon as gathers
@@ -153,19 +153,43 @@ def radon(scale=1):
     return Workload(gathers.problem(scale), gathers.TOL, "PyLops", gathers.peer, adjoint=True)
 
 
-def _field(module, points, peer_name, peer, **options):
+def _field(module, points, peer_name, peer):
     """A field's own problem, beside the code that the field wrote for it."""
-    make = partial(jaxfly.butterfly, module.phase, *points, 2 * np.pi, tol=module.TOL, **options)
+    make = partial(jaxfly.butterfly, module.phase, *points, 2 * np.pi, tol=module.TOL)
     return Workload(make, module.TOL, peer_name, partial(peer, *points))
 
 
 def mri(scale=1, **options):
     points = spiral.geometry(scale)
-    return _field(spiral, points, "time segmentation", spiral.segmentation, **options)
+    make = partial(jaxfly.butterfly, spiral.phase, *points, 2 * np.pi, tol=spiral.TOL, **options)
+    peer = spiral.segmentation(*points)
+    return Workload(make, spiral.TOL, "time segmentation", peer, adjoint=True)
 
 
 def mri_coils(scale=1):
     return dataclasses.replace(mri(scale, columns=20), columns=(20,))
+
+
+def _nufft(n, d, tol):
+    x, y = fourier.random_frequencies(n, d)
+    make = partial(jaxfly.butterfly, fourier.plane_wave, x, y, 1.0, tol=tol)
+    return Workload(make, tol, "FINUFFT", fourier.nufft_peer(x, (n,) * d, tol), adjoint=True)
+
+
+def nufft_2d(scale=1):
+    return _nufft(round(512 * scale**0.5), 2, 1e-4)
+
+
+def nufft_3d(scale=1):
+    return _nufft(round(64 * scale ** (1 / 3)), 3, 1e-3)
+
+
+def aperture(scale=1):
+    x, y = fourier.aperture(scale)
+    remainder = 2 * np.pi * np.sqrt(1 - (x * x).sum(1)), y[:, 2]
+    peer = fourier.nufft_peer(np.pi * x, (round(len(y) ** 0.5),) * 2, 1e-4, remainder)
+    make = partial(jaxfly.butterfly, fourier.far_field, x, y, 2 * np.pi, tol=1e-4)
+    return Workload(make, 1e-4, "FINUFFT with an SVD", peer, adjoint=True)
 
 
 def radio(scale=1):
@@ -196,7 +220,7 @@ def helmholtz_2d(scale=1):
 
 
 _ALL = [fio_1d, fourier_1d, diffraction_2d, sar, sar_raw, volume_3d, ellipse_2d, radon, helmholtz]
-_ALL += [mri, mri_coils, radio, radio_wide]
+_ALL += [mri, mri_coils, nufft_2d, nufft_3d, aperture, radio, radio_wide]
 _ALL += [hankel, hankel_7, helmholtz_2d]
 WORKLOADS = {function.__name__.replace("_", "-"): function for function in [*_ALL, direct]}
 # The radar data have one size, a direct sum is quadratic, and the others repeat a growing one.

@@ -53,7 +53,7 @@ def with_slow(names, *slow):
 
 def assert_fast(op, share=0.6):
     """Small problems fall back to direct sums, which would hide faults."""
-    assert op.info.blocks > 0
+    assert op.info.method == "butterfly"
     assert op.info.evaluations < share * op.shape[0] * op.shape[1]
 
 

@@ -1,5 +1,6 @@
-"""Many devices, two processes, and lowering for accelerators. All of it runs on CPU."""
+"""Many devices, two processes, and lowering for accelerators. One CPU suffices."""
 
+import os
 import pathlib
 import re
 import subprocess
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import PartitionSpec
-from reference import assert_fast, devices, gaussian, relative, uniform
+from reference import assert_fast, devices, gaussian, relative, uniform, with_slow
 
 import jaxfly
 from jaxfly._apply.engine import scratch_bytes
@@ -20,6 +21,8 @@ from jaxfly._apply.tables import NodeLevel
 from jaxfly._base.sealed import as_numpy
 from jaxfly._operator import verification
 from jaxfly._plan import cost
+from jaxfly._plan import devices as device_models
+from jaxfly._plan.devices import ON_GPU
 from jaxfly._shard.owners import owners
 
 M, N = 2003, 2111
@@ -231,10 +234,43 @@ def test_lowering_for_accelerators(platform):
     )
 
 
+def count_complex_scatters(function, *args):
+    """In the program for a TPU, since for a GPU JAX hides those in complex128."""
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("tpu",)).as_text("hlo")
+    return len(re.findall(r"= c(?:64|128)\[\S* scatter\(", text))
+
+
+@pytest.mark.parametrize("kind", with_slow(["butterfly", "sharded", "fft", "galerkin"], "galerkin"))
+def test_accelerators_scatter_no_complex_numbers(blocks, kind):
+    op = {
+        "butterfly": lambda: blocks,
+        "sharded": lambda: blocks.shard(mesh(2)),
+        "fft": lambda: jaxfly.butterfly(smooth, X, np.arange(500.0), 3.0, method="fft"),
+        "galerkin": lambda: jaxfly.bem.single_layer(jaxfly.bem.sphere(8), 2.0, degree=3, depth=2),
+    }[kind]()
+
+    def loss(k, f):
+        return jnp.sum(jnp.abs(op.with_params(k) @ f) ** 2)
+
+    assert count_complex_scatters(lambda f: f.at[np.array([1, 1])].add(1j), F) == 1
+    assert count_complex_scatters(jax.grad(loss, (0, 1)), op.params, gaussian(op.shape[1])) == 0
+
+
+def test_a_gpu_sums_directly_up_to_larger_sizes(monkeypatch):
+    def plan(n, **options):
+        return jaxfly.butterfly(smooth, uniform(n), uniform(n, seed=1), 300.0, **options)
+
+    on_cpu = plan(2000)
+    monkeypatch.setattr(device_models, "ON_GPU", ON_GPU)
+    monkeypatch.setattr(device_models, "name_default_platform", lambda: "gpu")
+    assert on_cpu.info.method == "butterfly" and plan(2000).info.method == "direct"
+    assert plan(2000, method="butterfly").info.method == plan(60_000).info.method == "butterfly"
+
+
 def run_example(*flags):
-    return subprocess.run(
-        [sys.executable, EXAMPLE, *flags], capture_output=True, text=True, timeout=400
-    )
+    on_cpu = os.environ | {"JAX_PLATFORMS": "cpu"}  # two processes cannot share a GPU
+    command = [sys.executable, EXAMPLE, *flags]
+    return subprocess.run(command, capture_output=True, text=True, timeout=400, env=on_cpu)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pathlib
 import jaxfly
 
 ROOT = pathlib.Path(jaxfly.__file__).parent
-LAYERS = """_base _kernel _apply _cluster _measure _plan _shard _operator
+LAYERS = """_base _kernel _apply _cluster _measure _plan _fft _shard _operator
     _toolkit _bessel imaging bem plot _storage"""
 
 

@@ -18,8 +18,8 @@ def test_a_plan_that_fails_its_verification_is_made_tighter(monkeypatch):
         found.append(measure(self, matrix))
         return found[-1] if len(found) > 1 else 4e-3
 
-    measure, found = verification.Verifier._measure_error, []
-    monkeypatch.setattr(verification.Verifier, "_measure_error", miss_once)
+    measure, found = verification.Verifier.measure_error, []
+    monkeypatch.setattr(verification.Verifier, "measure_error", miss_once)
     op = jaxfly.butterfly(lambda x, y: 900 * jnp.sin(x) * y, X, Y, tol=1e-3)
     assert len(found) == 2 and found[1] < found[0] / 2
     assert errors(op, lambda x, y: np.exp(900j * np.sin(x) * y), X, Y) < 1e-3 / 3

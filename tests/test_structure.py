@@ -58,7 +58,7 @@ def zero(x, y):
 def uncompiled(*arguments, **options):
     """An operator whose product is not verified, since compiling each plan would take long."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Verifier, "_measure_error", lambda *_: 0.0)
+        patch.setattr(Verifier, "measure_error", lambda *_: 0.0)
         patch.setattr(Verifier, "_references", None)
         return jaxfly.butterfly(*arguments, **options)
 

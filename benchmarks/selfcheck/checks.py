@@ -97,6 +97,28 @@ def butterfly_in_double_precision():
     return compare_both_ways(op, lambda x, y: np.exp(1j * phase(x, y)), x, y, "butterfly", 1e-10)
 
 
+def off_resonance(x, y):
+    return -2 * np.pi * (x * y).sum(-1)
+
+
+def check_fft(tol):
+    """MRI on 128 x 128 pixels, with a field map."""
+    pixels = np.indices((128, 128)).reshape(2, -1).T / 128 - 0.5
+    x = np.column_stack([128 * X - 64, 5e-3 * Y[:, 0]])
+    y = np.column_stack([pixels, 100 * np.sin(5 * pixels[:, 0]) * np.cos(3 * pixels[:, 1])])
+    op = jaxfly.butterfly(off_resonance, x, y, tol=tol, method="fft", progress=False)
+    both_ways = compare_both_ways(op, lambda *v: np.exp(1j * off_resonance(*v)), x, y, "fft", tol)
+
+    f, g = F[: len(y)], gaussian((ROWS,), 1)
+    by_y = jax.jit(jax.grad(lambda y: jnp.real(g @ (op.with_points(y=y) @ f)[:ROWS])))(y)
+    terms = -2j * np.pi * g[:, None] * np.exp(1j * off_resonance(x[:ROWS, None], y)) * f
+    return f"{both_ways}; gradient {compare(by_y[:, 2], x[:ROWS, 2] @ terms.real, 10 * tol)}"
+
+
+check("FFT, complex64")(functools.partial(check_fft, TOL))
+check("FFT, complex128", x64=True)(functools.partial(check_fft, 1e-9))
+
+
 @check("direct, complex64")
 def direct_in_single_precision():
     x, y = X[:3000], Y[:2000]

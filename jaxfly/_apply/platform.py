@@ -121,7 +121,12 @@ def register(primitive: Primitive, lowering: Callable, **options: Any) -> None:
     mlir.register_lowering(primitive, functools.partial(lowering, CPU), "cpu")
 
 
+def name_default_platform() -> str:
+    """`"cpu"`, `"gpu"` or `"tpu"`, for JAX's default device."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
 def in_use() -> Platform:
     """That of JAX's default device."""
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return CPU if getattr(device, "platform", device) == "cpu" else ACCELERATOR
+    return CPU if name_default_platform() == "cpu" else ACCELERATOR

@@ -42,6 +42,8 @@ class Info:
         direct_blocks: Number of blocks that are summed directly.
         precision: Floating-point type of the arithmetic after the phases are reduced. With x64 off,
             `"float32, with phases in float64"` tells that the phase needs more.
+        rank: For an FFT plan, the number of FFTs in a product at planning. It counts as one block
+            on one level, whose nodes are the oversampled grid.
     """
 
     evaluations: int
@@ -54,8 +56,11 @@ class Info:
     blocks: int = 0
     direct_blocks: int = 1
     precision: str = "float64"
+    rank: int = 0
 
     @property
     def method(self) -> str:
-        """`"butterfly"` or `"direct"`."""
+        """`"butterfly"`, `"fft"` or `"direct"`."""
+        if self.rank:
+            return "fft"
         return "butterfly" if self.blocks else "direct"

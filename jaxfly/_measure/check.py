@@ -121,6 +121,11 @@ def combine_errors(
     )
 
 
+def spread_rounding(levels: int, of_kernel: Any) -> Any:
+    """Each level rounds the phase twice more. The least factor covers the scatter of a sample."""
+    return max(np.sqrt(1 + 2 * levels), 3) * of_kernel
+
+
 def estimate_on_host(
     tables: CheckTables,
     points: Points,
@@ -217,23 +222,25 @@ class Check(Measurement):
         rounding = estimate_rounding_error(
             platform, self.arithmetic, self.reference, given, self.shape, not self.levels
         )
-        # Each level rounds the phase twice more. The least factor covers the scatter of a sample.
-        factor = max(np.sqrt(1 + 2 * self.levels), 3)
         floor = rounding.phase * (2e-16 if self.wide else 2e-8)  # as the survey has it
-        errors = [] if tables is None else self._estimate_interpolation(platform, tables, given)
+        errors = [] if tables is None else self.estimate_approximation(platform, tables, given)
         planned = Baseline(*unseal(baseline).astype(floor.dtype))
-        return combine_errors(jnp, planned, errors, factor * rounding.error, floor).stack(jnp)
+        of_product = spread_rounding(self.levels, rounding.error)
+        return combine_errors(jnp, planned, errors, of_product, floor).stack(jnp)
 
-    def _estimate_interpolation(
+    def estimate_approximation(
         self, platform: Platform, tables: CheckTables, given: Given
     ) -> list[Float[Array, ""]]:
+        """The plan's own error, for the kernel and each derivative up to `order`."""
         formula = self.reference.formula
         points, (theta, fixed) = self.reference.of(given)
         points = [own[:n] for own, n in zip(points, self.shape, strict=True)]
 
         def evaluate_channel(order: int, make_lines: Callable[[], LineSet]) -> tuple[Array, Array]:
             mix = unseal(tables.mix).astype(theta.dtype)
-            arguments = Arguments(theta, fixed, self._tangent(tables).astype(theta.dtype), mix)
+            arguments = Arguments(
+                theta, fixed, self.choose_tangent(tables).astype(theta.dtype), mix
+            )
             on_lines = OnLines(formula, arguments, *make_lines(), platform.cpu)
             return on_lines.demodulate(platform, (Along.EVERYTHING,) * order)
 
@@ -252,7 +259,7 @@ class Check(Measurement):
 
         return estimate_interpolation_error(DEVICE, tables, points, evaluate)
 
-    def _tangent(self, tables: CheckTables) -> Float[Array, " p+dx+dy+1"]:
+    def choose_tangent(self, tables: CheckTables) -> Float[Array, " p+dx+dy+1"]:
         """The survey's random direction, in what is differentiated alone."""
         tangent, turns = unseal((tables.tangent, tables.turns))
         if not self.order:

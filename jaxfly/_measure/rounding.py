@@ -50,8 +50,8 @@ def estimate_rounding_error(
 ) -> Rounding:
     """`reference` is the kernel in float64. With `every_point`, each point is in some pair."""
     count = max(*shape, FEWEST_PAIRS) if every_point else FEWEST_PAIRS
-    x = _take_points(given.points[0], _scatter(count, shape[0], (5**0.5 - 1) / 2))
-    y = _take_points(given.points[1], _scatter(count, shape[1], 2**0.5 - 1))
+    x = _take_points(given.points[0], spread_numbers(count, shape[0], (5**0.5 - 1) / 2))
+    y = _take_points(given.points[1], spread_numbers(count, shape[1], 2**0.5 - 1))
     x, y = x.astype(reference.formula.dtype), y.astype(reference.formula.dtype)
     if arithmetic.single and x.shape == y.shape:
         targets = x[:FEWEST_PAIRS]
@@ -86,7 +86,7 @@ def estimate_rounding_error(
     return Rounding(jnp.where(is_in_range & (error < 1), error, 1), jnp.sqrt(phase))
 
 
-def _scatter(count: int, size: int, irrational: float) -> Int[Array, " count"]:
+def spread_numbers(count: int, size: int, irrational: float) -> Int[Array, " count"]:
     """Numbers below `size` that spread evenly. Any `size` of them in a row are all different."""
     stride = round(size * irrational)
     while math.gcd(stride, size) != 1:

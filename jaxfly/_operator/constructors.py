@@ -77,13 +77,15 @@ def butterfly(
             is in float64. With `complex64`, phases are computed in float64 where they need it.
         columns: The number of right-hand sides, or the size of a `vmap`, that the plan is to be
             fastest for. Any number works on any plan.
-        method: `"auto"` takes a butterfly or the direct sum, whichever is quicker on JAX's default
-            device. `"butterfly"` takes a butterfly wherever one saves work. `op.info.method` tells
-            what was taken.
+        method: `"auto"` takes a butterfly, an FFT or the direct sum, whichever is quickest on JAX's
+            default device. `"butterfly"` takes a butterfly wherever one saves work. `"fft"` needs
+            one side on a grid, along which the phase is nearly linear. `op.info.method` tells what
+            was taken.
         progress: If planning takes more than 3 seconds, say so in a terminal or in Jupyter.
 
     Raises:
         MemoryError: If the plan would exceed `memory_limit`.
+        ValueError: If `method="fft"` does not suit the points or the kernel.
 
     Warns:
         AccuracyWarning: If rounding errors exceed `tol`.
@@ -238,6 +240,8 @@ def check_options(
     """A `real` operator may have a real `dtype`."""
     if not (isinstance(method, str) and method in METHODS):
         raise ValueError(f"`method` must be one of {METHODS}, but is {method!r:.80}.")
+    if method == "fft" and not (degree is None and eta is None):
+        raise ValueError('`degree` and `eta` shape a butterfly. With `method="fft"`, pass `tol`.')
     if depth is not None and degree is None and eta is None:
         raise ValueError(
             f"`depth={depth}` needs `degree` or `eta`; with `tol` alone, leave it out."

@@ -26,8 +26,11 @@ def summary(
     for role in ("phase", "amplitude"):
         if (function := getattr(kernel, role, None)) is not None:
             rows.append((role, str(getattr(function, "__name__", type(function).__name__))))
-    if info.blocks:
+    if info.rank:
+        rows.append(("method", f"FFT of rank {info.rank}, on {'×'.join(map(str, info.orders[0]))}"))
+    elif info.blocks:
         rows += [
+            ("method", "butterfly"),
             ("blocks", f"{info.blocks:,} interpolated, {info.direct_blocks:,} direct"),
             ("nodes on each level", ", ".join("×".join(map(str, q)) for q in info.orders)),
         ]

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from .._apply.common_phase import estimate_common_slope
+from .._apply.engine import Factor
 from .._apply.exact import ExactEngine
 from .._apply.measurement import measure
 from .._apply.platform import Platform
@@ -33,9 +34,9 @@ from .._kernel.lift import Given, Lift, unlifted
 from .._kernel.trace import Traced, trace, with_constants
 from .._measure import check
 from .._measure.check import Accuracy, Baseline, Check
-from .._measure.rounding import Arithmetic
+from .._measure.rounding import LARGEST_IN_FLOAT32, Arithmetic
 from .._measure.sampler import Sampler
-from .._measure.survey import NotFinite, survey_kernel
+from .._measure.survey import NotFinite, Survey, survey_kernel
 from .._measure.tables import CheckTables
 from .._plan.cost import count_additions, estimate_exact_seconds
 from .._plan.options import Options
@@ -210,7 +211,10 @@ class KernelSum(Matrix):
         if dtype == np.complex64 and (form.wide or self.formula.dtype == np.float64):
             turn = estimate_common_slope(lift.formula, (x, y), self.shape, theta, fixed)
         operands = Operands(plan, fixed, (x, y), theta, factors, given, turn)
-        return (shared_product if self.mesh else evaluate)(form, operands).reshape(shape)
+        return (self._evaluate_on_mesh if self.mesh else evaluate)(form, operands).reshape(shape)
+
+    def _evaluate_on_mesh(self, form: Form, operands: Operands) -> Factor:
+        return shared_product(form, operands)
 
     # The check.
 
@@ -230,6 +234,21 @@ class KernelSum(Matrix):
         found = np.asarray(measure(self._check(), operands), float)
         return Accuracy._make(found.tolist())
 
+    def find_rounding(self, survey: Survey) -> float:
+        """`Accuracy.rounding` of a plan, by the `survey` at its present values where that will do.
+
+        That spares compiling the check. Only a near field has the close pairs that a survey lacks.
+        """
+        if not self._precision.single:
+            return 0.0
+        if self.summary.direct_blocks or self.formula.kernel.one_space:
+            return self.estimate_rounding().rounding
+        if not 1 / LARGEST_IN_FLOAT32 < survey.magnitude < LARGEST_IN_FLOAT32:
+            return 1.0
+        is_narrow = self.formula.dtype == np.float32 and not self.wide
+        noise = survey.noise["single" if is_narrow else self._precision.mode]
+        return check.spread_rounding(self.summary.levels, min(noise, 1.0))
+
     def reassess(self) -> tuple[Self, Accuracy]:
         if self.tables is None:
             return self, self.estimate_rounding()
@@ -242,7 +261,7 @@ class KernelSum(Matrix):
             return self, check.combine_errors(np, baseline, [1.0], 0.0, 0.0)
         tables = as_numpy(jax.tree.map(on_one_host, self.tables))
         errors = check.estimate_on_host(tables, points, sampler, survey.arguments)
-        rounding = self.estimate_rounding().rounding if self._precision.single else 0.0
+        rounding = self.find_rounding(survey)
         accuracy = check.combine_errors(np, baseline, errors, rounding, survey.noise["full"])
         return dataclasses.replace(self, tables=check.with_survey(self.tables, survey)), accuracy
 
@@ -363,7 +382,7 @@ class KernelSum(Matrix):
         return dataclasses.replace(own, points=points, params=params, digits=digits)
 
     def shard(self, mesh: jax.sharding.Mesh) -> Self:
-        if isinstance(self.plan, Share):
+        if self.mesh:
             raise TypeError("This operator is sharded already. Call `shard` on the original one.")
         if checks.is_traced((self.points, self.plan)):
             raise TypeError(
@@ -372,18 +391,29 @@ class KernelSum(Matrix):
             )
         if not min(self.shape):
             return self
-        share = shared_plan(mesh, self.plan or direct_plan(*self.shape, self.wide), self.wide)
+        share = self._divide_plan(mesh)
         own = self._map_points(lambda _, v: spread(mesh, v))
         summary = dataclasses.replace(self.summary, nbytes=nbytes((share, own.points)))
         return dataclasses.replace(own, plan=share, summary=summary)
 
+    def _divide_plan(self, mesh: jax.sharding.Mesh) -> Share:
+        return shared_plan(mesh, self._whole_plan, self.wide)
+
+    @property
+    def _whole_plan(self) -> Plan:
+        assert not isinstance(self.plan, Share)
+        return self.plan or direct_plan(*self.shape, self.wide)
+
     def structure(self) -> Structure:
-        if isinstance(self.plan, Share):
+        if self.mesh:
             raise TypeError(
                 "A sharded operator has no whole plan. Call `structure` before `shard`."
             )
+        return self._make_structure()
+
+    def _make_structure(self) -> Structure:
         lift = self.lift(wide=True)
-        return Structure(self.plan or direct_plan(*self.shape), lift.formula, *self.lifted(lift))
+        return Structure(self._whole_plan, lift.formula, *self.lifted(lift))
 
     def on_host(self) -> tuple[list[Float[np.ndarray, "n d"]], list]:
         """The points and the inputs, in 64 bits and with the user's own digits."""

@@ -80,7 +80,7 @@ class Matrix(abc.ABC):
     @property
     @abc.abstractmethod
     def exact_seconds(self) -> float:
-        """About how long all exact rows take on a CPU."""
+        """About how long all exact rows take on the device in use."""
 
     @property
     def is_direct(self) -> bool:

@@ -171,7 +171,9 @@ class Operator(Linear):
     def __repr__(self) -> str:
         info = self.info
         method = "direct sum"
-        if info.blocks:
+        if info.rank:
+            method = f"FFT of rank {info.rank}, error={info.error:.1e}"
+        elif info.blocks:
             method = f"{info.blocks} blocks on {info.levels} levels, error={info.error:.1e}"
         return f"Operator(shape={self.shape}, {method}, {info.evaluations:.2g} evaluations)"
 

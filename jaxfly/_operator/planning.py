@@ -1,9 +1,11 @@
 """Planning: from a direct sum to the cheapest form of it that holds `tol`. Start at `_plan`."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,26 +16,37 @@ from .._base.info import warn
 from .._base.modes import planning
 from .._cluster.boxes import Boxes
 from .._cluster.tree import Elements
+from .._fft.design import Unsuited
 from .._kernel.kernel import Kernel
 from .._measure.check import Baseline
 from .._measure.survey import Points
 from .._plan import diagnosis
+from .._plan.cost import Costs, Work, bound_butterfly_time
+from .._plan.devices import FEWEST_STAGES, model_in_use
+from .._plan.kernel import SurveyedKernel
 from .._plan.look_ahead import Move, look_ahead
 from .._plan.options import Attempt, Options
-from .._plan.plan import choose_plan
-from .._plan.trees import build_trees
+from .._plan.plan import ChosenPlan, choose_plan
+from .._plan.precision import choose_arithmetic
+from .._plan.trees import Trees, build_trees
 from .._shard.mesh import off_mesh
 from .attempts import is_acceptable, is_over_budget, revise_attempt
 from .direct import choose_direct_precision
+from .fft_planning import make_designer, plan_fft
+from .fft_sum import FftSum
 from .host_sum import HostSum
 from .kernel_sum import KernelSum, direct_sum
 from .verification import Outcome, Verifier, estimate_plan
 
 # With fewer entries, a direct sum takes about as long as launching the stages of a butterfly.
 FEWEST_ENTRIES = 1 << 18
-# A direct sum of more entries than this is slow enough to be worth a warning.
+# A direct sum of more entries than this is slow enough on a CPU to be worth a warning.
 MANY_ENTRIES = 1 << 21
 MAX_ATTEMPTS = 4
+# An FFT plan takes a product for each parameter of a gradient, and a butterfly two for all.
+MOST_FFT_PARAMS = 16
+# It may be so much slower than a butterfly, since it seldom needs a new plan when values move.
+FFT_BONUS = 1.25
 
 
 def plan_sum(
@@ -65,33 +78,109 @@ def _plan(
     if not entries:
         return direct
     with progress.shown("planning", options.progress), ThreadPoolExecutor(1) as pool:
-        if entries < FEWEST_ENTRIES and not options.follows_paper:
+        if _is_small(direct, options):
             return _sum_directly(HostSum(direct, valid_for, on_lines=False), reason=None)
         # 1. Survey the kernel at each value of the parameters.
         host = HostSum(direct, valid_for)
+        follows_fft = isinstance(previous, FftSum)
+        if options.method == "fft":
+            return _insist_on_fft(host, Verifier(host, pool, None), follows_fft)
         if reason := diagnosis.find_obvious_obstacle(host.kernel, host.points, options):
             return _sum_directly(host, reason)
-        outcome = _plan_butterfly(host, Verifier(host, pool, previous), previous)
+
+        verifier = Verifier(host, pool, None if follows_fft else previous)
+        search = functools.cache(lambda: _search_butterfly(host, previous))
+        if matrix := _try_fft(host, verifier, follows_fft, search):
+            return _warn_of_shortfalls(host, matrix)
+        if search().chosen and options.is_free and _time_butterfly(search()) > _time_direct(host):
+            return _sum_directly(host, reason=None)
+        outcome = _plan_butterfly(host, verifier, search())
         if outcome is not None and is_acceptable(host, outcome):
             return _warn_of_shortfalls(host, outcome.matrix)
         has_failed = outcome is not None
         return _sum_directly(host, diagnosis.find_obstacle(host.kernel, host.points, has_failed))
 
 
-def _plan_butterfly(
-    host: HostSum, verifier: Verifier, previous: KernelSum | None
-) -> Outcome | None:
-    """The outcome of the last attempt, or `None` if no butterfly is cheaper than a direct sum."""
-    options, attempt, outcome = host.options, Attempt(), None
+def _is_small(direct: KernelSum, options: Options) -> bool:
+    """Whether the direct sum takes no longer than to start the stages of a plan."""
+    if options.follows_paper or options.method == "fft":
+        return False
+    entries, device = math.prod(direct.shape), model_in_use()
+    if entries < FEWEST_ENTRIES:
+        return True
+    if not (options.is_free and device.latency):
+        return False
+    least = Costs.of(Work.of(direct.formula), "single", True, options.columns).kernel
+    return device.time_direct(least * entries) < device.time_butterfly(0, FEWEST_STAGES)
+
+
+class _Search(NamedTuple):
+    """The first choice of a butterfly, if any is cheaper on a CPU than the direct sum."""
+
+    kernel: SurveyedKernel
+    trees: Trees
+    chosen: ChosenPlan | None
+
+
+def _time_butterfly(search: _Search) -> float:
+    chosen = search.chosen
+    return model_in_use().time_butterfly(chosen.time, chosen.stages) if chosen else np.inf
+
+
+def _time_direct(host: HostSum) -> float:
+    arithmetic = choose_arithmetic(host.kernel, host.options, Attempt())
+    costs = Costs.of(Work.of(host.kernel.formula), *arithmetic, host.options.columns)
+    return model_in_use().time_direct(costs.near * math.prod(host.direct.shape))
+
+
+def _insist_on_fft(host: HostSum, verifier: Verifier, follows_fft: bool) -> KernelSum:
+    try:
+        design = make_designer(host).design(host.limit)
+        return _warn_of_shortfalls(host, plan_fft(host, verifier, design, follows_fft))
+    except Unsuited as reason:
+        raise ValueError(
+            f'`method="fft"` cannot be used: {reason}. Leave `method` out, and planning takes a '
+            "butterfly or the direct sum."
+        ) from None
+
+
+def _try_fft(
+    host: HostSum, verifier: Verifier, follows_fft: bool, search: Callable[[], _Search]
+) -> FftSum | None:
+    """If it is the quickest. A lower bound often spares the `search` for a butterfly."""
+    options, survey, device = host.options, host.values[0].survey, model_in_use()
+    if not options.is_free or len(survey.arguments.theta) > MOST_FFT_PARAMS:
+        return None
+    try:
+        design = make_designer(host).design(host.limit)
+        time = device.time_fft(design.time, design.rank)
+        least = bound_butterfly_time(survey.variation, host.direct.shape, options.columns)
+        least = device.time_butterfly(least, FEWEST_STAGES)
+        if time > _time_direct(host):
+            return None
+        if time > FFT_BONUS * least and time > FFT_BONUS * _time_butterfly(search()):
+            return None
+        progress.stage("compiling and verifying")
+        return plan_fft(host, verifier, design, follows_fft)
+    except (Unsuited, MemoryError):
+        return None
+
+
+def _search_butterfly(host: HostSum, previous: KernelSum | None) -> _Search:
     # 2. Build the cluster trees. In `replan`, leave room for the values to move on.
     progress.stage("finding blocks")
+    options = host.options
     trees = build_trees(host.kernel, _make_elements(host), options).with_room(host.room)
     move = _find_move(host, previous)
     kernel, trees, blocks = look_ahead(host.kernel, trees, options, move, host.survey_after)
+    # 3. Choose the blocks and their cluster bases, and pack them into the tables of a plan.
+    return _Search(kernel, trees, choose_plan(kernel, trees, options, Attempt(), blocks))
 
-    for _ in range(MAX_ATTEMPTS):
-        # 3. Choose the blocks and their cluster bases, and pack them into the tables of a plan.
-        chosen = choose_plan(kernel, trees, options, attempt, blocks)
+
+def _plan_butterfly(host: HostSum, verifier: Verifier, search: _Search) -> Outcome | None:
+    """The outcome of the last attempt, or `None` if no butterfly is cheaper than a direct sum."""
+    (kernel, trees, chosen), options, outcome = search, host.options, None
+    for number in range(1, MAX_ATTEMPTS + 1):
         if chosen is None:
             return None
         # 4. Estimate the error on the host. Then compile, and compare with exact sums.
@@ -101,9 +190,10 @@ def _plan_butterfly(
         last, outcome = outcome, verifier.verify(chosen.scheme, estimate)
         # 5. Stop, or try again with what has failed made tighter.
         revised = revise_attempt(host, chosen.attempt, chosen.scheme, outcome, last)
-        if revised is None or is_over_budget(chosen.scheme, outcome, options.tol):
+        is_last = number == MAX_ATTEMPTS or is_over_budget(chosen.scheme, outcome, options.tol)
+        if revised is None or is_last:
             break
-        attempt, blocks = revised, None
+        chosen = choose_plan(kernel, trees, options, revised, None)
     return outcome
 
 
@@ -132,7 +222,8 @@ def _find_move(host: HostSum, previous: KernelSum | None) -> Move | None:
 
 def _sum_directly(host: HostSum, reason: str | None) -> KernelSum:
     options, direct = host.options, host.direct
-    if reason and (math.prod(direct.shape) > MANY_ENTRIES or options.degree is not None):
+    is_slow = math.prod(direct.shape) > MANY_ENTRIES * model_in_use().direct
+    if reason and (is_slow or options.degree is not None):
         warn(
             f"The operator falls back to direct sums: the kernel {reason}. The sums are exact, but "
             "take time in proportion to M * N. `jaxfly.direct` does them without this warning.",

@@ -196,6 +196,9 @@ class Structure(Sequence[Block]):
     def __getitem__(self, index: int | slice) -> Block | list[Block]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
+        return self._make_block(index)
+
+    def _make_block(self, index: int) -> Block:
         x, y = (
             self._basis(s, level, row) if level >= 0 else None
             for s, (level, row) in enumerate(self._bases[index].tolist())

@@ -118,7 +118,7 @@ def finish_sum(host: HostSum, matrix: KernelSum, error: float, estimate: Estimat
     limit = derivative_limit = max(matrix.summary.tol or 0, error, host.floor)
     if host.options.degree is not None:  # nothing is promised, so derivatives may stay as they are
         derivative_limit = max(limit, estimate.first / 4)
-    rounding = matrix.estimate_rounding().rounding if estimate.plan.precision.single else 0.0
+    rounding = matrix.find_rounding(host.values[0].survey)
     baseline = Baseline(error, limit, derivative_limit, estimate.values, estimate.first, rounding)
     return dataclasses.replace(matrix, baseline=seal_baseline(baseline)).with_error(error)
 
@@ -141,15 +141,14 @@ class Verifier:
         host, tol = self.host, self.host.options.tol
         matrix = make_sum(host, scheme, estimate, self.count)
         search = self._submit(lambda: self._find_irregular_points(estimate.tables))
-        if estimate.plan.precision.single:
-            self._submit(matrix.estimate_rounding)  # compiles it meanwhile
+        self._submit(lambda: matrix.find_rounding(host.values[0].survey))  # may compile meanwhile
 
         error = (self._correction or 1) * estimate.values
         is_trusted = self._correction and self.count == 1 and error <= TRUSTED * tol
         # What is not finite must be traced to its pair, but any other gross miss needs no product.
         is_gross = GROSS * host.limit < error < HUGE / 2 and host.options.degree is None
         if not (is_gross or (is_trusted and not any(map(np.any, search.result())))):
-            error = max(LEAST_SHARE * estimate.values, self._measure_error(matrix))
+            error = max(LEAST_SHARE * estimate.values, self.measure_error(matrix))
 
         irregular = search.result()
         if max(own.mean() for own in irregular) > MOST_IRREGULAR:
@@ -186,7 +185,7 @@ class Verifier:
         self._submit(lambda: host.direct.exact_rows(rows, f[:, None], False))  # compiles it
         return references
 
-    def _measure_error(self, matrix: KernelSum) -> float:
+    def measure_error(self, matrix: KernelSum) -> float:
         """The largest at any of the values."""
         errors, f, references = [], self._input, self._references
         for k, moved in enumerate([matrix, *map(matrix.with_params, self.host.valid_for)]):

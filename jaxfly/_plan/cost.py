@@ -17,6 +17,7 @@ from .._kernel.elementary import VECTORISED
 from .._kernel.kernel import Formula
 from .._kernel.program import Mode
 from .._kernel.unroll import ELEMENTWISE
+from .devices import model_in_use
 
 Orders = Sequence[int]
 
@@ -57,7 +58,20 @@ def count_additions(formula: Formula, phase_only: bool = False) -> float:
 
 
 def estimate_exact_seconds(additions: float, entries: float) -> float:
-    return 1e-9 * entries * (EXACT_ENTRY + EXACT_OPERATION * additions)
+    """On the device in use."""
+    return 1e-9 * entries * (EXACT_ENTRY + EXACT_OPERATION * additions) / model_in_use().exact
+
+
+def bound_butterfly_time(
+    variation: Sequence[np.ndarray], shape: tuple[int, int], columns: int
+) -> float:
+    """A time that no butterfly beats, from the `variation` of a survey.
+
+    It passes each point, and needs a coefficient for each half wavelength along each axis. The
+    factors are below the least that the workloads of docs/performance.md have.
+    """
+    bands = min((2 / np.pi * own[own > np.pi / 2] for own in variation), key=np.prod)
+    return columns**0.5 * (15 * sum(shape) + 15 * 4.0 ** len(bands) * min(bands.prod(), *shape))
 
 
 def stage_overhead(total: float) -> float:

@@ -6,7 +6,7 @@ import enum
 import numpy as np
 from jaxtyping import Bool
 
-METHODS = "auto", "butterfly"
+METHODS = "auto", "butterfly", "fft"
 LevelPair = tuple[int, int]  # a level of each tree
 
 
@@ -29,6 +29,11 @@ class Options:
     def follows_paper(self) -> bool:
         """Whether the blocks are found as in the paper, with no search for the cheapest."""
         return self.degree is not None or self.eta is not None
+
+    @property
+    def is_free(self) -> bool:
+        """Whether planning may take any kind of plan."""
+        return self.method == "auto" and not self.follows_paper
 
     @property
     def has_single_data(self) -> bool:

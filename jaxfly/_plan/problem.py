@@ -175,9 +175,13 @@ class Problem:
         return joined_ranges(ranges, (1, 0), np.zeros(ranges.shape[2], int))[0]
 
     def require_memory(self, nbytes: float) -> None:
-        if nbytes > self.memory_limit:
-            raise MemoryError(
-                f"This plan needs at least {nbytes / 1e9:.3g} GB, and `memory_limit` is "
-                f"{self.memory_limit / 1e9:.3g} GB. Pass a larger `memory_limit` (in bytes), ask "
-                "for less accuracy, or use `jaxfly.direct`, which needs linear memory."
-            )
+        require_memory(nbytes, self.memory_limit)
+
+
+def require_memory(nbytes: float, limit: float) -> None:
+    if nbytes > limit:
+        raise MemoryError(
+            f"This plan needs at least {nbytes / 1e9:.3g} GB, and `memory_limit` is "
+            f"{limit / 1e9:.3g} GB. Pass a larger `memory_limit` (in bytes), ask for less "
+            "accuracy, or use `jaxfly.direct`, which needs linear memory."
+        )

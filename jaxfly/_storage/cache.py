@@ -81,10 +81,10 @@ class Unpacker(Decoder):
         if not (kind := self.classes.get(value.get("class"))):
             return super().other(value)
         fields = {field: self(v) for field, v in value["fields"].items()}
-        if kind is KernelSum and self.direct:
+        if issubclass(kind, KernelSum) and self.direct:
             params = jax.tree.unflatten(jax.tree.structure(self.direct.params), fields["params"])
             fields |= {"traced": self.direct.traced, "params": params}
-        elif kind is KernelSum:
+        elif issubclass(kind, KernelSum):
             fields["traced"] = retraced(*fields["traced"])
         indices.check(made := kind(**fields))
         return made

@@ -9,7 +9,7 @@ import numpy as np
 from .._apply.tables import Leaf, NodeLevel, Plan, PointLevel
 from .._base.host import on_one_host
 from .._base.sealed import as_numpy
-from .._measure.tables import Entries
+from .._measure.tables import CheckTables, Entries
 from .._operator.kernel_sum import KernelSum
 from .._operator.matrix import Matrix
 from .._shard.exchange import Share
@@ -42,9 +42,9 @@ def _check_sum(matrix: KernelSum) -> None:
         _same("points", points.shape, (n + -n % devices, d))
     if isinstance(plan, Share):
         _check_share(plan)
-    elif plan:
+    elif isinstance(plan, Plan):
         check_plan(plan)
-    if tables:
+    if isinstance(tables, CheckTables):
         _same("check", tables.shape, matrix.shape)
         _same("entries", len(tables.entries), len(tables.partners))
         _within("segment", tables.segment, 0, tables.boxes.shape[1])
