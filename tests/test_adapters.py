@@ -53,6 +53,7 @@ def op():
     return op
 
 
+@pytest.mark.slow
 def test_lineax_gmres_and_its_gradient(op):
     def loss(bend):
         system = as_lineax(op.with_params(bend))
@@ -107,6 +108,7 @@ def test_scipy_gmres(op):
     assert relative(dense() @ f + 3 * f, RHS) < 1e-6
 
 
+@pytest.mark.slow
 def test_scipy_svds(op):
     weights = 1 / (1 + np.arange(N))  # separates the singular values
     scaled = as_scipy(op) @ sla.aslinearoperator(np.diag(weights))
@@ -164,6 +166,7 @@ def test_equinox_module_trains_with_adam(op):
     assert trained.bend == pytest.approx(BEND, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_optax_lbfgs(op):
     data, optimiser = dense() @ RHS, optax.lbfgs()
 

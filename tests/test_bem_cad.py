@@ -56,6 +56,7 @@ def test_the_reference_has_the_potentials_of_a_cube():
     np.testing.assert_allclose(double, [-1, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_columns_match_an_independent_quadrature(part, scatterer):
     op, n = jaxfly.Operator(scatterer._matrix), len(part.triangles)
     assert 0 < len(scatterer._matrix.narrow) < n and part.areas.max() > 1e5 * part.areas.min()
@@ -69,6 +70,7 @@ def test_columns_match_an_independent_quadrature(part, scatterer):
         assert abs((exact.T @ f)[j] - f @ column) < TOL / 5 * np.linalg.norm(column)
 
 
+@pytest.mark.slow
 def test_fields_match_an_independent_quadrature(part, scatterer):
     solution = scatterer.solve(lambda x: jnp.exp(1j * KAPPA * x[2]))
     direction, far = np.array([0.6, 0, 0.8]), 1e5

@@ -14,12 +14,14 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from reference import with_slow
 
 import jaxfly
 
 matplotlib.use("Agg")
 ROOT = pathlib.Path(__file__).resolve().parents[1]
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
+SLOW_PAGES = "docs/bem.md", "docs/imaging.md", "docs/optimising.md"
 EXAMPLES = [
     test
     for found in pkgutil.walk_packages(jaxfly.__path__, "jaxfly.")
@@ -70,11 +72,12 @@ def test_examples_are_found():
     assert {"butterfly", "sar", "as_scipy"} <= {e.name.split(".")[-1] for e in EXAMPLES}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+@pytest.mark.parametrize("page", with_slow(filter(blocks, PAGES), *SLOW_PAGES))
 def test_page(page):
     assert set(run_page(page)) > {"__name__", "__builtins__"}
 
 
+@pytest.mark.slow
 def test_replanning_rescues_a_run_that_walks_out_of_its_plan():
     page = run_page("docs/optimising.md")
     z, x, beam, tol = (page[name] for name in ("z", "x", "beam", "TOL"))

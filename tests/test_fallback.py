@@ -127,6 +127,7 @@ def test_a_loop_warns_once_under_default_filters(op):
     assert 1 <= len(seen) <= 2
 
 
+@pytest.mark.slow
 def test_a_derivative_that_no_plan_holds_does_not_advise_replan():
     """Both points read the table together, so its derivative has kinks along diagonals."""
     grid = np.linspace(0, 2, 200)
@@ -156,6 +157,7 @@ def test_a_derivative_that_lives_on_few_pairs():
     assert relative(got, (-2j * beyond * np.exp(1j * beyond**2) * dense(K)) @ F) < 1e-2
 
 
+@pytest.mark.slow
 def test_a_hankel_transform():
     op = jaxfly.hankel(300 * X, Y, tol=1e-4)
     u, said = heard(jax.jit(lambda k: op.with_points(k) @ F.real), 1500 * X)

@@ -84,7 +84,7 @@ def test_holds_its_tolerance_and_tells_its_method(op):
 
 
 @pytest.mark.accuracy
-@pytest.mark.parametrize("seed", with_slow(range(12), *range(2, 12)))
+@pytest.mark.parametrize("seed", with_slow(range(12), *range(1, 12)))
 def test_random_grids_and_remainders(seed):
     rng, axes, side = np.random.default_rng(seed), 1 + seed % 3, seed // 2 % 2
     cells = lattice(*rng.integers(5, [900, 35, 11][axes - 1], axes))
@@ -134,6 +134,7 @@ def test_it_follows_a_scale_by_many_cells(op):
     assert op.replan(1.2).info.rank == op.info.rank
 
 
+@pytest.mark.slow
 def test_one_point_that_moves_far_gets_exact_sums_and_then_a_new_plan(op):
     x = X.copy()
     x[123, 2] = 25
@@ -189,6 +190,7 @@ def test_a_field_map_that_starts_at_zero():
     assert op.info.rank == 1 < op.replan(Y[:, 2]).info.rank
 
 
+@pytest.mark.slow
 def test_channels_columns_and_valid_for():
     def amplitude(x, y, k):
         return jnp.array([1, 1j * x[0] * y[1]])
@@ -201,6 +203,23 @@ def test_channels_columns_and_valid_for():
     )
     assert relative(moved @ f, matrix @ f) < TOL
     assert relative(moved.T @ g, np.einsum("mcn,mcr->nr", matrix, g)) < TOL
+
+
+def test_a_large_phase_with_x64_off_and_a_nan_without_the_check():
+    with jax.enable_x64(False):
+        op = jaxfly.butterfly(wave, X + 1000 * np.eye(3)[:1], Y, 1.0, tol=TOL, method="fft")
+        assert relative(op @ F, dense(1.0, X + 1000 * np.eye(3)[:1]) @ F) < TOL
+        unchecked = jax.jit(lambda k: op.with_params(k, check=False) @ F)
+        assert np.isnan(unchecked(np.nan)).all()
+
+
+@pytest.mark.slow
+def test_vmap_and_export(op):
+    batch = jax.jit(jax.vmap(lambda k: op.with_params(k) @ F))(np.array([0.5, 1.5]))
+    assert relative(batch, [dense(0.5) @ F, dense(1.5) @ F]) < 3 * TOL
+    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{len(Y)}, r"), complex)
+    exported, f = jax.export.export(jax.jit(lambda f: op @ f))(like), gaussian(len(Y), 3)
+    assert relative(exported.call(f), dense() @ f) < TOL
 
 
 def test_the_loops_for_accelerators_agree(op):

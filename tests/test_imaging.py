@@ -61,6 +61,7 @@ def test_sar_correction_moves_the_antenna_but_not_the_reference_range():
 
 @seeded
 @given(seeds)
+@pytest.mark.slow
 def test_sar_dot(seed):
     op = radar()
     f, g = noise(seed, op.shape[1]), noise(seed + 1, op.shape[0])

@@ -145,6 +145,7 @@ def test_grids_and_types_on_every_constructor():
     assert (jaxfly.bem.single_layer(jaxfly.bem.sphere(1), 0.1, **single) @ np.ones(8)).dtype == "c8"
 
 
+@pytest.mark.slow
 def test_single_precision_data_beside_a_large_phase():
     op = jaxfly.butterfly(lambda x, y, k: (k * y + 1e7) * x, X, Y, 90.0, tol=1e-5, dtype="c8")
     assert_fast(op)
@@ -229,6 +230,7 @@ def test_an_empty_batch():
     assert jax.vmap(lambda k: A.with_params(k) @ F[:6])(jnp.zeros(0)).shape == (0, 6)
 
 
+@pytest.mark.slow
 def test_x64_switched_after_planning():
     with jax.enable_x64(False):
         op = jaxfly.butterfly(wave, X, Y, 30.0, tol=1e-4)

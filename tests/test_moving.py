@@ -181,6 +181,7 @@ def test_replan_follows_a_long_way_with_few_plans(op):
     assert op.info.evaluations < 1.5 * jaxfly.butterfly(chirp, X, y, k, tol=TOL).info.evaluations
 
 
+@pytest.mark.slow
 def test_replan_keeps_no_plan_whose_error_sits_in_a_few_rows():
     """Small steps take each plan to its limit, which random rows would underrate."""
 

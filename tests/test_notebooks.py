@@ -5,7 +5,6 @@ import runpy
 
 import nbformat
 import pytest
-from reference import with_slow
 
 FOLDER = pathlib.Path(__file__).resolve().parents[1] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
@@ -30,7 +29,8 @@ def test_is_stored_with_its_pictures(path):
     assert not [o for o in outputs(notebook) if "traceback" in o or o.get("name") == "stderr"]
 
 
-@pytest.mark.parametrize("path", with_slow(NOTEBOOKS, *NOTEBOOKS[:5]), ids=lambda path: path.stem)
+@each
+@pytest.mark.slow
 def test_runs_small(path, monkeypatch):
     """The notebooks assert their own results."""
     monkeypatch.setenv("JAXFLY_SMALL", "1")

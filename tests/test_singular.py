@@ -63,6 +63,7 @@ def test_an_odd_source_among_shared_points():
     assert relative(op @ (np.arange(4000) == 9), column) <= 1e-4
 
 
+@pytest.mark.slow
 def test_an_odd_source_where_sources_are_interpolated():
     """The targets are rough. Among so many sources, the fault is too small for the sampled rows."""
     x, y = X[:1000], uniform(60000, seed=2)

@@ -118,6 +118,7 @@ def test_a_table_grows_from_zero_through_replan():
     assert len(plans) <= 3
 
 
+@pytest.mark.slow
 def test_an_integer_zero_has_a_gradient():
     def phase(x, y, a):
         return wave(x, y) + a * jnp.sin(25 * x[0]) * jnp.sin(25 * y[0])

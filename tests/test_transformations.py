@@ -66,6 +66,7 @@ def test_jvp(op):
     assert_close(got, expected, 10 * TOL)
 
 
+@pytest.mark.slow
 def test_hessian_vector_products(op):
     def products(g):
         slope = jax.grad(lambda k, y: jnp.real(G @ g(F, PARAMS | {"k": k}, X, y)))

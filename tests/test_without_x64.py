@@ -96,6 +96,7 @@ def test_a_tolerance_below_float32_names_x64():
     assert "x64" in heard(lambda: jaxfly.butterfly(echo, X, K, HEIGHT, tol=1e-8))[1][0]
 
 
+@pytest.mark.slow
 def test_a_hankel_transform_of_large_arguments():
     k, r = 1e3 + 20 * uniform(N), 1e2 + 5 * uniform(N, seed=1)
     got = jaxfly.hankel(k, r, 1, tol=TOL) @ F.real

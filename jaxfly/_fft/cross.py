@@ -42,7 +42,8 @@ def find_cross(
     limit = limit * _square(sample).sum()
 
     def goes_on(state: _State) -> Array:
-        return (state.cross.rank < most) & (_square(state.residual).sum() > limit)
+        # A NaN goes on, so that it reaches the result.
+        return (state.cross.rank < most) & ~(_square(state.residual).sum() <= limit)
 
     def eliminate(state: _State) -> _State:
         (rank, pivots, mixes), residual, factors = state

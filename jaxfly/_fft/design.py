@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from .._apply.platform import name_default_platform
 from .._apply.tables import padded
 from .._measure.survey import Points, Survey, find_outermost
 from .._plan.cost import count_additions
@@ -80,6 +81,8 @@ class Designer:
         if not (options.x64 or (kernel.can_widen and fits_float32(kernel))):
             raise Unsuited("this kernel needs x64 to be on for it")
         single = options.has_single_data and tol >= LEAST_SINGLE_TOL and fits_float32(kernel)
+        if not single and name_default_platform() == "tpu":
+            raise Unsuited("at this `tol` it needs complex128, which a TPU lacks")
         designs, obstacle = [], "neither `x` nor `y` lies on a regular grid of one to three axes"
         for side, points in enumerate(self.points):
             if grid := find_grid(points):
