@@ -40,7 +40,7 @@ class Chain:
     def across(self, side: int) -> None:
         """The couplings and the near field, towards `side`."""
         for coupling in self.plan.couplings:
-            stage = CouplingStage(self.sites, coupling, self.columns[0] // self.columns[1])
+            stage = CouplingStage(self.sites, coupling)
             name, run = "near" if stage.near else "couplings", functools.partial(stage.across, side)
             self.run(name, run, stage.keys[1 - side], stage.keys[side])
 
@@ -53,10 +53,7 @@ class Chain:
     def gradient(self, tangent: int) -> Float[Array, " p"]:
         """Of `Re(g^T K f)` for one of the kernel's tangents, after `up` on both sides."""
         sites, (theta, fixed, tangents) = self.sites, self.sites.inputs
-        stages = [
-            CouplingStage(sites, coupling, self.columns[0] // self.columns[1])
-            for coupling in self.plan.couplings
-        ]
+        stages = [CouplingStage(sites, coupling) for coupling in self.plan.couplings]
         keys = {SHARED, *(key for stage in stages for key in stage.keys)}
         at = {key: None if key == SHARED else sites.coordinates(key) for key in keys}
 

@@ -3,13 +3,13 @@
 Only this stage sees the amplitude, and only this stage is differentiated. The phases in leaves
 and transfers merely demodulate, so a derivative of the kernel can use the same ones.
 
-Blocks of targets have a column for each channel of the amplitude and each right-hand side.
+A block has a column for each component of its side and each right-hand side.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,9 @@ Block = Complex[Array, "tiles columns width"]
 
 
 class CouplingStage:
-    def __init__(self, sites: Sites, stage: Coupling, channels: int):
-        self.sites, self.stage, self.channels = sites, stage, channels
+    def __init__(self, sites: Sites, stage: Coupling):
+        self.sites, self.stage = sites, stage
+        self.components, self.channels = sites.kernel.components, sites.program.channels
         self.keys: list[Key] = list(enumerate(stage.levels))
         self.levels, self.near = sites.plan.ends(stage), sites.plan.is_near(stage)
         self.features = [lean(sites.features(key[0], sites.coordinates(key))) for key in self.keys]
@@ -68,16 +69,16 @@ class CouplingStage:
         """Adds to `out`, a level of `side`, from the `values` of the other side."""
         rows, cpu = self.stage.rows[side], self.sites.platform.cpu
         # A matrix that serves one column is not worth writing down: docs/internals.md.
-        streamed = cpu and (values, out)[side].shape[1] == 1
-        columns = values.shape[1], out.shape[1]
-        most = self._count_tiles_per_step(side, min(columns), max(columns))
+        inputs = out.shape[1] // self.components[side]
+        streamed = cpu and inputs == 1
+        most = self._count_tiles_per_step(side, inputs)
 
         def step(out: Values, values: Values, tiles: Tiles | Picked) -> Values:
             return add(out, tiles.once(rows), self._sums(side, values, tiles, streamed), cpu)
 
         if not (cpu and self.sites.plan.common_branch):
             return self._over_tiles(step, out, values, most)
-        common = CouplingStage(self.sites.common_branch, self.stage, self.channels)
+        common = CouplingStage(self.sites.common_branch, self.stage)
 
         def tried(carry: tuple, values: Values, tiles: Tiles) -> tuple:
             """A tile that leaves the common branch has a NaN, and waits for the whole kernel."""
@@ -89,13 +90,13 @@ class CouplingStage:
         out, left = self._over_tiles(tried, (out, jnp.zeros(len(rows), bool)), values, most)
         return over_picked(step, out, values, left, most // SELDOM)
 
-    def _count_tiles_per_step(self, side: int, inputs: int, columns: int) -> int:
-        """For so many right-hand sides as `inputs`, and so many `columns` with the channels."""
+    def _count_tiles_per_step(self, side: int, inputs: int) -> int:
+        """For so many right-hand sides as `inputs`."""
         m, n = (self.levels[s].width for s in (side, 1 - side))
         platform, step = self.sites.platform, self.sites.step
         if platform.cpu and inputs == 1:
             return step // max(STREAMED * m, 4 * n)
-        vectors = 4 * columns * max(m, n)
+        vectors = 4 * inputs * max(self.components) * max(m, n)
         if_written = step // max(4 * m * n * self.channels, vectors)
         if inputs == 1 and platform.fuses(self.sites.program):
             return platform.size_fused_step(len(self.places[0]), if_written, step // vectors)
@@ -108,9 +109,8 @@ class CouplingStage:
             stream = functools.partial(
                 self._streamed, own, other, g, m, self._filled(1 - side, tiles)
             )
-            # Each channel of the targets has a loop of its own, since one with two results is slow.
-            channels = [slice(None)] if side else [slice(k, k + 1) for k in range(self.channels)]
-            u = jnp.stack(list(map(stream, channels)), 1)
+            # Each component has a loop of its own, since one with two results is slow.
+            u = jnp.stack(list(map(stream, self.sites.kernel.list_channels(side))), 1)
         else:
             u = self._multiplied(side, own, other, g, m)
         if not self.directions[side]:
@@ -168,25 +168,35 @@ class CouplingStage:
         def fused(kernel: Parts, f: Block) -> Block:
             return sum_of_products([(kernel, parts(f[:, 0, :, None]))]).sum(1, keepdims=True)
 
-        def product(kernel: Float[Array, "tiles n 2 m"], f: Block) -> Block:
+        def complex_product(kernel: Complex[Array, "tiles n m"], f: Block) -> Block:
+            return einsum("tcn,tnm->tcm", f, kernel)
+
+        def real_product(kernel: Float[Array, "tiles n 2 m"], f: Block) -> Block:
             f = planes(*parts(f), 1).reshape(tiles, -1, n)
             u = einsum("tcn,tnm->tcm", f, kernel.reshape(tiles, n, -1)).reshape(tiles, 2, -1, 2, m)
             return lax.complex(u[:, 0, :, 0] - u[:, 1, :, 1], u[:, 1, :, 0] + u[:, 0, :, 1])
 
-        inputs = jnp.split(g, self.channels, 1) if side else [g] * self.channels
-        columns, cpu = inputs[0].shape[1], self.sites.platform.cpu
-        if columns == 1 and self.sites.platform.fuses(self.sites.program):
+        inputs, platform = jnp.split(g, self.components[1 - side], 1), self.sites.platform
+        columns = inputs[0].shape[1]
+        multiply: Callable[[Any, Block], Block] = fused
+        matrices: Sequence[Any]
+        if columns == 1 and platform.fuses(self.sites.program):
             copies = copy_apart((own, other), self.channels)
-            results = [fused(kernels(*copies[k])[k], f) for k, f in enumerate(inputs)]
-        elif columns == 1 and not cpu:
-            results = list(map(fused, kernels(), inputs))
-        elif columns <= FEW and cpu:
+            matrices = [kernels(*copy)[k] for k, copy in enumerate(copies)]
+        elif columns == 1 and not platform.cpu:
+            matrices = kernels()
+        elif columns <= FEW and platform.cpu:
             matrices = self.isolated(lambda: [lax.complex(*kernel) for kernel in kernels()])
-            results = [einsum("tcn,tnm->tcm", *v) for v in zip(inputs, matrices, strict=True)]
+            multiply = complex_product
         else:  # real products are twice as fast, but each plane evaluates the kernel anew
             matrices = self.isolated(lambda: [planes(*kernel, 2) for kernel in kernels()])
-            results = list(map(product, matrices, inputs))
-        return sum(results[1:], results[0]) if side else jnp.concatenate(results, 1)
+            multiply = real_product
+
+        results = []
+        for channels in self.sites.kernel.list_channels(side):
+            terms = [multiply(matrices[k], f) for k, f in zip(channels, inputs, strict=True)]
+            results.append(sum(terms[1:], terms[0]))
+        return jnp.concatenate(results, 1)
 
     def _streamed(
         self,
@@ -195,7 +205,7 @@ class CouplingStage:
         g: Block,
         m: int,
         filled: Array | np.int32,
-        channels: slice,
+        channels: list[int],
     ) -> Complex[Array, "tiles width"]:
         """The same sum for one column, with each value of the kernel used as it is computed."""
         # Large direct sums take twice as many terms, which saves 15%. Others would compile longer.
@@ -212,8 +222,8 @@ class CouplingStage:
             f, terms = jnp.unstack(some(g), axis=1), []
             for j in range(unroll):
                 one = functools.partial(lax.index_in_dim, index=j, axis=1)
-                kernel = self._kernel(total.shape, mine | each(theirs, one))[channels]
-                terms += [(z, parts(one(v))) for z, v in zip(kernel, f, strict=True)]
+                kernel = self._kernel(total.shape, mine | each(theirs, one))
+                terms += [(kernel[k], parts(one(v))) for k, v in zip(channels, f, strict=True)]
             return sum_of_products(terms, total)
 
         return counted(body, jnp.zeros((len(g), m), g.dtype), filled, unroll)
@@ -245,7 +255,8 @@ class CouplingStage:
                 each(own[outer], lambda v: v[:, :, :, None]),
                 each(own[last], lambda v: v[:, :, None]),
             ]
-            pairs = [(a, f) if last else (f, a) for a in jnp.split(g, self.channels, 1)]
+            gs, fs = jnp.split(g, self.components[0], 1), jnp.split(f, self.components[1], 1)
+            pairs = [(a, b) if last else (b, a) for a in gs for b in fs]
             found, live = (
                 self._gradients(features, pairs, sums),
                 tiles.once(self.stage.rows[0]) >= 0,
@@ -265,7 +276,8 @@ class CouplingStage:
             [math.prod(v.shape[1 + (k < 2) :]) for k in range(3) for v in start[k].values()],
             default=1,
         )
-        size = 4 * max(m * n * max(self.channels, largest), values[0].shape[1] * max(m, n))
+        columns = max(own.shape[1] for own in values)
+        size = 4 * max(m * n * max(self.channels, largest), columns * max(m, n))
         sums = self._over_tiles(step, start, list(values), self.sites.step // size)
         return total | dict(zip(keys, sums, strict=True))
 

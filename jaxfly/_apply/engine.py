@@ -21,8 +21,8 @@ GROUP_BYTES = 1 << 30
 LARGEST_GROUP, SYMBOLIC_GROUP = 32, 8
 STEP_ARRAYS = 4  # about how many arrays of a step's size are alive at once
 
-# Side 0 has the channels of the amplitude, and side 1 has one.
-Factor = Complex[Array, "points channels r"]
+# The values of one side, for `r` right-hand sides.
+Factor = Complex[Array, "points components r"]
 P = TypeVar("P")
 
 
@@ -32,7 +32,7 @@ class Engine:
     def __init__(
         self, plan: Plan, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0]), len(points[1])), kernel.program.channels
+        self.shape, self.components = (len(points[0]), len(points[1])), kernel.components
         self.parts = [Sites(plan, points, inputs, kernel, platform)]
 
     def multiply(self, side: int, f: Factor) -> Factor:
@@ -40,11 +40,11 @@ class Engine:
 
         def group(u: Factor, first: Array | int, size: int) -> Factor:
             some = self._as_vectors(lax.dynamic_slice_in_dim(f, first, size, 2))
-            v = self._product(side, some, (self.channels * size, size)).reshape(*u.shape[:2], size)
+            v = self._product(side, some, self._count_columns(size)).reshape(*u.shape[:2], size)
             return lax.dynamic_update_slice_in_dim(u, v.astype(u.dtype), first, 2)
 
         columns, f = f.shape[2], self._filled(f)
-        shape = self.shape[side], 1 if side else self.channels, f.shape[2]
+        shape = self.shape[side], self.components[side], f.shape[2]
         u = self._in_groups(group, jnp.zeros(shape, f.dtype), f.shape[2])
         return lax.slice_in_dim(u, 0, columns, axis=2) if columns != f.shape[2] else u
 
@@ -56,7 +56,7 @@ class Engine:
             a, b = (lax.dynamic_slice_in_dim(v, first, size, 2) for v in (g, f))
             is_new = first + jnp.arange(size, dtype=np.int32) >= done
             a = jnp.where(is_new[None, None], a, 0)
-            columns = self.channels * size, size
+            columns = self._count_columns(size)
             chains = self._lifted(self._as_vectors(a), self._as_vectors(b), columns)
             found = sum(chain.gradient(tangent) for chain in chains)
             return total + found, jnp.asarray(first + size, np.int32)
@@ -75,11 +75,16 @@ class Engine:
         chain.up(1, f)
         return [chain]
 
+    def _count_columns(self, size: int) -> tuple[int, int]:
+        """Of each side's levels, for a group of so many right-hand sides."""
+        return self.components[0] * size, self.components[1] * size
+
     def _as_vectors(self, f: Factor) -> Vectors:
         return f.astype(self.parts[0].complex).reshape(len(f), -1)
 
     def _group_size(self, columns: int) -> int:
-        each = self.channels * sum(level_bytes(p.plan, p.complex.itemsize) for p in self.parts)
+        one = sum(level_bytes(part.plan, part.complex.itemsize) for part in self.parts)
+        each = max(self.components) * one
         most = max(GROUP_BYTES // each, 1)
         if jax.export.is_symbolic_dim(columns):
             return min(most, SYMBOLIC_GROUP)

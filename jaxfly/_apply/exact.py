@@ -30,7 +30,7 @@ class ExactEngine(Engine):
         self, plan: None, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
         self.points, self.inputs, self.platform = points, inputs, platform
-        self.program = kernel.program
+        self.kernel, self.program = kernel, kernel.program
         self.real = inputs[0].dtype
         self.how = How("full", platform.cpu)
 
@@ -40,9 +40,12 @@ class ExactEngine(Engine):
         n, _, columns = f.shape
         is_fused = self._fuses(columns)
         rows = self._rows_per_block(side, is_fused)
-        # Each channel of the kernel meets that channel of `f`, or its only one.
-        channels = [f[:, k % f.shape[1]] for k in range(self.program.channels)]
-        inputs = [(v.real.astype(self.real), v.imag.astype(self.real)) for v in channels]
+        channels = self.kernel.list_channels(side)
+        # For each channel, the component of `f` that it meets.
+        meets = {k: f[:, j] for own in channels for j, k in enumerate(own)}
+        inputs = [
+            (v.real.astype(self.real), v.imag.astype(self.real)) for _, v in sorted(meets.items())
+        ]
 
         def sum_block(block: Terms) -> Factor:
             def kernels(block: Terms = block, other: Terms = other) -> list[Parts]:
@@ -54,8 +57,7 @@ class ExactEngine(Engine):
                 sums = _sum_fused([kernels(*copy) for copy in copies], inputs)
             else:
                 sums = self._multiply_block(kernels, inputs)
-            if side == 1:  # the transpose sums over the channels
-                sums = [functools.reduce(lambda u, v: (u[0] + v[0], u[1] + v[1]), sums)]
+            sums = [functools.reduce(_add_parts, [sums[k] for k in own]) for own in channels]
             real, imag = (jnp.stack(v, 1).astype(f.real.dtype) for v in zip(*sums, strict=True))
             return lax.complex(real, imag)
 
@@ -145,7 +147,7 @@ class ExactEngine(Engine):
         They stay apart until the skipped pairs, whose share is not finite, are masked.
         """
         shape = len(g), len(f)
-        a, b, c, d = (v.astype(self.real) for v in (g.real, g.imag, f[:, 0].real, f[:, 0].imag))
+        a, b, c, d = (v.astype(self.real) for v in (*parts(g), *parts(f)))
 
         def outer(left: Array, right: Array) -> Array:
             return left * right.T if left.shape[1] == 1 else einsum("mr,nr->mn", left, right)
@@ -154,8 +156,9 @@ class ExactEngine(Engine):
             entry = self.program.entries(shape, terms | linear, self.how)
             total = jnp.zeros(shape, self.real)
             for k, (real, imag) in enumerate(self._kernels(entry)):
-                total += real * (outer(a[:, k], c) - outer(b[:, k], d))
-                total -= imag * (outer(a[:, k], d) + outer(b[:, k], c))
+                i, j = divmod(k, f.shape[1])
+                total += real * (outer(a[:, i], c[:, j]) - outer(b[:, i], d[:, j]))
+                total -= imag * (outer(a[:, i], d[:, j]) + outer(b[:, i], c[:, j]))
             return total.sum(), entry.apart
 
         def gradients() -> Terms:
@@ -175,6 +178,10 @@ def _sum_fused(kernels: list[list[Parts]], f: list[Parts]) -> list[Parts]:
         imag = multiply_parts(kernels[2 * k + 1][k], (c.T, d.T))[1]
         sums.append((real.sum(1, keepdims=True), imag.sum(1, keepdims=True)))
     return sums
+
+
+def _add_parts(left: Parts, right: Parts) -> Parts:
+    return left[0] + right[0], left[1] + right[1]
 
 
 def _as_rows(terms: Terms) -> Terms:

@@ -113,15 +113,12 @@ def _with_factor(operands: Operands, index: int, factor: Any) -> Operands:
     return operands._replace(factors=factors)
 
 
-def _channels(form: Form) -> int:
-    return form.formula.jaxpr.out_avals[1].size << form.slopes.count(Along.SOLE_PARAM_APPENDED)
-
-
 def _result_shape(form: Form, operands: Operands) -> tuple[int, ...]:
     if (missing := _missing(operands)) >= 2:
         return operands.theta.shape
     columns = operands.factors[1 - missing].shape[2]
-    return operands.points[missing][0].shape[0], 1 if missing else _channels(form), columns
+    components = Derivative(form.formula, form.slopes).components[missing]
+    return operands.points[missing][0].shape[0], components, columns
 
 
 @compiled(3, inline=True)  # traces once

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from .._base.sealed import unseal
 from .._kernel.branches import Branches
 from .._kernel.kernel import Formula
 from .._kernel.program import Features, How, Inputs, Mode, Program, Terms, bundled, unbundled
-from .._kernel.slopes import Slope
+from .._kernel.slopes import Along, Slope
 from .platform import Platform
 from .rows import Parts, Tiles, look_up
 from .tables import Affine, Level, NodeLevel, Plan, PointLevel
@@ -37,6 +38,17 @@ class Derivative(NamedTuple):
     @property
     def program(self) -> Program:
         return self.formula.program(self.slopes, self.linear, self.has_turn)
+
+    @property
+    def components(self) -> tuple[int, int]:
+        """How many numbers a target has, and a source. The channels are a matrix of that shape."""
+        of_target, of_source = map(math.prod, self.formula.value_shapes)
+        return of_target << self.slopes.count(Along.SOLE_PARAM_APPENDED), of_source
+
+    def list_channels(self, side: int) -> list[list[int]]:
+        """For each component of `side`, its channel with each component of the other side."""
+        matrix = np.arange(math.prod(self.components)).reshape(self.components)
+        return (matrix.T if side else matrix).tolist()
 
 
 @pytree

@@ -12,6 +12,11 @@ from jaxtyping import Array, Float, PyTree
 from .dtypes import complex_dtype, real_dtype
 from .sealed import Constant, unseal
 
+AS_COLUMNS = (
+    "A point is one row of numbers. Pass several quantities for each as columns, as in "
+    "`np.column_stack([positions, normals])`, and read them as `y[:3]` and `y[3:]` in the kernel."
+)
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether a value is traced. Lists are searched too."""
@@ -101,6 +106,7 @@ def to_device(array: Any, dtype: Any) -> Array:
 
 def points(value: Any, name: str) -> Any:
     """Points as `(n,)` or `(..., d)`: in float64 on the host, unless they are traced."""
+    _refuse_tuple_of_tables(value, name)
     array = numbers(value, name)
     if not array.ndim or (array.ndim > 1 and not array.shape[-1]):
         raise ValueError(
@@ -114,6 +120,16 @@ def points(value: Any, name: str) -> Any:
     return array.astype(real_dtype() if is_traced(array) else np.float64)
 
 
+def _refuse_tuple_of_tables(value: Any, name: str) -> None:
+    """NumPy would stack them into a grid."""
+    if isinstance(value, tuple) and any(getattr(item, "ndim", 0) > 1 for item in value):
+        shapes = ", ".join(str(np.shape(item)) for item in value[:4])
+        raise TypeError(
+            f"`{name}` is a tuple of arrays, of shapes {shapes}, but must be one array. "
+            f"{AS_COLUMNS} If the arrays are the rows of a grid, pass `np.stack({name})`."
+        )
+
+
 def grid_of(value: Any) -> tuple[int, ...] | None:
     """The shape of the grid that some points form, or `None` if they are a list."""
     return np.shape(value)[:-1] if np.ndim(value) > 2 else None
@@ -121,6 +137,7 @@ def grid_of(value: Any) -> tuple[int, ...] | None:
 
 def on_grid(value: Any, grid: tuple[int, ...] | None, name: str) -> None:
     """New points may be a list, or lie on the operator's own grid."""
+    _refuse_tuple_of_tables(value, name)
     shape = np.shape(jnp.asarray(value) if is_traced(value) else numbers(value, name))
     if len(shape) > 2 and grid not in (shape[:-1], shape):
         raise ValueError(

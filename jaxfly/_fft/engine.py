@@ -88,13 +88,17 @@ class _Product:
         """The result has `size` rows."""
         f = f.astype(np.result_type(self.remainder.real, np.complex64))
         f = take_at(f, self.indices[1 - self.side]).transpose(1, 2, 0)
-        channels = self.remainder.programs[0][0].channels
-        if channels == 1:
+        components = self.remainder.kernel.components
+
+        def multiply_channel(k: Int[Array, ""]) -> Vectors:
+            component = jnp.divmod(k, np.int32(components[1]))[1 - self.side]
+            return self._multiply_channel(k, f[component])
+
+        if components == (1, 1):
             u = self._multiply_channel(0, f[0])[None]
         else:
-            numbers = jnp.arange(channels, dtype=np.int32)
-            u = lax.map(lambda k: self._multiply_channel(k, f[k % len(f)]), numbers)
-        u = (u.sum(0, keepdims=True) if self.side else u).transpose(2, 0, 1)
+            u = lax.map(multiply_channel, jnp.arange(math.prod(components), dtype=np.int32))
+        u = u.reshape(*components, *u.shape[1:]).sum(1 - self.side).transpose(2, 0, 1)
         places = self.plan.places[self.side]
         return take_at(u, jnp.pad(places, (0, size - len(places)), constant_values=-1))
 

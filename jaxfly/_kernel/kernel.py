@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, PyTree
 
-from .._base.checks import plain
+from .._base.checks import AS_COLUMNS, plain
 from .._base.dtypes import complex_dtype, real_dtype
 from .._base.sealed import unseal
 from .program import Entry, Program
@@ -37,6 +37,7 @@ class Kernel:
     still: tuple[PointAxis, ...] = ()  # axes that never move, so derivatives skip them
     lifted: tuple[PointAxis, ...] = ()  # axes that hold values from tables: see `lift`
     geometric: bool = False  # blocks are found by the distance between boxes
+    contract: int = 0  # so many last axes of the amplitude are summed against those of `f`
 
     @property
     def one_space(self) -> bool:
@@ -56,6 +57,12 @@ class Kernel:
                 f"{phase.shape} for points of shapes {x.shape} and {y.shape}. Sum over the "
                 "coordinates, as in `jnp.sum(x * y)`."
             )
+        if self.contract > amplitude.ndim:
+            raise ValueError(
+                f"`contract={self.contract}` sums so many last axes of the amplitude, but that has "
+                f"shape {amplitude.shape}. Return an array such as a (3, 3) matrix from "
+                "`amplitude`. A scalar one needs no `contract`: it takes any further axes of `f`."
+            )
         if jnp.iscomplexobj(phase):
             phase, amplitude = phase.real, amplitude * jnp.exp(-phase.imag)
         wide = complex_dtype() if jnp.iscomplexobj(amplitude) else real_dtype()
@@ -74,6 +81,11 @@ def _call(name: str, function: Callable, args: tuple) -> Array:
             "    like = jax.ShapeDtypeStruct(z.shape, z.dtype)\n"
             '    jax.pure_callback(scipy.special.j0, like, z, vmap_method="expand_dims")\n'
             "That is slow, and has no derivative unless `jax.custom_jvp` gives it one."
+        ) from error
+    except IndexError as error:
+        raise IndexError(
+            f"`{name}` failed on a target of shape {args[0].shape} and a source of shape "
+            f"{args[1].shape}: {error} {AS_COLUMNS}"
         ) from error
     if out is None:
         raise TypeError(f"`{name}` returned None. It must return a JAX array.")
@@ -101,7 +113,14 @@ class Formula:
 
     @property
     def channels(self) -> tuple[int, ...]:
+        """The shape of the amplitude."""
         return self.jaxpr.out_avals[1].shape
+
+    @property
+    def value_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The axes of the amplitude that belong to a target, and those that belong to a source."""
+        split = len(self.channels) - self.kernel.contract
+        return self.channels[:split], self.channels[split:]
 
     @property
     def dtype(self) -> np.dtype:

@@ -61,7 +61,7 @@ class Linear(abc.ABC):
         return self.T.conj()
 
     def todense(self, *, memory_limit: float | None = None) -> Inexact[Array, "..."]:
-        """The matrix that `@` applies, of `shape`; an amplitude's axes follow that of its targets.
+        """The matrix that `@` applies, of `shape`; each side's components follow its points.
 
         Args:
             memory_limit: The most bytes that it may take; by default the operator's own limit.

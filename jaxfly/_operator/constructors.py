@@ -37,6 +37,7 @@ def butterfly(
     params: PyTree = None,
     *,
     amplitude: Callable | None = None,
+    contract: int = 0,
     tol: float = 1e-6,
     degree: int | None = None,
     valid_for: Sequence[PyTree] = (),
@@ -64,6 +65,8 @@ def butterfly(
         params: Any pytree. Results are differentiable in its numbers and arrays.
         amplitude: Like `phase`. If it returns an array, that shape follows
             the target axis in the result.
+        contract: So many last axes of the amplitude are summed against the axes of `f` that follow
+            the sources. A `(3, 3)` amplitude with `contract=1` maps `(N, 3)` to `(M, 3)`.
         tol: Bound on the relative l2 error for a random `f`, and likewise for the adjoint.
         degree: Use tensor Chebyshev interpolation of this degree on both sides of every
             admissible block, in place of `tol`.
@@ -105,7 +108,9 @@ def butterfly(
         tol, degree, eta, depth, memory_limit, dtype, progress, columns=columns, method=method
     )
     with planning():
-        kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident, eta is not None)
+        kernel, points, grids = _kernel(
+            phase, amplitude, contract, x, y, skip_coincident, eta is not None
+        )
         if eta is not None and kernel.dims[0] != kernel.dims[1]:
             raise ValueError(
                 f"`eta` needs x and y in one space, but their dimensions are {kernel.dims}."
@@ -121,6 +126,7 @@ def direct(
     params: PyTree = None,
     *,
     amplitude: Callable | None = None,
+    contract: int = 0,
     skip_coincident: bool = False,
     dtype: DTypeLike | None = None,
 ) -> Operator:
@@ -135,7 +141,7 @@ def direct(
         [3.0, -1.0]
     """
     precision = checks.precision(dtype)
-    kernel, points, grids = _kernel(phase, amplitude, x, y, skip_coincident)
+    kernel, points, grids = _kernel(phase, amplitude, contract, x, y, skip_coincident)
     matrix = direct_sum(kernel, points, params)
     if checks.is_traced((points, params, matrix.captured)):
         matrix = choose_direct_precision(matrix)
@@ -270,6 +276,7 @@ def check_options(
 def _kernel(
     phase: Callable | None,
     amplitude: Callable | None,
+    contract: Any,
     x: Any,
     y: Any,
     skip_coincident: bool,
@@ -284,8 +291,10 @@ def _kernel(
             raise TypeError(f"`{name}` must be a function of two points, but is {function!r:.80}.")
     x, y = checks.points(x, "x"), checks.points(y, "y")
     grids, (x, y) = (checks.grid_of(x), checks.grid_of(y)), map(checks.listed, (x, y))
-    shapes = x.shape[1:], y.shape[1:]
-    kernel = Kernel(phase, amplitude, shapes, bool(skip_coincident), geometric=geometric)
+    shapes, contract = (x.shape[1:], y.shape[1:]), checks.count(contract, "contract") or 0
+    kernel = Kernel(
+        phase, amplitude, shapes, bool(skip_coincident), geometric=geometric, contract=contract
+    )
     if skip_coincident and kernel.dims[0] != kernel.dims[1]:
         raise ValueError(
             f"`skip_coincident` needs x and y in one space, but their dimensions are {kernel.dims}."

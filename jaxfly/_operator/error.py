@@ -26,7 +26,7 @@ class SparseProduct(NamedTuple):
 
 def measure_error(view: View, matrix: Matrix, f: Flat) -> Float[Array, ""]:
     """The relative error of `product(view, matrix, f)`."""
-    if not (f.size and min(matrix.shape) and all(matrix.channels)):
+    if not (f.size and min(matrix.shape) and all(matrix.value_shapes[view.transposed])):
         return jnp.zeros((), np.finfo(f.dtype).dtype)
     if view.mesh:
         return _measure_on_mesh(view, matrix, f)

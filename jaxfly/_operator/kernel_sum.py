@@ -138,8 +138,8 @@ class KernelSum(Matrix):
         return self.plan.shape if self.plan else (len(self.points[0]), len(self.points[1]))
 
     @property
-    def channels(self) -> tuple[int, ...]:
-        return self.formula.channels
+    def value_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.formula.value_shapes
 
     @property
     def dtype(self) -> np.dtype:
@@ -187,7 +187,7 @@ class KernelSum(Matrix):
     @functools.cached_property
     def exact_seconds(self) -> float:
         additions = count_additions(self.formula)
-        return estimate_exact_seconds(additions, math.prod((*self.shape, *self.channels)))
+        return estimate_exact_seconds(additions, math.prod((*self.shape, *self.formula.channels)))
 
     def _reference(self) -> "KernelSum":
         """Nothing but the sum, so that one compiled program serves every plan and `tol`."""
@@ -195,7 +195,7 @@ class KernelSum(Matrix):
         return dataclasses.replace(exact, summary=_direct_info(exact.points), baseline=None)
 
     def _evaluate(self, form: Form, plan: PyTree, f: Vectors, transpose: bool) -> Vectors:
-        shape = (self.shape[transpose], *(() if transpose else self.channels), f.shape[-1])
+        shape = (self.shape[transpose], *self.value_shapes[transpose], f.shape[-1])
         dtype, lift = np.result_type(f.dtype, np.complex64), self.lift()
         if any(n == 0 for n in (*f.shape, *shape)):
             return jnp.zeros(shape, dtype)

@@ -24,7 +24,7 @@ Vectors = Inexact[Any, "points ... r"]
 
 
 class Matrix(abc.ABC):
-    """A pytree that multiplies by an `(M, *channels, N)` array `K` without forming it.
+    """A pytree that multiplies by a matrix `K` without forming it. Its entries may be arrays.
 
     Laws:
         - Its only float leaves are its parameters and points. All else is sealed.
@@ -53,9 +53,9 @@ class Matrix(abc.ABC):
         """`(M, N)`"""
 
     @property
-    def channels(self) -> tuple[int, ...]:
-        """The shape of the amplitude."""
-        return ()
+    def value_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Of the value at a target, and at a source."""
+        return (), ()
 
     @property
     @abc.abstractmethod
@@ -64,7 +64,7 @@ class Matrix(abc.ABC):
 
     @abc.abstractmethod
     def multiply(self, f: Vectors, transpose: bool) -> Vectors:
-        """Maps `(N, r)` to `(M, *channels, r)`, or back with `transpose`."""
+        """Maps `(N, ..., r)` to `(M, ..., r)`, or back with `transpose`: see `value_shapes`."""
 
     @abc.abstractmethod
     def exact_rows(self, rows: Rows, f: Vectors, transpose: bool) -> Vectors:
@@ -72,7 +72,7 @@ class Matrix(abc.ABC):
 
     def exact_columns(self, columns: Rows, values: Vectors, transpose: bool) -> Vectors:
         """`multiply(f, transpose)` with no plan, if `f` has only `values` at `columns`."""
-        shape = self.shape[transpose], *(() if transpose else self.channels), values.shape[-1]
+        shape = self.shape[transpose], *self.value_shapes[transpose], values.shape[-1]
         rows = functools.partial(self.exact_rows, columns, transpose=not transpose)
         result, pull_back = jax.vjp(rows, jnp.zeros(shape, values.dtype))
         return pull_back(jnp.asarray(values, result.dtype))[0]
@@ -186,4 +186,4 @@ def _apply(
 def as_vectors(view: View, matrix: Matrix, f: Any) -> Vectors:
     """`f` as `Matrix.multiply` takes it: with an axis of right-hand sides, and conjugated."""
     f = f.conj() if view.conjugated else f
-    return f[..., None] if f.ndim == 1 + view.transposed * len(matrix.channels) else f
+    return f[..., None] if f.ndim == 1 + len(matrix.value_shapes[not view.transposed]) else f

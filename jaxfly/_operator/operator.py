@@ -183,8 +183,7 @@ class Operator(Linear):
 
     @property
     def _spaces(self) -> tuple[Space, Space]:
-        (m, n), channels = self._matrix.shape, self._matrix.channels
-        x, y = Space(m, self._grids[0], channels), Space(n, self._grids[1])
+        x, y = map(Space, self._matrix.shape, self._grids, self._matrix.value_shapes)
         return (y, x) if self._view.transposed else (x, y)
 
     @property

@@ -6,19 +6,19 @@ import math
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Values at `points` points, which may form a `grid`. Each has the shape `channels`."""
+    """Values at `points` points, which may form a `grid`. Each has the shape `value`."""
 
     points: int
     grid: tuple[int, ...] | None = None
-    channels: tuple[int, ...] = ()
+    value: tuple[int, ...] = ()
 
     @property
     def flat(self) -> tuple[int, ...]:
-        return self.points, *self.channels
+        return self.points, *self.value
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return *(self.grid or (self.points,)), *self.channels
+        return *(self.grid or (self.points,)), *self.value
 
     @property
     def size(self) -> int:

@@ -163,10 +163,11 @@ class Verifier:
         return self.pool.submit(in_context)
 
     @functools.cached_property
-    def _input(self) -> Complex[np.ndarray, " N"]:
+    def _input(self) -> Complex[np.ndarray, "N ..."]:
         """In the type of the user's data, so that their products reuse the compiled program."""
         real = np.float32 if self.host.options.has_single_data else np.float64
-        f = random_input((self.host.direct.shape[1],), is_complex=True)
+        direct = self.host.direct
+        f = random_input((direct.shape[1], *direct.value_shapes[1]), is_complex=True)
         return f.astype(np.result_type(real, np.complex64))
 
     @functools.cached_property
@@ -182,7 +183,7 @@ class Verifier:
 
         rows = np.zeros(min(host.direct.shape[0], COUNT), np.int32)
         references = self._submit(sum_exactly)
-        self._submit(lambda: host.direct.exact_rows(rows, f[:, None], False))  # compiles it
+        self._submit(lambda: host.direct.exact_rows(rows, f[..., None], False))  # compiles it
         return references
 
     def measure_error(self, matrix: KernelSum) -> float:

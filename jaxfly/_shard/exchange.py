@@ -60,7 +60,7 @@ class SharedEngine(Engine):
     def __init__(
         self, share: Share, points: Points, inputs: Inputs, kernel: Derivative, platform: Platform
     ):
-        self.shape, self.channels = (len(points[0]), len(points[1])), kernel.program.channels
+        self.shape, self.components = (len(points[0]), len(points[1])), kernel.components
         self.share, self.axes = share, share.mesh.axis_names
         held = self._fetched(dict(enumerate(points)))
         platform = platform.shared_by(share.mesh.size)

@@ -24,7 +24,7 @@ def take_fingerprint(matrix: KernelSum, pairs: int) -> Fingerprint:
 
     It is taken at the parameters and beside them, since a zero would hide its whole term.
     """
-    if not math.prod((*matrix.shape, *matrix.channels)):
+    if not math.prod((*matrix.shape, *matrix.formula.channels)):
         return np.zeros((2, 0, BUCKETS))
     count = np.arange(_count_pairs(matrix, pairs))
     # Plain arithmetic, since a generator's stream may change between versions of NumPy.
@@ -77,7 +77,7 @@ def compare_fingerprints(
     differences = np.hypot.reduce(sums[:, :count] - own_sums[:, :count], 2) / root
     sizes = np.hypot.reduce(norms[:, :count], 2) / root
 
-    end = 1 + 2 * math.prod(matrix.channels)  # of the phase and the parts of the amplitude
+    end = 1 + 2 * math.prod(matrix.formula.channels)  # of the phase and the parts of the amplitude
     amplitude = np.hypot.reduce(sizes[:, 1:end], 1, keepdims=True)
     sizes[:, 1:end] = amplitude
     if is_single:

@@ -68,7 +68,9 @@ def _direct(recipe: Recipe, given: dict[str, Any]) -> tuple[KernelSum, bool]:
     if recipe["kind"] == "sar" and own:
         functions["amplitude"] = _sar.SampleAmplitude(given["amplitude"])
     kernel = Kernel(
-        **functions, **{k: recipe[k] for k in ("point_shapes", "skip_coincident", "geometric")}
+        **functions,
+        **{k: recipe[k] for k in ("point_shapes", "skip_coincident", "geometric")},
+        contract=recipe.get("contract", 0),
     )
     other = f"the `{'` or `'.join(own)}` is not the one that it was saved with"
     try:

@@ -54,7 +54,8 @@ def of_kernel(kernel: Any) -> Recipe:
             constants = {k: v for k, v in vars(function).items() if k in ("order", "digits", "fit")}
             found = {"kind": _KINDS[name], "own": own} | constants
     found |= {"point_shapes": kernel.point_shapes, "skip_coincident": kernel.skip_coincident}
-    return found | {"geometric": getattr(kernel, "geometric", False)}
+    geometric, contract = getattr(kernel, "geometric", False), getattr(kernel, "contract", 0)
+    return found | {"geometric": geometric, "contract": contract}
 
 
 def of_radon(matrix: Any, params: dict) -> Recipe:

@@ -128,9 +128,7 @@ class Galerkin(Matrix):
         weights = jnp.asarray(triangle_rule(self.size)[1], f.real.dtype)[None, :, None, None]
         channels = weights * self.layer.channels(self.surface.normals)[self.narrow, None, :, None]
         g = f[:, None, None] * (weights if transpose else channels)
-        u = far.multiply(
-            g.reshape(n * self.size, *(() if transpose else far.channels), r), not transpose
-        )
+        u = far.multiply(g.reshape(n * self.size, *far.value_shapes[transpose], r), not transpose)
         return (u.reshape(n, self.size, -1, r) * (channels if transpose else weights)).sum((1, 2))
 
     def exact_rows(
