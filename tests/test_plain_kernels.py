@@ -1,13 +1,17 @@
 """Complex phases, no phase, a common turn of phase, and kernels that cannot be interpolated."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.ndimage import map_coordinates
 from reference import assert_fast, gaussian, relative, uniform
 from scipy import special
 
 import jaxfly
+from jaxfly._plan.plan import ChosenPlan
 
 N = 1500
 X, Y, F = uniform(N), uniform(N, seed=1), gaussian(N)
@@ -74,3 +78,43 @@ def test_a_degree_beyond_the_points_is_answered_at_once():
     with pytest.warns(UserWarning, match="nodes in each box"):
         op = jaxfly.butterfly(jnp.dot, x, x, degree=30)
     assert relative(op @ F, np.exp(1j * x @ x.T) @ F) < 1e-12
+
+
+def read_by_receiver(x, y, times):
+    return 90 * y[1] * map_coordinates(times[jnp.round(39 * y[0]).astype(int)], [29 * x[0]], 1)
+
+
+@pytest.mark.parametrize("cause", ["derivative for that table", "without interpolation"])
+def test_a_table_of_both_points_is_not_taken_for_a_mask(cause):
+    times, x, y = uniform(40, 30), uniform(N, 1), uniform(N, 2, seed=1)
+    with pytest.warns(UserWarning, match=cause) as said:
+        if "derivative" in cause:
+            op = jaxfly.butterfly(read_by_receiver, x, y, times)
+        else:
+            op = jaxfly.butterfly(lambda x, y: read_by_receiver(x, y, jnp.asarray(times)), x, y)
+    assert op.info.method == "direct" and "mask" not in str(said[0].message)
+
+
+def test_a_slow_kernel_with_a_jump_is_given_up_after_few_evaluations():
+    evaluated = []
+
+    def slow(z):
+        evaluated.append(z.size)
+        time.sleep(4e-6 * z.size)
+        return np.asarray(z) / 2
+
+    def amplitude(x, y):
+        like = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(slow, like, x + y, vmap_method="expand_dims") * (x * y > 0.2)
+
+    x = uniform(50_000)
+    with pytest.warns(UserWarning, match="has a jump.*takes too long"):
+        jaxfly.butterfly(lambda x, y: 1e4 * x * y, x, x, amplitude=amplitude)
+    assert 4e-6 * sum(evaluated) < 6  # seconds
+
+
+def test_a_plan_that_is_slower_than_the_direct_sum_is_not_kept(monkeypatch):
+    monkeypatch.setattr(ChosenPlan, "time", 1e12)
+    with pytest.warns(UserWarning, match="falls back to direct sums"):
+        op = jaxfly.butterfly(lambda x, y: 50 * x * y, uniform(N), uniform(N), method="butterfly")
+    assert op.info.method == "direct"

@@ -11,7 +11,6 @@ from jaxtyping import Complex, Float, Int
 from .._apply.platform import name_default_platform
 from .._apply.tables import padded
 from .._measure.survey import Points, Survey, find_outermost
-from .._plan.cost import count_additions
 from .._plan.kernel import SurveyedKernel
 from .._plan.options import Options
 from .._plan.precision import fits_float32
@@ -117,12 +116,13 @@ class Designer:
 
         rank, itemsize = max(int(rank), 1), 8 if sample.single else 16
         left = math.sqrt((TOTAL_SHARE * tol) ** 2 - error**2)
-        additions, designs = count_additions(self.kernel.formula), []
+        additions, designs = self.kernel.work.whole, []
+        channels = math.prod(self.kernel.formula.channels)
         for window in list_windows(grid.shape, left, 3e-7 if sample.single else 6e-16):
             largest = np.clip(GROUP_BYTES // (itemsize * math.prod(window.fine)), 1, LARGEST_GROUP)
             group = math.ceil(rank / math.ceil(rank / largest))
             design = Design(grid, sample, rank, error, window, group, 0.0)
-            time = estimate_time(design, additions, self.options.columns)
+            time = estimate_time(design, additions, self.options.columns, channels)
             designs.append(design._replace(time=time))
         if not designs:
             raise Unsuited("no window is as accurate as `tol` asks")
@@ -181,7 +181,7 @@ class Designer:
         return np.where(np.isfinite(slopes), slopes, 0)
 
 
-def estimate_time(design: Design, additions: float, columns: int) -> float:
+def estimate_time(design: Design, additions: float, columns: int, channels: int) -> float:
     unit, window, group = UNIT_COSTS, design.window, design.group
     free = design.sample.shape[1 - design.sample.side]
     points, groups = free + math.prod(design.grid.shape), math.ceil(design.rank / group)
@@ -191,7 +191,7 @@ def estimate_time(design: Design, additions: float, columns: int) -> float:
     each_group += lines * (unit["line"] + unit["number"] * padded(2 * group * window.width))
     factors = unit["point"] * points + entries * (unit["entry"] + unit["operation"] * additions)
     precision = 1.0 if design.sample.single else DOUBLE
-    time = factors + precision * columns * groups * each_group
+    time = channels * (factors + precision * columns * groups * each_group)
     is_in_cache = group * math.prod(window.fine) * (8 if design.sample.single else 16) < CACHE_BYTES
     return unit["start"] + time * (1.0 if is_in_cache else OUT_OF_CACHE)
 

@@ -47,6 +47,11 @@ class Entry(NamedTuple):
     apart: Array
 
 
+class Table(NamedTuple):
+    size: int
+    is_linear: bool  # in the marked tangent
+
+
 def bundled(terms: Terms) -> Features:
     kinds: dict[tuple, list[int]] = {}
     for key, v in terms.items():
@@ -130,6 +135,12 @@ class Program:
     def operations(self, phase_only: bool = False) -> list[str]:
         """Names of the operations that run for every pair."""
         return [eqn.primitive.name for eqn in self._core_slice(phase_only).eqns]
+
+    def list_tables(self) -> list[Table]:
+        """The arrays that are indexed anew for every pair."""
+        eqns = self._core_slice(False).eqns
+        read = [eqn.invars[0] for eqn in eqns if eqn.primitive.name in ("gather", "dynamic_slice")]
+        return [Table(v.aval.size, bool(self._flags(v) & LINEAR)) for v in read]  # type: ignore[attr-defined]
 
     @property
     def channels(self) -> int:

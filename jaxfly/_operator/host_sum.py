@@ -1,5 +1,6 @@
 """What planning works on: a sum in float64 on the host, surveyed at each of its values."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Float, PyTree
 from .._apply.tables import Plan
 from .._base import checks
 from .._base.sealed import Frozen, as_numpy
+from .._kernel.branches import Cases
 from .._kernel.lift import unlifted
 from .._measure.blocks import Blocks
 from .._measure.sample import draw_check_tables
@@ -18,6 +20,7 @@ from .._measure.survey import NotFinite, Points, Survey, survey_kernel
 from .._measure.tables import CheckTables
 from .._plan.common_branch import find_common_branch
 from .._plan.kernel import SINGLE_FLOOR, SurveyedKernel
+from .._plan.slowness import Slowness, measure_slowness
 from .finite import find_coincidences, not_finite_error
 from .kernel_sum import Figures, KernelSum, Origin
 
@@ -71,15 +74,20 @@ class HostSum:
                 self.room[side] = np.maximum(self.room[side], move)
 
         inputs = present.arguments.theta, present.arguments.fixed
+        common_branch: Cases = ()
+        slowness = Slowness()
+        if on_lines:
+            common_branch = find_common_branch(self.sampler.formula, inputs, self.points)
+            slowness = measure_slowness(self.sampler, present.arguments, self.points)
+            self.direct = dataclasses.replace(direct, slowness=slowness.operations)
         self.kernel = SurveyedKernel(
             sampler=self.sampler,
             surveys=surveys,
             probed=surveys,
             can_widen=can_widen and direct.traced.can_widen,
             has_exact_points=_has_exact_points(direct),
-            common_branch=find_common_branch(self.sampler.formula, inputs, self.points)
-            if on_lines
-            else (),
+            common_branch=common_branch,
+            slowness=slowness,
         )
 
     @property

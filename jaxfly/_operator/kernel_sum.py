@@ -98,6 +98,7 @@ class KernelSum(Matrix):
         tables, baseline: For the check. A direct sum has no tables, and a baseline only if rounding
             could matter.
         origin, options: Only a sum that `butterfly` made has them.
+        slowness: Of the kernel's operations, as planning has measured it.
     """
 
     points: tuple[Float[Array, "M dx"], Float[Array, "N dy"]]
@@ -112,6 +113,7 @@ class KernelSum(Matrix):
     origin: Origin | None = None
     options: Options | None = static(default=None)
     wide: bool = static(default=False)
+    slowness: float = static(default=1.0)
 
     @property
     def formula(self) -> Formula:
@@ -186,7 +188,7 @@ class KernelSum(Matrix):
 
     @functools.cached_property
     def exact_seconds(self) -> float:
-        additions = count_additions(self.formula)
+        additions = self.slowness * count_additions(self.formula)
         return estimate_exact_seconds(additions, math.prod((*self.shape, *self.formula.channels)))
 
     def _reference(self) -> "KernelSum":

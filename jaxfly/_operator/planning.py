@@ -92,13 +92,15 @@ def _plan(
         search = functools.cache(lambda: _search_butterfly(host, previous))
         if matrix := _try_fft(host, verifier, follows_fft, search):
             return _warn_of_shortfalls(host, matrix)
-        if search().chosen and options.is_free and _time_butterfly(search()) > _time_direct(host):
+        if _saves_work(host, search().chosen) and _loses_on_device(host, search()):
             return _sum_directly(host, reason=None)
         outcome = _plan_butterfly(host, verifier, search())
         if outcome is not None and is_acceptable(host, outcome):
             return _warn_of_shortfalls(host, outcome.matrix)
         has_failed = outcome is not None
-        return _sum_directly(host, diagnosis.find_obstacle(host.kernel, host.points, has_failed))
+        return _sum_directly(
+            host, diagnosis.find_obstacle(host.kernel, host.points, options, has_failed)
+        )
 
 
 def _is_small(direct: KernelSum, options: Options) -> bool:
@@ -122,15 +124,36 @@ class _Search(NamedTuple):
     chosen: ChosenPlan | None
 
 
-def _time_butterfly(search: _Search) -> float:
-    chosen = search.chosen
-    return model_in_use().time_butterfly(chosen.time, chosen.stages) if chosen else np.inf
+def _saves_work(host: HostSum, chosen: ChosenPlan | None) -> bool:
+    """By the packed plan, which may cost far more than its blocks were estimated to."""
+    return chosen is not None and (host.options.follows_paper or chosen.time < _price_direct(host))
+
+
+def _loses_on_device(host: HostSum, search: _Search) -> bool:
+    return host.options.is_free and _time_butterfly(host, search) > _time_direct(host)
+
+
+def _price_direct(host: HostSum) -> float:
+    """For one channel on a CPU, like the time of a `ChosenPlan`."""
+    arithmetic = choose_arithmetic(host.kernel, host.options, Attempt())
+    work = Work.of(host.kernel.formula, slowness=host.direct.slowness)
+    return Costs.of(work, *arithmetic, host.options.columns).near * math.prod(host.direct.shape)
 
 
 def _time_direct(host: HostSum) -> float:
-    arithmetic = choose_arithmetic(host.kernel, host.options, Attempt())
-    costs = Costs.of(Work.of(host.kernel.formula), *arithmetic, host.options.columns)
-    return model_in_use().time_direct(costs.near * math.prod(host.direct.shape))
+    return model_in_use().time_direct(_count_components(host) * _price_direct(host))
+
+
+def _time_butterfly(host: HostSum, search: _Search) -> float:
+    if search.chosen is None:
+        return np.inf
+    time = _count_components(host) * search.chosen.time
+    return model_in_use().time_butterfly(time, search.chosen.stages)
+
+
+def _count_components(host: HostSum) -> float:
+    """Of a value, on average over both sides."""
+    return sum(map(math.prod, host.direct.value_shapes)) / 2
 
 
 def _insist_on_fft(host: HostSum, verifier: Verifier, follows_fft: bool) -> KernelSum:
@@ -155,10 +178,10 @@ def _try_fft(
         design = make_designer(host).design(host.limit)
         time = device.time_fft(design.time, design.rank)
         least = bound_butterfly_time(survey.variation, host.direct.shape, options.columns)
-        least = device.time_butterfly(least, FEWEST_STAGES)
+        least = device.time_butterfly(_count_components(host) * least, FEWEST_STAGES)
         if time > _time_direct(host):
             return None
-        if time > FFT_BONUS * least and time > FFT_BONUS * _time_butterfly(search()):
+        if time > FFT_BONUS * least and time > FFT_BONUS * _time_butterfly(host, search()):
             return None
         progress.stage("compiling and verifying")
         return plan_fft(host, verifier, design, follows_fft)
@@ -181,7 +204,7 @@ def _plan_butterfly(host: HostSum, verifier: Verifier, search: _Search) -> Outco
     """The outcome of the last attempt, or `None` if no butterfly is cheaper than a direct sum."""
     (kernel, trees, chosen), options, outcome = search, host.options, None
     for number in range(1, MAX_ATTEMPTS + 1):
-        if chosen is None:
+        if chosen is None or not _saves_work(host, chosen):
             return None
         # 4. Estimate the error on the host. Then compile, and compare with exact sums.
         trees.free_boxes()
@@ -246,6 +269,6 @@ def _warn_of_shortfalls(host: HostSum, matrix: KernelSum) -> KernelSum:
         cause = host.explain_floor()
         warn(f"tol={options.tol:.1e} cannot be met: the error is {info.error:.1e}. {cause}")
     if info.blocks and entries > 100 * MANY_ENTRIES and info.evaluations > entries / 2:
-        reason = diagnosis.find_obstacle(host.kernel, host.points, has_failed=False)
+        reason = diagnosis.find_obstacle(host.kernel, host.points, options, has_failed=False)
         warn(f"The operator is mostly a direct sum: the kernel {reason}.", UserWarning)
     return matrix

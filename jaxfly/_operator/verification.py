@@ -133,7 +133,8 @@ class Verifier:
         self.host, self.pool = host, pool
         self.count = 0  # of the plans that were verified
         self._correction = _find_correction(previous)
-        if self._correction is None:
+        # Nothing stops those sums, so a slow kernel waits until there is a plan to verify.
+        if self._correction is None and host.direct.slowness == 1:
             _ = self._references
 
     def verify(self, scheme: Scheme, estimate: Estimate) -> Outcome:

@@ -1,12 +1,13 @@
 """How long planning may take, in the cost model's nanoseconds.
 
-Work is counted, not timed, so that a plan is the same in every run.
+Probes are counted, not timed, so that a plan is the same in every run.
 """
 
 import dataclasses
+import math
 
 from .._measure.sampler import Sampler
-from .cost import Costs
+from .cost import Costs, count_additions, price_entry
 
 # Planning may take this long, and as long as one direct sum: of that, at most so much for a point.
 BASE_TIME, TIME_PER_POINT = 3e9, 6e4
@@ -24,9 +25,14 @@ class Budget:
     entry_time: float
 
     @staticmethod
-    def for_points(targets: int, sources: int, sampler: Sampler, costs: Costs) -> "Budget":
-        direct = min(costs.near * targets * sources, TIME_PER_POINT * (targets + sources))
-        return Budget(BASE_TIME + direct, sampler, costs.probed)
+    def for_points(
+        shape: tuple[int, int], sampler: Sampler, costs: Costs, slowness: float, is_patient: bool
+    ) -> "Budget":
+        """Probes take `slowness` times the model's time. A patient budget grows as much."""
+        direct = min(costs.near * math.prod(shape), TIME_PER_POINT * sum(shape))
+        total = (BASE_TIME + direct) * (slowness if is_patient else 1)
+        entry_time = slowness * price_entry(count_additions(sampler.formula))
+        return Budget(total, sampler, entry_time)
 
     def probe_time(self, lines: float, points: float) -> float:
         return LINE_TIME * lines + ENTRIES_PER_POINT * self.entry_time * points

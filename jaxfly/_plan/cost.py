@@ -57,6 +57,12 @@ def count_additions(formula: Formula, phase_only: bool = False) -> float:
     return sum(_ADDITIONS.get(name, 1) if name in ELEMENTWISE else _SCALAR for name in operations)
 
 
+def price_entry(additions: float) -> float:
+    """In float64."""
+    operations = MODE_FACTORS["full"] * UNIT_COSTS["operation"] * additions
+    return DOUBLE_ARITHMETIC * UNIT_COSTS["entry"] + operations
+
+
 def estimate_exact_seconds(additions: float, entries: float) -> float:
     """On the device in use."""
     return 1e-9 * entries * (EXACT_ENTRY + EXACT_OPERATION * additions) / model_in_use().exact
@@ -87,10 +93,10 @@ class Work(NamedTuple):
     phase: float
 
     @staticmethod
-    def of(formula: Formula, common_branch: Cases = ()) -> "Work":
+    def of(formula: Formula, common_branch: Cases = (), slowness: float = 1.0) -> "Work":
         branch = Branches.of(formula).kernel(common_branch) if common_branch else formula
-        phase = count_additions(formula, phase_only=True)
-        return Work(count_additions(formula), count_additions(branch), phase)
+        counts = count_additions(formula), count_additions(branch), count_additions(formula, True)
+        return Work._make(slowness * count for count in counts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +105,6 @@ class Costs:
 
     kernel: float  # one entry of a coupling
     near: float  # one pair of points in the near field
-    probed: float  # one entry in float64
     phase: float  # one phase factor of a leaf or a transfer
     flop: float  # one real multiply-add in a small matrix product
     tile: float  # the start of a tile
@@ -130,7 +135,6 @@ class Costs:
         return Costs(
             kernel=kernel,
             near=1.4 * kernel,  # with the padding of its tiles
-            probed=DOUBLE_ARITHMETIC * (unit["entry"] + 1.2 * unit["operation"] * work.whole),
             phase=entry + operation * work.phase + unit["factor"] * moves * columns,
             flop=flop,
             tile=unit["tile"],

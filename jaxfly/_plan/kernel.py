@@ -11,7 +11,9 @@ from .._kernel.program import Mode
 from .._measure.probe import Prober
 from .._measure.sampler import Sampler
 from .._measure.survey import Survey
+from .cost import Work
 from .options import Options
+from .slowness import Slowness
 
 # In units of `tol`: what one interpolation may be off by at the edge of its band. Its mean error
 # is a sixth of that, which leaves room for the sum over axes and stages.
@@ -40,10 +42,15 @@ class SurveyedKernel:
     can_widen: bool
     has_exact_points: bool
     common_branch: Cases
+    slowness: Slowness
 
     @property
     def formula(self) -> Formula:
         return self.sampler.formula
+
+    @property
+    def work(self) -> Work:
+        return Work.of(self.formula, self.common_branch, self.slowness.operations)
 
     def noise(self, mode: Mode) -> float:
         return max(survey.noise[mode] for survey in self.surveys)

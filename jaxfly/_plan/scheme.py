@@ -17,7 +17,7 @@ from .._measure.probe import MIN_LINES
 from . import paper
 from .basis import Basis, BlockRows
 from .budget import COMPILE_TIME, Budget
-from .cost import Costs, Work, stage_overhead
+from .cost import Costs, stage_overhead
 from .kernel import SurveyedKernel
 from .options import Attempt, Options
 from .partition import find_partition
@@ -129,10 +129,12 @@ def _pose_problem(
         eps = max(eps, share * SINGULAR_ERROR * min(options.tol, 0.01) / attempt.margin)
     prober = kernel.make_prober(eps)
 
-    work = Work.of(kernel.formula, kernel.common_branch)
-    costs = Costs.of(work, *choose_arithmetic(kernel, options, attempt), options.columns)
+    costs = Costs.of(kernel.work, *choose_arithmetic(kernel, options, attempt), options.columns)
     points = [tree.size * tree.group for tree in trees]
-    budget = Budget.for_points(points[0], points[1], kernel.sampler, costs)
+    # Probes around a singularity always pay, however long each takes.
+    is_patient = is_singular or options.method == "butterfly"
+    shape, slowness = (points[0], points[1]), kernel.slowness.probes
+    budget = Budget.for_points(shape, kernel.sampler, costs, slowness, is_patient)
     if attempt.near_cost is not None:
         # Right-hand sides share the reading of stored entries. No direct sum limits the budget.
         near = attempt.near_cost * options.columns**0.5 / (trees[0].group * trees[1].group)
