@@ -25,11 +25,13 @@ from .rows import (
     Tiles,
     Values,
     add,
+    add_parts,
     copy_apart,
     counted,
     einsum,
     lean,
     look_up,
+    multiply_parts,
     over_picked,
     over_tiles,
     parts,
@@ -222,11 +224,26 @@ class CouplingStage:
             f, terms = jnp.unstack(some(g), axis=1), []
             for j in range(unroll):
                 one = functools.partial(lax.index_in_dim, index=j, axis=1)
-                kernel = self._kernel(total.shape, mine | each(theirs, one))
-                terms += [(kernel[k], parts(one(v))) for k, v in zip(channels, f, strict=True)]
+                entry = self._entry(total.shape, mine | each(theirs, one))
+                terms.append(self._weigh(entry, channels, [parts(one(v)) for v in f]))
             return sum_of_products(terms, total)
 
         return counted(body, jnp.zeros((len(g), m), g.dtype), filled, unroll)
+
+    def _weigh(self, entry: Entry, channels: list[int], f: list[Parts]) -> tuple[Parts, Parts]:
+        """The two factors of a term: the wave, and the amplitude's `channels` applied to `f`."""
+
+        def skip(v: Array) -> Array:
+            return _masked(entry.apart, v) if self.near else v
+
+        products = []
+        for k, (c, d) in zip(channels, f, strict=True):
+            a = skip(entry.real[k].astype(c.dtype))
+            if entry.imag:
+                products.append(multiply_parts((a, skip(entry.imag[k].astype(c.dtype))), (c, d)))
+            else:
+                products.append((a * c, a * d))
+        return self.sites.cis(skip(entry.phase)), functools.reduce(add_parts, products)
 
     def _filled(self, side: int, tiles: Tiles | Picked) -> Int[Array, ""] | np.int32:
         """A bound on the sites in these rows. Tiles are sorted, so little padding is summed."""

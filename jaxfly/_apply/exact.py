@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._kernel.program import Entry, How, Inputs, Terms
 from .engine import Engine, Factor
 from .platform import Platform
-from .rows import Parts, copy_apart, einsum, multiply_parts, parts
+from .rows import Parts, add_parts, copy_apart, einsum, multiply_parts, parts
 from .sites import Derivative, Points
 
 # An accelerator never writes down a block that it sums in one fused loop, so that can be large.
@@ -57,7 +57,7 @@ class ExactEngine(Engine):
                 sums = _sum_fused([kernels(*copy) for copy in copies], inputs)
             else:
                 sums = self._multiply_block(kernels, inputs)
-            sums = [functools.reduce(_add_parts, [sums[k] for k in own]) for own in channels]
+            sums = [functools.reduce(add_parts, [sums[k] for k in own]) for own in channels]
             real, imag = (jnp.stack(v, 1).astype(f.real.dtype) for v in zip(*sums, strict=True))
             return lax.complex(real, imag)
 
@@ -178,10 +178,6 @@ def _sum_fused(kernels: list[list[Parts]], f: list[Parts]) -> list[Parts]:
         imag = multiply_parts(kernels[2 * k + 1][k], (c.T, d.T))[1]
         sums.append((real.sum(1, keepdims=True), imag.sum(1, keepdims=True)))
     return sums
-
-
-def _add_parts(left: Parts, right: Parts) -> Parts:
-    return left[0] + right[0], left[1] + right[1]
 
 
 def _as_rows(terms: Terms) -> Terms:

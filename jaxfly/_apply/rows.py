@@ -244,6 +244,10 @@ def copy_apart(inputs: T, count: int) -> list[T]:
     return copies
 
 
+def add_parts(left: Parts, right: Parts) -> Parts:
+    return left[0] + right[0], left[1] + right[1]
+
+
 def multiply_parts(left: Parts, right: Parts) -> Parts:
     (a, b), (c, d) = left, right
     return a * c - b * d, a * d + b * c

@@ -1,5 +1,7 @@
 """Splits a kernel into what depends on one point, computed once, and the core for each pair."""
 
+import collections
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -29,6 +31,7 @@ Inputs = tuple[Float[Array, " p"], list[Array], list[Array]]
 
 X, Y, LINEAR = 1, 2, 4
 PAIR = X | Y
+_ARITHMETIC = set("add add_any complex convert_element_type div imag mul neg real sub".split())
 _CHEAP = set("abs add convert_element_type integer_pow mul neg reshape slice squeeze sub".split())
 
 
@@ -127,6 +130,23 @@ class Program:
         flags = set(map(self._flags, eqn.invars))
         return eqn.primitive.name in ("sub", "add") and flags == {X, Y} and real
 
+    @functools.cached_property
+    def _shared_quotients(self) -> set[core.Var]:
+        """Quotients by a divisor that several have, as in a matrix amplitude. One division serves.
+
+        That rounds otherwise, so nothing but arithmetic may lie between them and the amplitude.
+        """
+        eqns = self._core_slice(False).eqns
+        others = [v for eqn in eqns if eqn.primitive.name not in _ARITHMETIC for v in eqn.invars]
+        sensitive = self._slice([self._outputs.phase, *others], PAIR).eqns
+        by_divisor = collections.defaultdict(list)
+        for eqn in eqns:
+            if eqn.primitive.name == "div" and self._flags(eqn.invars[1]) & PAIR == PAIR:
+                result: Any = eqn.outvars[0].aval
+                if result.dtype.kind == "f" and not result.shape and eqn not in sensitive:
+                    by_divisor[eqn.invars[1]].append(eqn.outvars[0])
+        return {v for quotients in by_divisor.values() if len(quotients) > 2 for v in quotients}
+
     def is_cheap(self, side: int, phase_only: bool = True) -> bool:
         """Whether the features of a side take less to compute again than to store."""
         names = [eqn.primitive.name for eqn in self._own_slice(side, phase_only)[0]]
@@ -203,7 +223,13 @@ class Program:
             own = self._vars[max(key, ~key)].aval.shape
             given[key] = v[0] if v.shape == (1, *own) else jnp.broadcast_to(v, (*shape, *own))
         env = {self._vars[k]: v for k, v in given.items() if k >= 0}
+        reciprocals: dict[core.Var, Array] = {}
         for eqn in self._core_slice(how.phase_only).eqns:
+            if eqn.outvars[0] in self._shared_quotients:
+                numerator, divisor = (read_atom(env, v) for v in eqn.invars)
+                reciprocal = reciprocals.setdefault(eqn.invars[1], 1 / divisor)  # type: ignore[arg-type]
+                env[eqn.outvars[0]] = reciprocal * (_narrow(numerator) if narrow else numerator)
+                continue
             out = self._run(eqn, env, shape, narrow, how.polynomial)
             if how.mode == "split" and self._is_difference(eqn):
                 lows = [given[~self._number[v]] for v in variables(eqn.invars)]

@@ -134,26 +134,26 @@ def _loses_on_device(host: HostSum, search: _Search) -> bool:
 
 
 def _price_direct(host: HostSum) -> float:
-    """For one channel on a CPU, like the time of a `ChosenPlan`."""
+    """On a CPU, like the time of a `ChosenPlan`."""
     arithmetic = choose_arithmetic(host.kernel, host.options, Attempt())
     work = Work.of(host.kernel.formula, slowness=host.direct.slowness)
     return Costs.of(work, *arithmetic, host.options.columns).near * math.prod(host.direct.shape)
 
 
 def _time_direct(host: HostSum) -> float:
-    return model_in_use().time_direct(_count_components(host) * _price_direct(host))
+    return model_in_use().time_direct(_scale_for_components(host) * _price_direct(host))
 
 
 def _time_butterfly(host: HostSum, search: _Search) -> float:
     if search.chosen is None:
         return np.inf
-    time = _count_components(host) * search.chosen.time
+    time = _scale_for_components(host) * search.chosen.time
     return model_in_use().time_butterfly(time, search.chosen.stages)
 
 
-def _count_components(host: HostSum) -> float:
-    """Of a value, on average over both sides."""
-    return sum(map(math.prod, host.direct.value_shapes)) / 2
+def _scale_for_components(host: HostSum) -> float:
+    """The cost model has those of the side with fewer. This factor takes it to their mean."""
+    return sum(map(math.prod, host.direct.value_shapes)) / 2 / host.kernel.work.components
 
 
 def _insist_on_fft(host: HostSum, verifier: Verifier, follows_fft: bool) -> KernelSum:
@@ -177,8 +177,9 @@ def _try_fft(
     try:
         design = make_designer(host).design(host.limit)
         time = device.time_fft(design.time, design.rank)
-        least = bound_butterfly_time(survey.variation, host.direct.shape, options.columns)
-        least = device.time_butterfly(_count_components(host) * least, FEWEST_STAGES)
+        columns = options.columns * host.kernel.work.components
+        least = bound_butterfly_time(survey.variation, host.direct.shape, columns)
+        least = device.time_butterfly(least, FEWEST_STAGES)
         if time > _time_direct(host):
             return None
         if time > FFT_BONUS * least and time > FFT_BONUS * _time_butterfly(host, search()):

@@ -86,17 +86,22 @@ def stage_overhead(total: float) -> float:
 
 
 class Work(NamedTuple):
-    """In additions for each pair: the whole kernel, its common branch, and its phase alone."""
+    """In additions for each pair: the whole kernel, its common branch, and its phase alone.
+
+    `components` counts those that the values of both sides have.
+    """
 
     whole: float
     common: float
     phase: float
+    components: int = 1
 
     @staticmethod
     def of(formula: Formula, common_branch: Cases = (), slowness: float = 1.0) -> "Work":
         branch = Branches.of(formula).kernel(common_branch) if common_branch else formula
         counts = count_additions(formula), count_additions(branch), count_additions(formula, True)
-        return Work._make(slowness * count for count in counts)
+        whole, common, phase = (slowness * count for count in counts)
+        return Work(whole, common, phase, max(min(map(math.prod, formula.value_shapes)), 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,15 +133,18 @@ class Costs:
         # A phase in float64 is reduced in that type, even if the rest is in float32.
         entry = unit["entry"] * (1.8 if single and mode == "full" else arithmetic)
         operation = unit["operation"] * MODE_FACTORS[mode]
-        flop = unit["flop"] * arithmetic**1.5 * columns
-        kernel = entry + operation * work.common
+        flop = unit["flop"] * arithmetic**1.5
+        # Each component has a loop of its own, which evaluates the phase again.
+        kernel = work.components * entry + operation * work.common
+        kernel += (work.components - 1) * operation * work.phase
         if columns > 1:  # the kernel's values are written down, and a matrix product reads them
-            kernel += 5 * unit["factor"] * moves + 8 * flop
+            kernel += work.components**2 * (5 * unit["factor"] * moves + 8 * flop * columns)
+        columns *= work.components
         return Costs(
             kernel=kernel,
             near=1.4 * kernel,  # with the padding of its tiles
             phase=entry + operation * work.phase + unit["factor"] * moves * columns,
-            flop=flop,
+            flop=flop * columns,
             tile=unit["tile"],
             pole=unit["pole"] * moves,
             product=unit["product"] * moves,
