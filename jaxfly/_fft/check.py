@@ -54,8 +54,8 @@ class Residuals(NamedTuple):
 def measure_residuals(remainder: Remainder) -> Residuals:
     """Over all channels."""
     (m, n), probes = remainder.sample.shape, remainder.sample.probes
-    sites, candidates = describe_sides(remainder, [jnp.arange(k, dtype=np.int32) for k in (m, n)])
-    count = max(m, n)
+    sides = describe_sides(remainder, [jnp.arange(k, dtype=np.int32) for k in (m, n)])
+    sites, count = [side.points for side in sides], max(m, n)
     pairs = spread_numbers(count, m, (5**0.5 - 1) / 2), spread_numbers(count, n, 2**0.5 - 1)
     x, y = (sites[s].take(probes[s]).along(0) for s in (0, 1))
     blocks = [(sites[0].along(1), y), (x, sites[1].along(1))]
@@ -72,7 +72,7 @@ def measure_residuals(remainder: Remainder) -> Residuals:
 
     def measure(channel: Int[Array, ""]) -> tuple[Array, list[Array], Array]:
         exact = [remainder.evaluate_whole(*block, channel) for block in blocks]
-        factors = Factors(remainder, sites, candidates, channel, GROUP)
+        factors = Factors(remainder, sides, channel, GROUP)
         residuals = factors.fold(subtract, exact)
         size = jnp.stack([_square(v, remainder.wide).mean() for v in exact]).mean()
         squares = [_square(v, remainder.wide) for v in residuals]

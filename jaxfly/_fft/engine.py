@@ -81,8 +81,8 @@ class _Product:
         self.nufft = Nufft(plan.window, transforms, count, remainder.real, self.platform)
         order = jnp.pad(plan.order, (0, self.nufft.points - count), constant_values=-1)
         self.indices = [plan.slots.ravel(), order][:: -1 if self.grid_side else 1]
-        self.sites, self.candidates = describe_sides(remainder, self.indices)
-        self.stencils = self.nufft.locate(self.sites[1 - self.grid_side].linear)
+        self.sides = describe_sides(remainder, self.indices)
+        self.stencils = self.nufft.locate(self.sides[1 - self.grid_side].every.linear)
 
     def multiply(self, f: Factor, size: int) -> Factor:
         """The result has `size` rows."""
@@ -103,13 +103,12 @@ class _Product:
         return take_at(u, jnp.pad(places, (0, size - len(places)), constant_values=-1))
 
     def _multiply_channel(self, channel: Int[Array, ""] | int, f: Vectors) -> Vectors:
-        factors = Factors(self.remainder, self.sites, self.candidates, channel, self.plan.group)
+        factors = Factors(self.remainder, self.sides, channel, self.plan.group)
         batches = f.reshape(-1, self.together, f.shape[1])
         multiply = self._to_grid if self.side == self.grid_side else self._to_points
 
         def add_group(u: Vectors, group: Group) -> Vectors:
-            on_grid = self.platform.written(group[self.grid_side] * self._scales)
-            free = self.platform.written(group[1 - self.grid_side].T)
+            on_grid, free = group[self.grid_side], group[1 - self.grid_side]
             return u + lax.map(functools.partial(multiply, on_grid, free), batches).reshape(u.shape)
 
         return factors.fold(
@@ -117,22 +116,20 @@ class _Product:
         )
 
     def _to_points(
-        self, on_grid: Complex[Array, "group n"], free: Complex[Array, "m group"], f: Vectors
+        self, on_grid: Complex[Array, "group n"], free: Complex[Array, "group m"], f: Vectors
     ) -> Vectors:
+        f = self.platform.written(f * self._scales)
         weighted = self.platform.written(f[:, None] * on_grid[None])
-        u = self.nufft.to_points(self.stencils, weighted.reshape(-1, *self.plan.slots.shape))
-        u = u.reshape(len(u), len(f), -1)
-        terms = [u[:, :, r] * free[:, r, None] for r in range(self.plan.group)]
-        return self.platform.written(sum(terms[1:], terms[0])).T
+        weighted = weighted.reshape(len(f), -1, *self.plan.slots.shape)
+        return self.nufft.to_points(self.stencils, weighted, free)
 
     def _to_grid(
-        self, on_grid: Complex[Array, "group n"], free: Complex[Array, "m group"], f: Vectors
+        self, on_grid: Complex[Array, "group n"], free: Complex[Array, "group m"], f: Vectors
     ) -> Vectors:
-        weighted = self.platform.written(f.T[:, :, None] * free[:, None]).reshape(len(free), -1)
-        u = self.nufft.to_grid(self.stencils, weighted, self.plan.slots.shape)
+        u = self.nufft.to_grid(self.stencils, f, free, self.plan.slots.shape)
         u = u.reshape(len(f), self.plan.group, -1)
         terms = [u[:, r] * on_grid[r, None] for r in range(self.plan.group)]
-        return self.platform.written(sum(terms[1:], terms[0]))
+        return self.platform.written(sum(terms[1:], terms[0]) * self._scales)
 
     @property
     def _scales(self) -> Float[Array, "1 n"]:

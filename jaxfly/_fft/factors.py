@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Int
 
+from .._apply.cut import cut
 from .._apply.rows import einsum
+from .._apply.tables import padded
 from .cross import Cross, find_cross
 from .remainder import Remainder, Sites
 
@@ -20,24 +23,35 @@ Group = list[Complex[Array, "group n"]]  # for each side
 LOOSER = 4
 # The rest of a split derivative is rounding if it is this small beside the terms that it lacks.
 NOISE = 1e-14
+POINT_BYTES = 256  # about what a point takes while its factors are computed
+
+
+class Side(NamedTuple):
+    """`every` has so many points, and then the candidates. A slice of it would be a copy."""
+
+    every: Sites
+    size: int
+
+    @property
+    def points(self) -> Sites:
+        return jax.tree.map(lambda v: v[: self.size], self.every)
+
+    @property
+    def candidates(self) -> Sites:
+        return jax.tree.map(lambda v: v[self.size :], self.every)
 
 
 class Factors:
-    """Of one channel, on the `sites` of each side. Pivots are picked among the `candidates`."""
+    """Of one channel, on the points of both `sides`. Pivots are picked among their candidates."""
 
     def __init__(
-        self,
-        remainder: Remainder,
-        sites: Sequence[Sites],
-        candidates: Sequence[Sites],
-        channel: Int[Array, ""] | int,
-        group: int,
+        self, remainder: Remainder, sides: Sequence[Side], channel: Int[Array, ""] | int, group: int
     ):
-        self.remainder, self.sites, self.candidates = remainder, sites, candidates
-        self.channel, self.group = channel, group
+        self.remainder, self.sides, self.channel, self.group = remainder, sides, channel, group
+        self.candidates = [side.candidates for side in sides]
         self.most_groups = -(-remainder.sample.most // group)
         eps, order = remainder.sample.eps, len(remainder.kernel.slopes)
-        x, y = candidates[0].along(0), candidates[1].along(1)
+        x, y = self.candidates[0].along(0), self.candidates[1].along(1)
         sample = remainder.evaluate(x, y, channel, is_rest=True)
         limit = ((eps * LOOSER**order) ** 2).astype(remainder.real)
         if remainder.is_split:
@@ -60,7 +74,7 @@ class Factors:
 
     def _add_split_terms(self, of_rest: Int[Array, ""]) -> tuple[Array, Callable[[Array], Group]]:
         """The count and the groups: the rest, then `c(x) R` and `R d(y)` unless they vanish."""
-        c, d = (own.slope for own in self.sites)
+        c, d = (side.points.slope for side in self.sides)
         assert c is not None and d is not None
         # A constant `c` joins `d`, which then takes the only pass.
         constant = jnp.where((c == c[0]).all(), c[0], 0)
@@ -90,19 +104,34 @@ class Factors:
         return self._compute_group(self.cross, True, number)
 
     def _compute_group(self, cross: Cross, is_rest: bool, number: Int[Array, ""]) -> Group:
+        return [self._compute_factors(cross, is_rest, number, side) for side in (0, 1)]
+
+    def _compute_factors(
+        self, cross: Cross, is_rest: bool, number: Int[Array, ""], side: int
+    ) -> Complex[Array, "group n"]:
         """The mixes are triangular, so a group needs the pivots of all groups up to its own."""
-        evaluate = functools.partial(self.remainder.evaluate, channel=self.channel, is_rest=is_rest)
+        (every, count), size, dtype = self.sides[side], self.group, cross.mixes.dtype
+        chunks = -(-count * POINT_BYTES // self.remainder.platform.step)
+        chunk = min(padded(-(-count // chunks)), count)
 
-        def add_pivots(earlier: Array, totals: Group) -> Group:
-            first, size = (earlier * self.group, number * self.group), self.group
-            pivots = lax.dynamic_slice_in_dim(cross.pivots, first[0], size, 1)
-            mixes = lax.dynamic_slice(cross.mixes, (np.int32(0), *first), (2, size, size))
-            x, y = (own.take(v).along(0) for own, v in zip(self.candidates, pivots, strict=True))
-            blocks = evaluate(self.sites[0].along(1), y), evaluate(x, self.sites[1].along(1))
-            return [totals[s] + einsum("pr,pn->rn", mixes[s], blocks[s]) for s in (0, 1)]
+        def add_pivots(sites: Sites, earlier: Array, total: Array) -> Complex[Array, "group chunk"]:
+            pivots = cut(cross.pivots[1 - side], earlier * size, size)
+            first = earlier * size, number * size
+            mix = lax.dynamic_slice(cross.mixes[side], first, (size, size))
+            others = self.candidates[1 - side].take(pivots).along(0)
+            x, y = (others, sites) if side else (sites, others)
+            block = self.remainder.evaluate(x, y, self.channel, is_rest)
+            return total + einsum("pr,pn->rn", mix, block)
 
-        zeros = [jnp.zeros((self.group, len(v.linear[0])), cross.mixes.dtype) for v in self.sites]
-        return _repeat(add_pivots, zeros, number + 1, self.most_groups)
+        def fill_chunk(k: Array, factors: Array) -> Complex[Array, "group n"]:
+            first = jnp.minimum(k * chunk, count - chunk)
+            add = functools.partial(add_pivots, every.cut(first, chunk).along(1))
+            found = _repeat(add, jnp.zeros((size, chunk), dtype), number + 1, self.most_groups)
+            return lax.dynamic_update_slice_in_dim(factors, found, first, 1)
+
+        return lax.fori_loop(
+            np.int32(0), np.int32(chunks), fill_chunk, jnp.zeros((size, count), dtype)
+        )
 
 
 def _repeat(body: Callable[[Array, T], T], carry: T, count: Int[Array, ""], most: int) -> T:
@@ -117,12 +146,10 @@ def _repeat(body: Callable[[Array, T], T], carry: T, count: Int[Array, ""], most
     return lax.while_loop(goes_on, advance, (jnp.zeros((), np.int32), carry))[1]
 
 
-def describe_sides(
-    remainder: Remainder, indices: Sequence[Int[Array, " n"]]
-) -> tuple[list[Sites], list[Sites]]:
-    """The sites of these points, and those of the candidates."""
-    halves = []
+def describe_sides(remainder: Remainder, indices: Sequence[Int[Array, " n"]]) -> list[Side]:
+    """For the points with these numbers."""
+    sides = []
     for side, index in enumerate(indices):
         every = jnp.append(index, remainder.list_candidates(side))
-        halves.append(remainder.describe(side, every).split(len(index)))
-    return [half[0] for half in halves], [half[1] for half in halves]
+        sides.append(Side(remainder.describe(side, every), len(index)))
+    return sides

@@ -8,6 +8,7 @@ are. An accelerator moves rows.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from .._apply.cut import cut
 from .._apply.indexing import as_complex, as_pairs
 from .._apply.platform import Platform
-from .._apply.rows import look_up
+from .._apply.rows import Parts, add, look_up, parts, sum_of_products
 from .._apply.tables import LANES, padded
 from .tables import Window
 from .window import evaluate_window
@@ -35,7 +37,7 @@ class Stencils(NamedTuple):
 
 
 class Nufft:
-    """For so many `transforms` at once. The `points` go through in `chunks` of equal size."""
+    """For so many `transforms` at once. The `points` go through in `chunks` of one `size`."""
 
     def __init__(
         self, window: Window, transforms: int, points: int, real: np.dtype, platform: Platform
@@ -45,15 +47,19 @@ class Nufft:
         # A line is padded to whole vectors, so the last one needs some more cells.
         self.cells = [n + window.width for n in window.fine]
         self.cells[-1] += LANES // 2
+        self.cells = [n | 1 for n in self.cells]  # so even and odd cells alternate on every axis
         steps = np.indices((window.width,) * len(window.fine)).reshape(len(window.fine), -1)
         self.steps = np.array(np.ravel_multi_index(tuple(steps), self.cells), np.int32)
         written = len(self.steps) // window.width * self.line if platform.cpu else len(self.steps)
         self.chunks = -(-points * max(written, self.row) * real.itemsize // platform.step)
-        self.points = self.chunks * padded(-(-points // self.chunks))
+        self.size = padded(-(-points // self.chunks))
+        self.points = self.chunks * self.size
 
-    def locate(self, frequencies: list[Float[Array, " points"]]) -> Stencils:
+    def locate(self, frequencies: list[Float[Array, " n"]]) -> Stencils:
+        """Frequencies beyond the `points` are not read."""
+
         def find_window(axis: int) -> tuple[Array, Array]:
-            turns, fine = frequencies[axis] * (-0.5 / np.pi), self.window.fine[axis]
+            turns, fine = frequencies[axis][: self.points] * (-0.5 / np.pi), self.window.fine[axis]
             position = (turns - jnp.floor(turns)) * fine
             first = jnp.ceil(position - self.window.width / 2)
             return jnp.where(first < 0, first + fine, first), first - position
@@ -73,38 +79,79 @@ class Nufft:
         return jax.tree.map(lambda v: v.reshape(self.chunks, -1), found)
 
     def to_points(
-        self, stencils: Stencils, f: Complex[Array, "transforms *grid"]
-    ) -> Complex[Array, "points transforms"]:
+        self,
+        stencils: Stencils,
+        f: Complex[Array, "columns group *grid"],
+        weights: Complex[Array, "group points"],
+    ) -> Complex[Array, "columns points"]:
+        """For each column, the sum of its transforms with these `weights`."""
         fine, written = self.window.fine, self.platform.written
-        for axis in reversed(range(len(fine))):
-            f = _pad_middle(f, 1 + axis, fine[axis])
-        spectrum = lax.fft(written(f), "fft", fine)
-        table = written(as_pairs(jnp.moveaxis(spectrum, 0, -1))).reshape(*fine, self.row)
-        table = jnp.pad(
-            table, [*((0, c - n) for c, n in zip(self.cells, fine, strict=True)), (0, 0)]
-        )
-        for axis, size in enumerate(fine):
-            start = written(lax.slice_in_dim(table, 0, self.window.width, axis=axis))
-            table = lax.dynamic_update_slice_in_dim(table, start, size, axis)
-        u = lax.map(functools.partial(self._interpolate, table.reshape(-1, self.row)), stencils)
-        return as_complex(u.reshape(self.points, -1, 2))
+        columns, group, *grid = f.shape
+        margins = [(0, 0), *self._list_margins(grid)]
+        spectrum = lax.fft(written(jnp.pad(f.reshape(-1, *grid), margins)), "fft", fine)
+        spare = [(0, c - n) for c, n in zip(self.cells, fine, strict=True)]
+        table = as_pairs(jnp.moveaxis(spectrum, 0, -1))
+        table = written(jnp.pad(table, [*spare, (0, 0), (0, 0)]))
+        table = self._wrap(table.reshape(-1, self.row), is_outward=True)
+
+        def sum_chunk(chunk: tuple[Stencils, Array]) -> Complex[Array, "size columns"]:
+            rows = self._interpolate(table, chunk[0])
+            u, own = rows.reshape(-1, columns, group, 2), cut(weights, chunk[1], self.size, 1)
+
+            def term(r: int) -> tuple[Parts, Parts]:
+                return (u[:, :, r, 0], u[:, :, r, 1]), parts(own[r, :, None])
+
+            return self.platform.isolated(lambda: sum_of_products([*map(term, range(group))]))
+
+        return lax.map(sum_chunk, (stencils, self._starts)).reshape(self.points, columns).T
 
     def to_grid(
-        self, stencils: Stencils, u: Complex[Array, "points transforms"], grid: tuple[int, ...]
-    ) -> Complex[Array, "transforms *grid"]:
+        self,
+        stencils: Stencils,
+        u: Complex[Array, "columns points"],
+        weights: Complex[Array, "group points"],
+        grid: Sequence[int],
+    ) -> Complex[Array, "columns group *grid"]:
+        """The transpose of `to_points`."""
         fine, written = self.window.fine, self.platform.written
-        rows = written(as_pairs(u)).reshape(self.chunks, -1, self.row)
+
+        def spread_chunk(table: Array, chunk: tuple[Stencils, Array]) -> tuple[Array, None]:
+            some, own = (cut(v, chunk[1], self.size, 1).T for v in (u, weights))
+            rows = written(as_pairs(written(some[:, :, None] * own[:, None])))
+            return self._spread(table, chunk[0], rows.reshape(-1, self.row)), None
+
         size = math.prod(self.cells)
         zeros = jnp.zeros(size * self.row if self.platform.cpu else (size, self.row), self.real)
-        table = lax.scan(self._spread, zeros, (stencils, rows))[0].reshape(*self.cells, -1, 2)
-        for axis, size in enumerate(fine):
-            ends = (lax.slice_in_dim(table, k, k + self.window.width, axis=axis) for k in (0, size))
-            table = lax.dynamic_update_slice_in_dim(table, written(lax.add(*ends)), 0, axis)
+        table = lax.scan(spread_chunk, zeros, (stencils, self._starts))[0]
+        table = self._wrap(table.reshape(-1, self.row), is_outward=False).reshape(
+            *self.cells, -1, 2
+        )
         spectrum = jnp.moveaxis(as_complex(table[tuple(map(slice, fine))]), -1, 0)
         f = lax.fft(written(spectrum), "fft", fine)
-        for axis, cells in enumerate(grid, 1):
-            f = _crop_middle(f, axis, cells)
-        return written(f)
+        middle = [slice(before, -after or None) for before, after in self._list_margins(grid)]
+        return written(f[:, *middle]).reshape(len(u), len(weights), *grid)
+
+    @property
+    def _starts(self) -> Int[Array, " chunks"]:
+        return jnp.arange(self.chunks, dtype=np.int32) * self.size
+
+    def _wrap(
+        self, table: Float[Array, "cells row"], is_outward: bool
+    ) -> Float[Array, "cells row"]:
+        """Adds the first cells of each axis to those that repeat them beyond its end, or back."""
+        for axis, size in enumerate(self.window.fine):
+            slab = [*self.cells[:axis], self.window.width, *self.cells[axis + 1 :]]
+            first = jnp.ravel_multi_index(jnp.indices(slab, np.int32, True), self.cells, "clip")
+            beyond = first + size * math.prod(self.cells[axis + 1 :])
+            source, target = (first, beyond) if is_outward else (beyond, first)
+            rows = self.platform.written(look_up(table, source.ravel()))
+            table = add(table, target.ravel(), rows, windows=self.platform.cpu)
+        return table
+
+    def _list_margins(self, grid: Sequence[int]) -> list[tuple[int, int]]:
+        """The zeros around the grid, whose middle cell is that of the oversampled one."""
+        befores = [fine // 2 - n // 2 for fine, n in zip(self.window.fine, grid, strict=True)]
+        return [(k, f - n - k) for k, f, n in zip(befores, self.window.fine, grid, strict=True)]
 
     def _interpolate(
         self, table: Float[Array, "cells row"], stencils: Stencils
@@ -132,12 +179,12 @@ class Nufft:
         ]
         return self.platform.written(sum(terms[1:], terms[0]))
 
-    def _spread(self, table: Array, chunk: tuple[Stencils, Array]) -> tuple[Array, None]:
-        (stencils, rows), written = chunk, self.platform.written
+    def _spread(self, table: Array, stencils: Stencils, rows: Float[Array, "points row"]) -> Array:
+        written = self.platform.written
         taps, width = self._evaluate_taps(stencils), self.window.width
         if not self.platform.cpu:
             more = self._multiply_taps(taps)[:, :, None] * rows[:, None]
-            return table.at[stencils.first[:, None] + self.steps[None]].add(more), None
+            return table.at[stencils.first[:, None] + self.steps[None]].add(more)
         lines = written(taps[-1][:, :width, None] * rows[:, None]).reshape(len(rows), -1)
         lines = jnp.pad(lines, [(0, 0), (0, self.line - lines.shape[1])])
         if taps[:-1]:
@@ -145,18 +192,25 @@ class Nufft:
             lines = written(written(weights)[:, :, None] * written(lines)[:, None])
         starts = written((stencils.first[:, None] + self.steps[None, ::width]) * self.row)
         given = starts.reshape(-1, 1), lines.reshape(-1, self.line)
-        return lax.scatter_add(table, *given, _SCATTER_LINES, mode="clip"), None
+        return lax.scatter_add(table, *given, _SCATTER_LINES, mode="clip")
 
     def _evaluate_taps(self, stencils: Stencils) -> list[Float[Array, "points lanes"]]:
-        """The window along each axis. A CPU fills whole vectors, whose rest is not read."""
+        """The window along each axis. A CPU fills whole vectors, whose rest is not read.
+
+        The FFT counts from the first cell, not from the middle, which negates its odd cells.
+        """
         width = self.window.width
-        steps = np.arange(padded(width) if self.platform.cpu else width, dtype=self.real)
+        steps = np.arange(padded(width) if self.platform.cpu else width, dtype=self.real)[None]
 
-        def evaluate(offset: Array, beta: float) -> Array:
-            return evaluate_window(jnp, (offset[:, None] + steps[None]) * (2 / width), beta)
+        def evaluate(axis: int) -> Float[Array, "points lanes"]:
+            z = (stencils.offsets[axis][:, None] + steps) * (2 / width)
+            taps = evaluate_window(jnp, z, self.window.betas[axis]) * (1 - steps % 2 * 2)
+            return (
+                taps if axis else taps * (1 - 2 * (stencils.first[:, None] & 1)).astype(self.real)
+            )
 
-        axes = zip(stencils.offsets, self.window.betas, strict=True)
-        return [self.platform.isolated(functools.partial(evaluate, *axis)) for axis in axes]
+        axes = range(len(self.cells))
+        return [self.platform.isolated(functools.partial(evaluate, axis)) for axis in axes]
 
     def _multiply_taps(self, taps: list[Array]) -> Float[Array, "points cells"]:
         weights = taps[0][:, : self.window.width]
@@ -164,16 +218,3 @@ class Nufft:
             weights = weights[:, :, None] * own[:, None, : self.window.width]
             weights = weights.reshape(len(own), -1)
         return weights
-
-
-def _pad_middle(values: Array, axis: int, size: int) -> Array:
-    """Moves the middle cell to the front, as the FFT has it, with zeros between both ends."""
-    low, high = jnp.split(values, [values.shape[axis] // 2], axis)
-    gap = (*values.shape[:axis], size - values.shape[axis], *values.shape[axis + 1 :])
-    return jnp.concatenate([high, jnp.zeros(gap, values.dtype), low], axis)
-
-
-def _crop_middle(values: Array, axis: int, cells: int) -> Array:
-    """The transpose of `_pad_middle`."""
-    high, _, low = jnp.split(values, [cells - cells // 2, values.shape[axis] - cells // 2], axis)
-    return jnp.concatenate([low, high], axis)

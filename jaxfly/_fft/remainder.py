@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int, Real
 
+from .._apply.cut import cut
 from .._apply.platform import Platform
 from .._apply.rows import Parts, einsum, look_up, multiply_parts
 from .._apply.sites import Derivative, Points
@@ -38,15 +39,14 @@ class Sites(NamedTuple):
     """
 
     terms: list[Terms]
-    linear: list[Float[Array, " n"]]
+    linear: list[Real[Array, " n"]]
     slope: Float[Array, " n"] | None
 
     def take(self, index: Int[Array, " k"]) -> "Sites":
         return look_up(self, index)
 
-    def split(self, count: int) -> tuple["Sites", "Sites"]:
-        """The first `count`, and the others."""
-        return jax.tree.map(lambda v: v[:count], self), jax.tree.map(lambda v: v[count:], self)
+    def cut(self, first: Int[Array, ""], count: int) -> "Sites":
+        return jax.tree.map(lambda v: cut(v, first, count), self)
 
     def along(self, axis: int) -> "Sites":
         """Along one of the two axes of a block."""
@@ -85,7 +85,7 @@ class Remainder:
         terms = isolated(lambda: [p.terms(side, axes, own, self.how) for p, own in self.programs])
         if side == self.sample.side:
             positions = self.sample.positions.T
-            linear = isolated(lambda: [look_up(v, index).astype(self.wide) for v in positions])
+            linear = isolated(lambda: [look_up(v, index) for v in positions])
         else:
             linear = self._find_frequencies(side, axes)
         return Sites(terms, linear, self._find_slope(side, axes) if self.is_split else None)
@@ -102,7 +102,7 @@ class Remainder:
                 (a, b), slope = self._evaluate_program(x, y, channel, 0)[1], x.slope + y.slope
                 amplitude = a + slope * amplitude[1], b - slope * amplitude[0]
             for k, n in zip(x.linear, y.linear, strict=True):
-                phase -= k * n
+                phase -= k.astype(self.wide) * n.astype(self.wide)
             narrow = amplitude[0].astype(self.real), amplitude[1].astype(self.real)
             return lax.complex(*multiply_parts(narrow, self.platform.cis(phase, self.real)))
 
@@ -113,7 +113,7 @@ class Remainder:
     ) -> Complex[Array, "..."]:
         """Like `evaluate`, for the derivative as it is."""
         if self.is_split:
-            x, y = (own._replace(slope=jnp.zeros_like(own.linear[0])) for own in (x, y))
+            x, y = (own._replace(slope=jnp.zeros_like(own.linear[0], self.wide)) for own in (x, y))
         return self.evaluate(x, y, channel, is_rest=True)
 
     def _evaluate_program(

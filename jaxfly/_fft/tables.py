@@ -14,7 +14,7 @@ from .._base.pytree import pytree, static
 class Window:
     """Interpolation from `width` cells along each axis of the oversampled grid `fine`."""
 
-    fine: tuple[int, ...]
+    fine: tuple[int, ...]  # even numbers
     width: int
     betas: tuple[float, ...]  # how fast it falls along each axis
 

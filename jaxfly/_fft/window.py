@@ -28,7 +28,7 @@ def list_windows(grid: tuple[int, ...], eps: float, rounding: float) -> Iterator
     """
     for oversampling in OVERSAMPLINGS:
         for width in WIDTHS:
-            fine = [next_fast_len(max(round(oversampling * n), 2 * width), True) for n in grid]
+            fine = [2 * next_fast_len(max(round(oversampling * n / 2), width), True) for n in grid]
             betas = [
                 0.97 * np.pi * width * (1 - n / f / 2) for n, f in zip(grid, fine, strict=True)
             ]

@@ -124,10 +124,10 @@ def _find_factors(
 ) -> tuple[Int[Array, ""], Group, Float[Array, "axes m"]]:
     """The rank, the factors with zeros beyond it, and the frequencies."""
     remainder = Remainder(sample, points, inputs, Derivative(formula), CPU)
-    sites, candidates = describe_sides(remainder, [jnp.arange(n) for n in sample.shape])
-    factors = Factors(remainder, sites, candidates, channel, sample.most)
+    sides = describe_sides(remainder, [jnp.arange(n) for n in sample.shape])
+    factors = Factors(remainder, sides, channel, sample.most)
     kind = factors.cross.mixes.dtype
     found = factors.fold(
         lambda _, group: group, [jnp.zeros((sample.most, n), kind) for n in sample.shape]
     )
-    return factors.cross.rank, found, jnp.stack(sites[1 - sample.side].linear)
+    return factors.cross.rank, found, jnp.stack(sides[1 - sample.side].points.linear)
