@@ -34,13 +34,13 @@ LARGEST_GROUP, GROUP_BYTES = 16, 1 << 27  # the latter of its spectra
 # kernel. Each transform has "value" for a point and "cell" for a cell of the oversampled grid. A
 # line of the window has "line", and "number" for each real number in it.
 UNIT_COSTS = {
-    "start": 9e5, "point": 9.5, "entry": 1.5, "operation": 0.008, "value": 1.5, "cell": 3.4,
-    "line": 1.5, "number": 0.083,
+    "start": 7e5, "point": 7.5, "entry": 1.2, "operation": 0.006, "value": 1.2, "cell": 2.7,
+    "line": 1.2, "number": 0.066,
 }  # fmt: skip
 DOUBLE = 1.7  # how much slower float64 is
 # A product whose spectra take more than so many bytes leaves the cache, and is so much slower.
 # With 1.8, radio takes the FFT plan and 60% longer.
-CACHE_BYTES, OUT_OF_CACHE = 1 << 23, 3.3
+CACHE_BYTES, OUT_OF_CACHE = 1 << 23, 4.0
 
 
 class Unsuited(Exception):

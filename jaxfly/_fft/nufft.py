@@ -141,7 +141,7 @@ class Nufft:
         """Adds the first cells of each axis to those that repeat them beyond its end, or back."""
         for axis, size in enumerate(self.window.fine):
             slab = [*self.cells[:axis], self.window.width, *self.cells[axis + 1 :]]
-            first = jnp.ravel_multi_index(jnp.indices(slab, np.int32, True), self.cells, "clip")
+            first = jnp.ravel_multi_index([*jnp.indices(slab, np.int32, True)], self.cells, "clip")
             beyond = first + size * math.prod(self.cells[axis + 1 :])
             source, target = (first, beyond) if is_outward else (beyond, first)
             rows = self.platform.written(look_up(table, source.ravel()))

@@ -47,6 +47,7 @@ MAX_ATTEMPTS = 4
 MOST_FFT_PARAMS = 16
 # It may be so much slower than a butterfly, since it seldom needs a new plan when values move.
 FFT_BONUS = 1.25
+FFT_SHARE = 0.5  # of the direct sum's time, which leaves room for the errors of the cost model
 
 
 def plan_sum(
@@ -180,7 +181,7 @@ def _try_fft(
         columns = options.columns * host.kernel.work.components
         least = bound_butterfly_time(survey.variation, host.direct.shape, columns)
         least = device.time_butterfly(least, FEWEST_STAGES)
-        if time > _time_direct(host):
+        if time > FFT_SHARE * _time_direct(host):
             return None
         if time > FFT_BONUS * least and time > FFT_BONUS * _time_butterfly(host, search()):
             return None

@@ -32,7 +32,8 @@ FEWEST_STAGES = 3  # of a butterfly: a leaf on each side, and a coupling
 FFT_STAGES, STAGES_PER_RANK = 6, 1  # the pivots are found one after another
 
 ON_CPU = DeviceModel(latency=0.0, butterfly=1.0, fft=1.0, direct=1.0, exact=1.0)
-ON_GPU = DeviceModel(latency=4e4, butterfly=100.0, fft=50.0, direct=300.0, exact=100.0)
+# Estimates from the data sheet of an H100, not measurements. `exact` allows for slow float64.
+ON_GPU = DeviceModel(latency=4e4, butterfly=100.0, fft=50.0, direct=300.0, exact=30.0)
 
 
 def model_in_use() -> DeviceModel:
