@@ -259,6 +259,11 @@ def phase_of(file):
     return MAKE["phase"] if file.stem in MAKE["WITH_PHASE"] else None
 
 
+def load_like(file, path):
+    amplitude = MAKE["amplitude"] if file.stem == "vector" else None
+    return jaxfly.load(path, phase_of(file), amplitude=amplitude)
+
+
 @pytest.mark.parametrize(
     "file", files(OLD, "1-helmholtz", "2-butterfly", "2-direct", "2-hankel", "2-radon")
 )
@@ -268,7 +273,8 @@ def test_files_of_formats_1_and_2_give_their_products(file, path):
     expected = np.load(file.with_stem("results"))[file.stem]
     got = MAKE["result"](jaxfly.load(path, phase))
     assert (got.shape, got.dtype) == (expected.shape, expected.dtype)
-    assert relative(got, expected) < 1e-6
+    # A scatterer is planned again, for a `tol` of 1e-2, so its last digits may differ.
+    assert relative(got, expected) < (5e-6 if file.stem == "scatterer" else 1e-6)
 
 
 def test_an_old_file_whose_values_left_its_plan(path):
@@ -292,12 +298,12 @@ def assert_holds(op, file):
 
 @pytest.mark.parametrize("file", files(NEW, "3-table", "3-float32", "4-turned", "3-radon"))
 def test_later_files_hold_their_tolerance(file):
-    assert_holds(jaxfly.load(file, phase_of(file)), file)
+    assert_holds(load_like(file, file), file)
 
 
 @pytest.mark.parametrize("file", files(NEW, "3-table", "3-sar"))
 def test_later_files_hold_their_tolerance_with_another_engine(file, path):
-    assert_holds(jaxfly.load(rewritten(file, path, another_tag), phase_of(file)), file)
+    assert_holds(load_like(file, rewritten(file, path, another_tag)), file)
 
 
 def test_later_files_have_blocks():

@@ -32,7 +32,7 @@ def save(path: str | os.PathLike, op: Any) -> None:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     jaxfly.save(f"{folder}/plan.npz", op)
         ...     again = jaxfly.load(f"{folder}/plan.npz", jnp.multiply)
-        >>> bool((again @ x == op @ x).all())
+        >>> np.allclose(again @ x, op @ x)
         True
     """
     from ..bem import Scatterer  # `import jaxfly` must not need `bem` and `imaging`

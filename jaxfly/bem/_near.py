@@ -95,7 +95,7 @@ class Tiling:
         tile, column = np.divmod(slot[run] + j - first[run], WIDTH)
         close = np.array([np.where(found, tile, np.iinfo(np.int32).max), i - edges[own], column])
         indices = np.repeat(rows, tiles, axis=0), columns.reshape(-1, WIDTH)
-        tall, broad = (np.append(pieces, 0).astype(np.int32)[a].max(1) for a in indices)
+        tall, broad = (np.pad(pieces, (0, 1)).astype(np.int32)[a].max(1) for a in indices)
         tile, k = expand(np.zeros_like(tall), tall * broad)
         passes = np.array([tile, *np.divmod(k, broad[tile])])
         return Tiles(*(jnp.asarray(a.astype(np.int32)) for a in (*indices, close, passes)))

@@ -16,15 +16,19 @@ from jaxfly import bem, imaging
 
 X = np.arange(600) / 600
 T = np.arange(1200) / 1200
-WITH_PHASE = ("butterfly", "direct", "table", "float32")
+WITH_PHASE = ("butterfly", "direct", "table", "float32", "fft", "vector")
 
 
 def phase(x, y, p):
     return p["k"] * x * y + jnp.interp(y, jnp.linspace(0, 1, 8), p["screen"])
 
 
+def amplitude(x, y, p):
+    return jnp.array([[1, x], [1j * y, x - y]])
+
+
 def operators():
-    """Those in `WITH_PHASE` need `phase` to be loaded.
+    """Those in `WITH_PHASE` need `phase` to be loaded, and "vector" needs `amplitude`.
 
     Kernels oscillate enough that the error for one input is near that for a random one.
     """
@@ -35,11 +39,16 @@ def operators():
     yield "butterfly", jaxfly.butterfly(phase, X, X, params, degree=8, depth=2).H
     yield "direct", jaxfly.direct(phase, X[:9], X, params, dtype=np.complex64)
     params["k"] = 150.0
-    table = jaxfly.butterfly(phase, T, T, params, tol=1e-5, valid_for=[params | {"k": 250.0}])
+    table = jaxfly.butterfly(
+        phase, T, T, params, tol=1e-5, valid_for=[params | {"k": 250.0}], method="butterfly"
+    )
     yield "table", table.with_params(params | {"k": 200.0})
     with jax.enable_x64(False):
-        narrow = jaxfly.butterfly(phase, T + 100, T, params, tol=1e-4)
+        narrow = jaxfly.butterfly(phase, T + 100, T, params, tol=1e-4, method="butterfly")
     yield "float32", narrow
+    yield "fft", jaxfly.butterfly(phase, T**2, T, params, tol=1e-5, method="fft")
+    options = {"amplitude": amplitude, "contract": 1, "method": "butterfly"}
+    yield "vector", jaxfly.butterfly(phase, T, T, params, tol=1e-5, **options)
     yield "helmholtz", jaxfly.helmholtz(ring[::2], ring[::2], 6 + 0.1j, tol=1e-2, eta=1.0)
     yield "helmholtz_2d", jaxfly.helmholtz_2d(ring[:, :2], ring[:, :2] + 4, 60.0, tol=1e-4)
     curve = np.column_stack([np.cos(2 * np.pi * T), 0.6 * np.sin(2 * np.pi * T)])
@@ -63,7 +72,8 @@ def two_balls():
 def result(op):
     if isinstance(op, bem.Scatterer):
         return op.solve(lambda x: jnp.exp(0.3j * x[2]), tol=1e-9).far_field(np.eye(3))
-    return op @ np.cos(np.arange(op.shape[1]) ** 2.0)
+    f = np.cos(np.arange(jaxfly.as_scipy(op).shape[1]) ** 2.0)
+    return op @ (f if len(f) == op.shape[1] else f.reshape(op.shape[1], -1))
 
 
 if __name__ == "__main__":
