@@ -37,7 +37,8 @@ def main(power=18):
             f = jax.device_put(f, jax.NamedSharding(op._matrix.plan.mesh, jax.P("devices")))
             parts = jax.tree.map(lambda a: np.asarray(a)[0], as_numpy(op._matrix.plan.parts))
             work = sum(part.evaluations for part in parts)
-        program = jax.jit(lambda op, f: op @ f).lower(op, f).compile()
+        plan_alone = jax.jit(lambda op, f: op.with_params(op.params, check=False) @ f)
+        program = plan_alone.lower(op, f).compile()
         m, text = program.memory_analysis(), program.as_text()
         memory = m.argument_size_in_bytes + m.output_size_in_bytes + m.temp_size_in_bytes
         figures = work, memory, moved(text, "all-to-all"), moved(text, "all-gather")

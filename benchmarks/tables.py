@@ -30,7 +30,7 @@ from jaxfly._apply.platform import CPU
 from jaxfly._plan import paper
 from jaxfly.bem._far import far_field
 from jaxfly.bem._green import SINGLE
-from jaxfly.bem._layers import layer_rules, layer_settings
+from jaxfly.bem._layers import layer_options, layer_rules
 from jaxfly.bem._rules import rule_points, triangle_rule
 
 # For each `bem.sphere(r)`: the spectral errors for m = 0..4, then the Frobenius errors.
@@ -113,7 +113,7 @@ def reference(mesh, kappa, size, far, octant):
 
 def planned(mesh, kappa, tol, degree, depth):
     """The operator's own plan, without the blocks whose rows lie in other octants."""
-    partition = paper.geometric_partition
+    partition = paper._find_blocks_by_distance
 
     def some(problem, *args):
         def inside(pairs):
@@ -122,10 +122,10 @@ def planned(mesh, kappa, tol, degree, depth):
 
         return [list(map(inside, blocks)) for blocks in partition(problem, *args)]
 
-    with mock.patch.object(paper, "geometric_partition", some):
-        settings = layer_settings(tol, degree, depth, 2e10)
-        rules = layer_rules(mesh, SINGLE, [kappa], settings)
-        return rules.common, far_field(mesh, SINGLE, [kappa], rules, settings)
+    with mock.patch.object(paper, "_find_blocks_by_distance", some):
+        options = layer_options(tol, degree, depth, 2e10)
+        rules = layer_rules(mesh, SINGLE, [kappa], options)
+        return rules.common, far_field(mesh, SINGLE, [kappa], rules, options, margin=1.0, room=0.0)
 
 
 def butterfly(mesh, size, far, octant, single):

@@ -199,7 +199,7 @@ def test_the_quadrature_follows_the_degree():
     mesh = bem.sphere(4)
     op = bem.single_layer(mesh, 1.0, degree=4, depth=0)
     assert relative(op @ gaussian(128), op.exact() @ gaussian(128)) < 1e-6
-    assert _layers.layer_settings(1e-3, degree=4).tol == 1e-3
+    assert _layers.layer_options(1e-3, degree=4).tol == 1e-3
 
 
 @pytest.mark.slow

@@ -158,7 +158,9 @@ def test_memory_and_exchange_fall_with_the_devices():
     op = jaxfly.butterfly(smooth, x, x[::-1], 2 * np.pi * 50001, tol=1e-7)
 
     def compiled(op):
-        program = jax.jit(lambda op, f: op @ f).lower(op, f).compile()
+        """The plan alone. The exact sums need all points on each device."""
+        apply = jax.jit(lambda op, f: op.with_params(op.params, check=False) @ f)
+        program = apply.lower(op, f).compile()
         m, text = program.memory_analysis(), program.as_text()
         moved = {
             kind: sum(
@@ -286,3 +288,16 @@ def test_a_dead_process_ends_the_other_with_an_error():
     done = run_example("--crash")
     codes = re.search(r"exit codes: (\S+) (\S+)", done.stdout)
     assert codes and "0" not in codes.groups() and "difference" not in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+def test_a_sharded_operator_as_an_argument_of_jit(kind):
+    x, f = uniform(1001), gaussian(1001)
+    axes = (jax.sharding.AxisType[kind],)
+    op = jaxfly.butterfly(lambda x, y, k: k * x * y, x, x, 90.0)
+    sharded = op.shard(jax.make_mesh((2,), ("a",), axes, devices=devices(2)))
+    apply = jax.jit(lambda op, f: op @ f)
+    assert relative(apply(sharded, f), np.exp(90j * np.outer(x, x)) @ f) < 1e-6
+    with pytest.warns(jaxfly.AccuracyWarning):
+        u = np.asarray(apply(sharded.with_params(900.0), f))
+    assert relative(u, np.exp(900j * np.outer(x, x)) @ f) < 1e-6

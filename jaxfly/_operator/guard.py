@@ -17,6 +17,7 @@ from .._apply.primitive import form_p
 from .._base.checks import is_traced
 from .._base.modes import own_rules
 from .._measure.check import Accuracy
+from .._shard.mesh import on_users_mesh
 from .algebra import Flat
 from .matrix import Matrix, View, exact_product, product
 from .record import Mesh, Record, look_up_accuracy
@@ -53,20 +54,21 @@ def multiply(decision: Decision, view: View, matrix: Matrix, f: Flat) -> Array:
     if scale is None:
         return (product if action == Action.PLAN else exact_product)(view, matrix, f)
 
+    def scaled(u: Array) -> Array:
+        return on_users_mesh(view.mesh, lambda u, scale: u * scale.astype(u.dtype), u, scale)
+
     def by_plan(f: Flat) -> Array:
         return product(view, matrix, f)
 
     def by_exact_sums(f: Array) -> Array:
-        u = exact_product(view, matrix, f)
-        return u * scale.astype(u.dtype)
+        return scaled(exact_product(view, matrix, f))
 
     def either(f: Array) -> Array:
         return lax.cond(action == Action.PLAN, by_plan, by_exact_sums, f)
 
     with own_rules():
         if not may_sum:
-            u = by_plan(f)
-            return u * scale.astype(u.dtype)
+            return scaled(by_plan(f))
         # For its derivative, a plain `cond` would return a copy of the plan's tables.
         return jax.checkpoint(either, policy=_is_product, prevent_cse=False)(jnp.asarray(f))
 
