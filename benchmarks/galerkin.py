@@ -57,7 +57,9 @@ def run(scale=1):
     r = max(round(64 * scale**0.5), 2)
     mesh, kappa = bem.sphere(r), r / 4
     f = np.random.default_rng(0).standard_normal((8 * r * r, 2)).view(complex)[:, 0]
-    plan_time, op = timed(lambda: bem.single_layer(mesh, kappa, tol=TOL, progress=False))
+    plan_time, op = timed(
+        lambda: bem.single_layer(mesh, kappa, tol=TOL, dtype=np.complex64, progress=False)
+    )
     first_time, u = timed(lambda: op @ f)
     apply_time = warm(lambda: op @ f)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

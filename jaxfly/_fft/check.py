@@ -7,6 +7,9 @@ error covers it.
 """
 
 import dataclasses
+import functools
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,9 +26,8 @@ from .._kernel.lift import Given
 from .._kernel.slopes import Along
 from .._measure.check import Check
 from .._measure.interpolation import DERIVATIVE_SIZE
-from .._measure.rounding import spread_numbers
 from .._measure.tables import HUGE
-from .factors import Factors, Group, describe_sides
+from .factors import POINT_BYTES, Factors, Group, Side, describe_sides
 from .remainder import Remainder
 from .tables import Sample
 
@@ -52,36 +54,46 @@ class Residuals(NamedTuple):
 
 
 def measure_residuals(remainder: Remainder) -> Residuals:
-    """Over all channels."""
+    """Over all channels. Points go through in chunks, each of which ends with the probes."""
     (m, n), probes = remainder.sample.shape, remainder.sample.probes
-    sides = describe_sides(remainder, [jnp.arange(k, dtype=np.int32) for k in (m, n)])
-    sites, count = [side.points for side in sides], max(m, n)
-    pairs = spread_numbers(count, m, (5**0.5 - 1) / 2), spread_numbers(count, n, 2**0.5 - 1)
-    x, y = (sites[s].take(probes[s]).along(0) for s in (0, 1))
-    blocks = [(sites[0].along(1), y), (x, sites[1].along(1))]
-    blocks.append((sites[0].take(pairs[0]), sites[1].take(pairs[1])))
+    chunks = -(-max(m, n) * 2 * POINT_BYTES // remainder.platform.step)
+    size = -(-max(m, n) // chunks)
+    # Target `k` is paired with source `k * stride`. That scatters the pairs, and takes all sources.
+    stride = next(k for k in itertools.count(round(0.618 * n)) if math.gcd(k, n) == 1)
+    numbers = jnp.arange(chunks * size, dtype=np.int64).reshape(chunks, size)
+    indices = [
+        jnp.append(own.astype(np.int32), jnp.tile(probes[side], (chunks, 1)), 1).ravel()
+        for side, own in enumerate((numbers % m, numbers * stride % n))
+    ]
+    sides, length = describe_sides(remainder, indices), size + probes.shape[1]
 
     def subtract(left: list[Array], group: Group) -> list[Array]:
         u, v = group
-        columns, rows = (
-            einsum("rt,rn->tn", v[:, probes[1]], u),
-            einsum("rt,rn->tn", u[:, probes[0]], v),
-        )
-        on_pairs = (u[:, pairs[0]] * v[:, pairs[1]]).sum(0)
-        return [a - b for a, b in zip(left, (columns, rows, on_pairs), strict=True)]
+        columns, rows = einsum("rt,rn->tn", v[:, size:], u), einsum("rt,rn->tn", u[:, size:], v)
+        return [a - b for a, b in zip(left, (columns, rows, (u * v).sum(0)), strict=True)]
 
-    def measure(channel: Int[Array, ""]) -> tuple[Array, list[Array], Array]:
-        exact = [remainder.evaluate_whole(*block, channel) for block in blocks]
+    def measure_chunk(factors: Factors, number: Array) -> tuple[Array, list[Array]]:
+        """The mean square of the kernel, and that of the error at each target, source and pair."""
+        x, y = (side.every.cut(number * length, length) for side in sides)
+        x_probes, y_probes = (own.cut(jnp.int32(size), length - size).along(0) for own in (x, y))
+        blocks = (x.along(1), y_probes), (x_probes, y.along(1)), (x, y)
+        exact = [remainder.evaluate_whole(*block, factors.channel) for block in blocks]
+        residuals = factors.on([Side(x, length), Side(y, length)]).fold(subtract, exact)
+        squares = [_square(v, remainder.wide).reshape(-1, length).mean(0) for v in residuals]
+        mean = jnp.stack([_square(v, remainder.wide).mean() for v in exact]).mean()
+        return mean, [v[:size] for v in squares]
+
+    def measure_channel(channel: Int[Array, ""]) -> tuple[tuple[Array, list[Array]], Array]:
         factors = Factors(remainder, sides, channel, GROUP)
-        residuals = factors.fold(subtract, exact)
-        size = jnp.stack([_square(v, remainder.wide).mean() for v in exact]).mean()
-        squares = [_square(v, remainder.wide) for v in residuals]
-        return size, [squares[0].mean(0), squares[1].mean(0), squares[2].mean()], factors.cross.rank
+        measure = functools.partial(measure_chunk, factors)
+        return lax.map(measure, jnp.arange(chunks, dtype=np.int32)), factors.cross.rank
 
     channels = jnp.arange(remainder.programs[0][0].channels, dtype=np.int32)
-    sizes, squares, ranks = lax.map(measure, channels)
-    error = jnp.stack([v.mean() for v in squares]).max()
-    at_points = [jnp.sqrt(v.mean(0)) for v in squares[:2]]
+    (sizes, squares), ranks = lax.map(measure_channel, channels)
+    at_targets, at_sources, at_pairs = (v.mean(0).ravel() for v in squares)
+    error = jnp.stack([at_targets[:m].mean(), at_sources[:n].mean(), at_pairs.mean()]).max()
+    places = jnp.arange(n, dtype=np.int64) * pow(stride, -1, n) % n
+    at_points = [jnp.sqrt(at_targets[:m]), jnp.sqrt(at_sources[places])]
     return Residuals(jnp.sqrt(sizes.mean()), jnp.sqrt(error), at_points, ranks.max())
 
 

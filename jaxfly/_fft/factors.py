@@ -1,5 +1,6 @@
 """The factors of a remainder on all points, a group of them at a time."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -62,6 +63,12 @@ class Factors:
             noise = jnp.clip(NOISE * lacking / jnp.abs(sample).max(), max=1).astype(limit.dtype)
             limit = jnp.fmax(limit, noise**2)
         self.cross = self._find_cross(sample, limit)
+
+    def on(self, sides: Sequence[Side]) -> "Factors":
+        """The same factors on other points."""
+        other = copy.copy(self)
+        other.sides = sides
+        return other
 
     def fold(self, add: Callable[[T, Group], T], total: T) -> T:
         """`total = add(total, group)` for groups whose products sum to the remainder."""
