@@ -26,6 +26,7 @@ LEAST_SINGLE_TOL = 1e-5  # that factors and FFTs in float32 hold with room to sp
 # The candidates on each side. Derivatives and moves may raise the rank to half their number.
 FEWEST_CANDIDATES, CANDIDATES_PER_RANK, MOST_CANDIDATES = 128, 12, 512
 PROBES, FITTED = 8, 256
+POINTS_PER_BATCH = 1 << 13  # the sampler takes some kilobytes for the frequencies of each
 REACH = 0.35  # of an axis, from its middle; that stays inside a round mask
 LARGEST_GROUP, GROUP_BYTES = 16, 1 << 27  # the latter of its spectra
 
@@ -144,7 +145,9 @@ class Designer:
         slots.flat[cells] = np.arange(len(cells))
 
         free = np.arange(sample.shape[1 - sample.side], dtype=np.int32)
-        turns = -self._find_frequencies(sample, *self.values[0], free) / (2 * np.pi)
+        batches = np.array_split(free, -(-len(free) // POINTS_PER_BATCH))
+        found = [self._find_frequencies(sample, *self.values[0], batch) for batch in batches]
+        turns = -np.hstack(found) / (2 * np.pi)
         nearest = (turns % 1 * np.array(window.fine)[:, None]).astype(int)
         order = free[np.argsort(np.ravel_multi_index(tuple(nearest), window.fine, "clip"))]
         place = np.empty_like(order)

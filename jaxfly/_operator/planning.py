@@ -45,8 +45,9 @@ MANY_ENTRIES = 1 << 21
 MAX_ATTEMPTS = 4
 # An FFT plan takes a product for each parameter of a gradient, and a butterfly two for all.
 MOST_FFT_PARAMS = 16
-# It may be so much slower than a butterfly, since it seldom needs a new plan when values move.
-FFT_BONUS = 1.25
+# It may take this share longer than a butterfly, since it seldom needs a new plan when values move;
+# but at most so many nanoseconds, since its gradient costs more: three times as much on volume-3d.
+FFT_BONUS, MOST_FFT_BONUS = 0.25, 5e6
 FFT_SHARE = 0.5  # of the direct sum's time, which leaves room for the errors of the cost model
 
 
@@ -183,7 +184,8 @@ def _try_fft(
         least = device.time_butterfly(least, FEWEST_STAGES)
         if time > FFT_SHARE * _time_direct(host):
             return None
-        if time > FFT_BONUS * least and time > FFT_BONUS * _time_butterfly(host, search()):
+        time = max(time / (1 + FFT_BONUS), time - MOST_FFT_BONUS)
+        if time > least and time > _time_butterfly(host, search()):
             return None
         progress.stage("compiling and verifying")
         return plan_fft(host, verifier, design, follows_fft)
