@@ -30,7 +30,7 @@ def seconds(value):
 def compare(ours, theirs):
     if not theirs:
         return [seconds(ours), "peer not installed"]
-    if ours > theirs:
+    if ours > 0.95 * theirs:
         return [seconds(ours), f"{ours / theirs:.1f}x its time"]
     return [seconds(ours), f"{theirs / ours:.3g}x faster"]
 
