@@ -66,7 +66,7 @@ def timed(matrix, plan, side, stage, columns):
         sites = Sites(tables, points, (*inputs, []), Derivative(lift.formula), CPU)
         out = jnp.zeros((to.rows, columns, to.width), values.dtype)
         if is_coupling:
-            return CouplingStage(sites, stage, 1).across(0, values, out)
+            return CouplingStage(sites, stage).across(0, values, out)
         own = (LeafStage if isinstance(stage, Leaf) else TransferStage)(sites, side, stage)
         return (own.up if side else own.down)(values, out)
 
