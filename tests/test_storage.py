@@ -255,23 +255,19 @@ def files(paths, *quick):
     return [pytest.param(path, id=name, marks=marks[name]) for name, path in names.items()]
 
 
-def phase_of(file):
-    return MAKE["phase"] if file.stem in MAKE["WITH_PHASE"] else None
-
-
-def load_like(file, path):
-    amplitude = MAKE["amplitude"] if file.stem == "vector" else None
-    return jaxfly.load(path, phase_of(file), amplitude=amplitude)
+def load_sample(path, name):
+    """With the functions that the sample of this name was made with."""
+    phase = MAKE["phase"] if name in MAKE["WITH_PHASE"] else None
+    return jaxfly.load(path, phase, amplitude=MAKE["amplitude"] if name == "vector" else None)
 
 
 @pytest.mark.parametrize(
     "file", files(OLD, "1-helmholtz", "2-butterfly", "2-direct", "2-hankel", "2-radon")
 )
 def test_files_of_formats_1_and_2_give_their_products(file, path):
-    phase = phase_of(file)
-    jaxfly.save(path, jaxfly.load(file, phase))
+    jaxfly.save(path, load_sample(file, file.stem))
     expected = np.load(file.with_stem("results"))[file.stem]
-    got = MAKE["result"](jaxfly.load(path, phase))
+    got = MAKE["result"](load_sample(path, file.stem))
     assert (got.shape, got.dtype) == (expected.shape, expected.dtype)
     # A scatterer is planned again, for a `tol` of 1e-2, so its last digits may differ.
     assert relative(got, expected) < (5e-6 if file.stem == "scatterer" else 1e-6)
@@ -298,12 +294,12 @@ def assert_holds(op, file):
 
 @pytest.mark.parametrize("file", files(NEW, "3-table", "3-float32", "4-turned", "3-radon"))
 def test_later_files_hold_their_tolerance(file):
-    assert_holds(load_like(file, file), file)
+    assert_holds(load_sample(file, file.stem), file)
 
 
 @pytest.mark.parametrize("file", files(NEW, "3-table", "3-sar"))
 def test_later_files_hold_their_tolerance_with_another_engine(file, path):
-    assert_holds(load_like(file, rewritten(file, path, another_tag)), file)
+    assert_holds(load_sample(rewritten(file, path, another_tag), file.stem), file)
 
 
 def test_later_files_have_blocks():
