@@ -8,8 +8,6 @@ error covers it.
 
 import dataclasses
 import functools
-import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +24,7 @@ from .._kernel.lift import Given
 from .._kernel.slopes import Along
 from .._measure.check import Check
 from .._measure.interpolation import DERIVATIVE_SIZE
+from .._measure.rounding import find_coprime_stride
 from .._measure.tables import HUGE
 from .factors import POINT_BYTES, Factors, Group, Side, describe_sides
 from .remainder import Remainder
@@ -59,7 +58,7 @@ def measure_residuals(remainder: Remainder) -> Residuals:
     chunks = -(-max(m, n) * 2 * POINT_BYTES // remainder.platform.step)
     size = -(-max(m, n) // chunks)
     # Target `k` is paired with source `k * stride`. That scatters the pairs, and takes all sources.
-    stride = next(k for k in itertools.count(round(0.618 * n)) if math.gcd(k, n) == 1)
+    stride = find_coprime_stride(n, 0.618)
     numbers = jnp.arange(chunks * size, dtype=np.int64).reshape(chunks, size)
     indices = [
         jnp.append(own.astype(np.int32), jnp.tile(probes[side], (chunks, 1)), 1).ravel()
@@ -78,7 +77,7 @@ def measure_residuals(remainder: Remainder) -> Residuals:
         x_probes, y_probes = (own.cut(jnp.int32(size), length - size).along(0) for own in (x, y))
         blocks = (x.along(1), y_probes), (x_probes, y.along(1)), (x, y)
         exact = [remainder.evaluate_whole(*block, factors.channel) for block in blocks]
-        residuals = factors.on([Side(x, length), Side(y, length)]).fold(subtract, exact)
+        residuals = factors.with_sides([Side(x, length), Side(y, length)]).fold(subtract, exact)
         squares = [_square(v, remainder.wide).reshape(-1, length).mean(0) for v in residuals]
         mean = jnp.stack([_square(v, remainder.wide).mean() for v in exact]).mean()
         return mean, [v[:size] for v in squares]
@@ -92,6 +91,7 @@ def measure_residuals(remainder: Remainder) -> Residuals:
     (sizes, squares), ranks = lax.map(measure_channel, channels)
     at_targets, at_sources, at_pairs = (v.mean(0).ravel() for v in squares)
     error = jnp.stack([at_targets[:m].mean(), at_sources[:n].mean(), at_pairs.mean()]).max()
+    # The inverse of the stride puts the sources back in their order.
     places = jnp.arange(n, dtype=np.int64) * pow(stride, -1, n) % n
     at_points = [jnp.sqrt(at_targets[:m]), jnp.sqrt(at_sources[places])]
     return Residuals(jnp.sqrt(sizes.mean()), jnp.sqrt(error), at_points, ranks.max())

@@ -64,7 +64,7 @@ class Factors:
             limit = jnp.fmax(limit, noise**2)
         self.cross = self._find_cross(sample, limit)
 
-    def on(self, sides: Sequence[Side]) -> "Factors":
+    def with_sides(self, sides: Sequence[Side]) -> "Factors":
         """The same factors on other points."""
         other = copy.copy(self)
         other.sides = sides

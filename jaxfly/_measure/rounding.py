@@ -86,11 +86,17 @@ def estimate_rounding_error(
     return Rounding(jnp.where(is_in_range & (error < 1), error, 1), jnp.sqrt(phase))
 
 
-def spread_numbers(count: int, size: int, irrational: float) -> Int[Array, " count"]:
-    """Numbers below `size` that spread evenly. Any `size` of them in a row are all different."""
-    stride = round(size * irrational)
+def find_coprime_stride(size: int, share: float) -> int:
+    """About that `share` of `size`. Its multiples modulo `size` take every number below it."""
+    stride = round(size * share)
     while math.gcd(stride, size) != 1:
         stride += 1
+    return stride
+
+
+def spread_numbers(count: int, size: int, irrational: float) -> Int[Array, " count"]:
+    """Numbers below `size` that spread evenly. Any `size` of them in a row are all different."""
+    stride = find_coprime_stride(size, irrational)
     # Each further pass is shifted, or two sides of one size would repeat their pairs.
     passes, k = jnp.divmod(jnp.arange(count, dtype=jax.dtypes.canonicalize_dtype(np.int64)), size)
     return (k + passes * round(7 * irrational)) * stride % size

@@ -65,8 +65,8 @@ def butterfly(
         params: Any pytree. Results are differentiable in its numbers and arrays.
         amplitude: Like `phase`. If it returns an array, that shape follows
             the target axis in the result.
-        contract: So many last axes of the amplitude are summed against the axes of `f` that follow
-            the sources. A `(3, 3)` amplitude with `contract=1` maps `(N, 3)` to `(M, 3)`.
+        contract: The number of trailing axes of the amplitude to sum against the axes of `f` that
+            follow the sources. A `(3, 3)` amplitude with `contract=1` maps `(N, 3)` to `(M, 3)`.
         tol: Bound on the relative l2 error for a random `f`, and likewise for the adjoint.
         degree: Use tensor Chebyshev interpolation of this degree on both sides of every
             admissible block, in place of `tol`.

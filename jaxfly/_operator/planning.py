@@ -45,10 +45,12 @@ MANY_ENTRIES = 1 << 21
 MAX_ATTEMPTS = 4
 # An FFT plan takes a product for each parameter of a gradient, and a butterfly two for all.
 MOST_FFT_PARAMS = 16
-# It may take this share longer than a butterfly, since it seldom needs a new plan when values move;
-# but at most so many nanoseconds, since its gradient costs more: three times as much on volume-3d.
-FFT_BONUS, MOST_FFT_BONUS = 0.25, 5e6
-FFT_SHARE = 0.5  # of the direct sum's time, which leaves room for the errors of the cost model
+# An FFT plan seldom needs `replan`, so it may be this share slower than a butterfly.
+FFT_EXTRA_SHARE = 0.25
+# The cap on that extra time. Its gradient costs more: three times as much on volume-3d.
+FFT_EXTRA_NANOSECONDS = 5e6
+# It must take at most this share of the direct sum's time, to allow for errors of the cost model.
+FFT_SHARE_OF_DIRECT = 0.5
 
 
 def plan_sum(
@@ -182,10 +184,10 @@ def _try_fft(
         columns = options.columns * host.kernel.work.components
         least = bound_butterfly_time(survey.variation, host.direct.shape, columns)
         least = device.time_butterfly(least, FEWEST_STAGES)
-        if time > FFT_SHARE * _time_direct(host):
+        if time > FFT_SHARE_OF_DIRECT * _time_direct(host):
             return None
-        time = max(time / (1 + FFT_BONUS), time - MOST_FFT_BONUS)
-        if time > least and time > _time_butterfly(host, search()):
+        time_to_beat = max(time / (1 + FFT_EXTRA_SHARE), time - FFT_EXTRA_NANOSECONDS)
+        if time_to_beat > least and time_to_beat > _time_butterfly(host, search()):
             return None
         progress.stage("compiling and verifying")
         return plan_fft(host, verifier, design, follows_fft)
